@@ -1,0 +1,1 @@
+//! The broker: client connections, the HTTP object store and the admin API.

@@ -1,0 +1,1 @@
+//! Broker configuration, and the admin API's types and client.

@@ -1,0 +1,1 @@
+//! Local-first, end-to-end encrypted repositories for applications.

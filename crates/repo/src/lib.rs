@@ -1,0 +1,1 @@
+//! Encrypted objects, commits and branches.

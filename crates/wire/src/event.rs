@@ -1,0 +1,164 @@
+//! Events, which carry commits to a topic's subscribers, and the [`Cursor`] into a topic's log.
+
+use bytes::Bytes;
+
+use crate::{Block, Digest, Keypair, PubKey, Raw, Sig, Timestamp, Wire, choice, record, versioned};
+
+/// Keeps a version 1 event's signature from meaning anything else.
+const EVENT_DOMAIN: &[u8] = b"Lofleet event v1\0";
+
+/// A 24-byte nonce, a 32-byte key and a 16-byte tag.
+pub const SEALED_KEY_BYTES: usize = 72;
+
+choice! {
+    pub enum Event {
+        0 => V0(SignedEventV0),
+        1 => V1(SignedEventV1),
+    }
+
+    pub enum EventBody {
+        0 => SubAck(SubAck),
+        1 => Change(Change),
+    }
+}
+
+record! {
+    pub struct SignedEventV0 {
+        pub content: EventV0,
+        pub sig: Sig,
+    }
+
+    /// One block of a commit.
+    pub struct EventV0 {
+        pub topic: PubKey,
+        pub publisher: [u8; 32],
+        pub seq: u32,
+        pub body: EventBody,
+    }
+
+    pub struct SignedEventV1 {
+        pub content: EventV1,
+        pub sig: Sig,
+    }
+
+    /// A whole commit under one signature.
+    pub struct EventV1 {
+        pub topic: PubKey,
+        /// The commit's root block, then whatever else is small enough to ride along. None may
+        /// expire.
+        pub blocks: Vec<Raw<Block>>,
+        /// The other objects that the commit needs. A broker refuses the event until it has them.
+        pub needs: Vec<Need>,
+        /// The key of the commit's root block, sealed with XChaCha20-Poly1305.
+        pub sealed_key: [u8; SEALED_KEY_BYTES],
+    }
+
+    /// An object that an event needs.
+    #[derive(Copy)]
+    pub struct Need {
+        pub id: Digest,
+        /// The object's expiry. From then on the event is accepted without it.
+        pub expiry: Option<Timestamp>,
+    }
+
+    /// A place in one community's log of a topic: a count of events and a running hash of them.
+    /// After a restore the same count has another hash, so nothing is skipped unnoticed.
+    #[derive(Copy, Default, Hash)]
+    pub struct Cursor {
+        pub position: u64,
+        pub hash: [u8; 32],
+    }
+}
+
+versioned! {
+    pub struct Change {
+        pub block: Raw<Block>,
+        /// Present with a root block only.
+        pub key: Option<[u8; 32]>,
+    }
+
+    pub struct SubAck {
+        pub id: u64,
+    }
+
+    /// The next events of a followed topic.
+    pub struct Delivery {
+        pub topic: PubKey,
+        /// The place just after the last of `events`.
+        pub cursor: Cursor,
+        /// Encoded [`Event`]s, in the log's order. Those that have expired are left out.
+        pub events: Vec<Bytes>,
+    }
+}
+
+impl EventV0 {
+    pub fn sign(self, topic: &Keypair) -> Event {
+        Event::V0(SignedEventV0 { sig: topic.sign(&self.to_bytes()), content: self })
+    }
+}
+
+impl EventV1 {
+    pub fn sign(self, topic: &Keypair) -> Event {
+        Event::V1(SignedEventV1 { sig: topic.sign(&self.signed_bytes()), content: self })
+    }
+
+    fn signed_bytes(&self) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(1024);
+        bytes.extend_from_slice(EVENT_DOMAIN);
+        self.encode(&mut bytes);
+        bytes
+    }
+}
+
+impl Event {
+    pub fn topic(&self) -> &PubKey {
+        match self {
+            Self::V0(event) => &event.content.topic,
+            Self::V1(event) => &event.content.topic,
+        }
+    }
+
+    /// The bytes that the topic key signed, and its signature.
+    pub fn signed(&self) -> (Bytes, &Sig) {
+        match self {
+            Self::V0(event) => (event.content.to_bytes(), &event.sig),
+            Self::V1(event) => (event.content.signed_bytes().into(), &event.sig),
+        }
+    }
+
+    pub fn has_valid_signature(&self) -> bool {
+        let (message, sig) = self.signed();
+        self.topic().verifies(&message, sig)
+    }
+
+    /// The block that a broker finds this event by.
+    pub fn first_block(&self) -> Option<&Raw<Block>> {
+        match self {
+            Self::V0(event) => match &event.content.body {
+                EventBody::Change(change) => Some(&change.block),
+                EventBody::SubAck(_) => None,
+            },
+            Self::V1(event) => event.content.blocks.first(),
+        }
+    }
+
+    pub fn needs(&self) -> &[Need] {
+        match self {
+            Self::V0(_) => &[],
+            Self::V1(event) => &event.content.needs,
+        }
+    }
+}
+
+impl Cursor {
+    /// The place before the first event.
+    pub const START: Self = Self { position: 0, hash: [0; 32] };
+
+    /// The place after the next event, given that event's hash.
+    pub fn after(&self, event: &Digest) -> Self {
+        Self {
+            position: self.position.saturating_add(1),
+            hash: blake3::keyed_hash(&self.hash, &event.0).into(),
+        }
+    }
+}

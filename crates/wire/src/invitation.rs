@@ -1,0 +1,37 @@
+//! The single-use invitation to a community.
+
+use std::fmt;
+use std::str::FromStr;
+
+use crate::text::{self, TextError};
+use crate::{BrokerUrl, PubKey, SymKey, versioned};
+
+versioned! {
+    /// Written as `lofleet:invite:...`.
+    pub struct Invitation {
+        /// The broker's addresses, to try in order.
+        pub urls: Vec<BrokerUrl>,
+        /// The key to pin.
+        pub broker: PubKey,
+        /// Goes into the first login, and works for one user.
+        pub code: SymKey,
+    }
+}
+
+impl Invitation {
+    pub const KIND: &'static str = "invite";
+}
+
+impl fmt::Display for Invitation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&text::encode(Self::KIND, self))
+    }
+}
+
+impl FromStr for Invitation {
+    type Err = TextError;
+
+    fn from_str(text: &str) -> Result<Self, TextError> {
+        text::decode(Self::KIND, text)
+    }
+}

@@ -1,0 +1,44 @@
+//! The LoFiRe protocol as plain values: messages, blocks, ids, keys and limits.
+//!
+//! Every type implements [`Wire`], the BARE encoding. Decoding is strict, so bytes that decode
+//! encode back to themselves, and a hash or signature over either is the same. Nothing here does
+//! I/O, reads a clock or holds a key that reads content.
+
+mod account;
+mod address;
+mod block;
+mod bloom;
+pub mod codec;
+mod commit;
+mod event;
+mod external;
+mod ids;
+mod invitation;
+pub mod limits;
+mod login;
+mod message;
+mod peer;
+mod records;
+mod result;
+mod signature;
+pub mod text;
+mod time;
+
+pub use account::*;
+pub use address::*;
+pub use block::*;
+pub use bloom::*;
+pub use bytes::Bytes;
+pub use codec::{DecodeError, Raw, Wire};
+pub use commit::*;
+pub use event::*;
+pub use external::*;
+pub use ids::*;
+pub use invitation::*;
+pub use login::*;
+pub use message::*;
+pub use peer::*;
+pub use records::*;
+pub use result::*;
+pub use signature::*;
+pub use time::*;

@@ -1,0 +1,38 @@
+//! The bounds that clients and brokers agree on.
+
+/// The largest encoded block.
+pub const MAX_BLOCK_BYTES: usize = 2_097_128;
+
+/// The largest WebSocket message after login: one block and its envelope.
+pub const MAX_MESSAGE_BYTES: usize = MAX_BLOCK_BYTES + 64 * 1024;
+
+/// The largest WebSocket message before login.
+pub const MAX_LOGIN_MESSAGE_BYTES: usize = 16 * 1024;
+
+/// The largest encoded version 1 event. Anything larger travels as blocks that the event lists.
+pub const MAX_EVENT_BYTES: usize = 256 * 1024;
+
+/// The most ids in one request, and the most objects that one event lists.
+pub const MAX_IDS_PER_REQUEST: usize = 4096;
+
+/// The most blocks in the trees that one request or event names. The broker checks them in one
+/// transaction.
+pub const MAX_TREE_BLOCKS: usize = 131_072;
+
+/// The most levels in a tree of blocks.
+pub const MAX_TREE_DEPTH: usize = 16;
+
+/// The most unanswered requests on one connection. The broker stops reading beyond this.
+pub const MAX_REQUESTS_IN_FLIGHT: usize = 1024;
+
+/// The most bytes of unanswered requests on one connection. The broker stops reading beyond this.
+pub const MAX_BYTES_IN_FLIGHT: usize = 16 * 1024 * 1024;
+
+/// The most topics that one connection follows.
+pub const MAX_TOPICS_PER_CONNECTION: usize = 1024;
+
+/// The most overlays that one connection joins.
+pub const MAX_OVERLAYS_PER_CONNECTION: usize = 1024;
+
+/// The most dependency ids that a root block lists itself; more go into a list object.
+pub const MAX_INLINE_DEPS: usize = 8;

@@ -1,0 +1,167 @@
+//! What a client and a broker exchange after login, one [`BrokerMessage`] a WebSocket message.
+
+use bytes::Bytes;
+
+use crate::{
+    AccountOp, Block, Bloom, BrokerRequest, BrokerResponse, Cursor, Delivery, Digest, Empty, Event,
+    PeerAdvert, PubKey, Raw, ResultCode, SymKey, Timestamp, TopicAdvert, choice, versioned,
+};
+
+choice! {
+    pub enum BrokerPayload {
+        0 => Request(BrokerRequest),
+        1 => Response(BrokerResponse),
+        2 => Overlay(BrokerOverlayMessage),
+    }
+
+    pub enum BrokerOverlayPayload {
+        0 => Request(BrokerOverlayRequest),
+        1 => Response(BrokerOverlayResponse),
+        /// A live event, after [`OverlayOp::TopicConnect`].
+        2 => Event(Raw<Event>),
+        /// Version 1: replayed or live events, after [`OverlayOp::Follow`].
+        3 => Delivery(Delivery),
+    }
+
+    pub enum OverlayOp {
+        0 => OverlayConnect(Empty),
+        1 => OverlayStatus(Empty),
+        2 => OverlayJoin(OverlayJoin),
+        3 => OverlayLeave(Empty),
+        4 => TopicSub(TopicSub),
+        5 => TopicUnsub(TopicOnly),
+        6 => TopicConnect(TopicOnly),
+        /// Ends [`Self::TopicConnect`] or [`Self::Follow`].
+        7 => TopicDisconnect(TopicOnly),
+        /// In version 1, answered with the cursor just after the event.
+        8 => Event(Raw<Event>),
+        9 => BlockGet(BlockGet),
+        10 => BlockPut(BlockPut),
+        11 => ObjectPin(IdOnly),
+        12 => ObjectUnpin(IdOnly),
+        13 => ObjectCopy(ObjectCopy),
+        14 => ObjectDel(IdOnly),
+        15 => BranchHeads(BranchHeadsReq),
+        16 => BranchSync(BranchSyncReq),
+        /// Version 1: answered with the log's head, and then deliveries. If the log stops matching
+        /// the cursor later on, the broker closes the connection.
+        17 => Follow(Follow),
+        /// Version 1: answered with those of the ids that the broker does not have.
+        18 => BlocksMissing(IdList),
+    }
+
+    pub enum BrokerOverlayResult {
+        0 => Block(Raw<Block>),
+        1 => ObjectId(Digest),
+        2 => Status(OverlayStatus),
+        /// Version 1: why the request failed, for a person to read.
+        3 => Detail(String),
+        /// Version 1.
+        4 => Cursor(Cursor),
+        /// Version 1.
+        5 => Ids(Vec<Digest>),
+    }
+}
+
+versioned! {
+    pub struct BrokerMessage {
+        pub content: BrokerPayload,
+        pub padding: Bytes,
+    }
+
+    pub struct BrokerOverlayMessage {
+        pub overlay: Digest,
+        pub content: BrokerOverlayPayload,
+    }
+
+    pub struct BrokerOverlayRequest {
+        pub id: u64,
+        pub op: OverlayOp,
+    }
+
+    pub struct BrokerOverlayResponse {
+        pub id: u64,
+        pub result: ResultCode,
+        pub content: Option<BrokerOverlayResult>,
+    }
+
+    pub struct OverlayJoin {
+        /// The overlay secret. The broker treats it as opaque and keeps only a hash of it.
+        pub secret: SymKey,
+        /// Ignored.
+        pub repo: Option<PubKey>,
+        pub peers: Vec<PeerAdvert>,
+    }
+
+    pub struct OverlayStatus {
+        pub joined: bool,
+        pub peers: Vec<PeerAdvert>,
+    }
+
+    pub struct TopicSub {
+        pub topic: PubKey,
+        pub advert: Option<TopicAdvert>,
+    }
+
+    pub struct TopicOnly {
+        pub topic: PubKey,
+    }
+
+    pub struct Follow {
+        pub topic: PubKey,
+        pub after: Cursor,
+    }
+
+    /// Answered with a stream of blocks, leaves first and the root last.
+    pub struct BlockGet {
+        pub id: Digest,
+        pub include_children: bool,
+        pub topic: Option<PubKey>,
+    }
+
+    pub struct BlockPut {
+        pub block: Raw<Block>,
+    }
+
+    pub struct IdOnly {
+        pub id: Digest,
+    }
+
+    pub struct IdList {
+        pub ids: Vec<Digest>,
+    }
+
+    pub struct ObjectCopy {
+        pub id: Digest,
+        pub expiry: Option<Timestamp>,
+    }
+
+    pub struct BranchHeadsReq {
+        pub topic: PubKey,
+        pub known_heads: Vec<Digest>,
+    }
+
+    pub struct BranchSyncReq {
+        pub heads: Vec<Digest>,
+        pub known_heads: Vec<Digest>,
+        pub known_commits: Bloom,
+    }
+}
+
+impl BrokerMessage {
+    pub fn new(content: BrokerPayload) -> Self {
+        Self { content, padding: Bytes::new() }
+    }
+
+    pub fn account_request(id: u64, op: AccountOp) -> Self {
+        Self::new(BrokerPayload::Request(BrokerRequest { id, op }))
+    }
+
+    pub fn overlay(overlay: Digest, content: BrokerOverlayPayload) -> Self {
+        Self::new(BrokerPayload::Overlay(BrokerOverlayMessage { overlay, content }))
+    }
+
+    pub fn overlay_request(overlay: Digest, id: u64, op: OverlayOp) -> Self {
+        Self::overlay(overlay, BrokerOverlayPayload::Request(BrokerOverlayRequest { id, op }))
+    }
+}

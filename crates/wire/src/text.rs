@@ -1,0 +1,86 @@
+//! Values as text that people pass around: `lofleet:KIND:` and then base64url.
+//!
+//! A checksum tells a cut or mistyped copy from a wrong one. Line breaks, quoting and brackets
+//! that a mail client adds are ignored.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+
+use crate::{DecodeError, Digest, Wire};
+
+const SCHEME: &str = "lofleet:";
+const CHECKSUM_BYTES: usize = 4;
+
+/// Why text is not the expected value. It never repeats the text, which may be a secret.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum TextError {
+    #[error("expected text that starts with `lofleet:{0}:`")]
+    WrongKind(&'static str),
+    #[error("the text is cut short or mistyped; copy all of it again")]
+    Damaged,
+    #[error("the text cannot be read by this version")]
+    Undecodable(#[source] DecodeError),
+}
+
+pub fn encode(kind: &str, value: &impl Wire) -> String {
+    let mut bytes = Vec::new();
+    value.encode(&mut bytes);
+    let checksum = Digest::of(&bytes);
+    bytes.extend_from_slice(&checksum.0[..CHECKSUM_BYTES]);
+    format!("{SCHEME}{kind}:{}", URL_SAFE_NO_PAD.encode(bytes))
+}
+
+pub fn decode<T: Wire>(kind: &'static str, text: &str) -> Result<T, TextError> {
+    let text = tidy(text);
+    let (_, body) = split(&text)
+        .filter(|(found, _)| found.eq_ignore_ascii_case(kind))
+        .ok_or(TextError::WrongKind(kind))?;
+    let bytes = URL_SAFE_NO_PAD.decode(body).map_err(|_| TextError::Damaged)?;
+    let (value, checksum) = bytes.split_last_chunk::<CHECKSUM_BYTES>().ok_or(TextError::Damaged)?;
+    if !Digest::of(value).0.starts_with(checksum) {
+        return Err(TextError::Damaged);
+    }
+    T::from_bytes(value.to_vec()).map_err(TextError::Undecodable)
+}
+
+/// The kind that text claims to be, if it is one of these values at all.
+pub fn kind_of(text: &str) -> Option<String> {
+    split(&tidy(text)).map(|(kind, _)| kind.to_ascii_lowercase())
+}
+
+/// White space, and the invisible characters that editors and web pages add.
+pub(crate) fn is_blank(c: char) -> bool {
+    c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}' | '\u{ad}')
+}
+
+fn tidy(text: &str) -> String {
+    text.chars().filter(|&c| !is_blank(c) && !"<>\"'`“”.,".contains(c)).collect()
+}
+
+fn split(text: &str) -> Option<(&str, &str)> {
+    let (scheme, rest) = text.split_at_checked(SCHEME.len())?;
+    rest.split_once(':').filter(|_| scheme.eq_ignore_ascii_case(SCHEME))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn text_that_a_mail_client_wrapped_and_quoted_decodes() {
+        let text = encode("test", &Digest([9; 32]));
+        let (first, second) = text.split_at(30);
+        let mailed = format!("> <{first}\r\n> {second}>.\r\n");
+        assert_eq!(decode("test", &mailed), Ok(Digest([9; 32])));
+    }
+
+    #[test]
+    fn a_cut_copy_and_another_kind_are_told_apart() {
+        let text = encode("test", &Digest([9; 32]));
+        for length in "lofleet:test:".len()..text.len() {
+            assert_eq!(decode::<Digest>("test", &text[..length]), Err(TextError::Damaged));
+        }
+        assert_eq!(decode::<Digest>("other", &text), Err(TextError::WrongKind("other")));
+    }
+}
