@@ -1,0 +1,57 @@
+//! The JSON bodies of the admin API, and its routes.
+
+use lofleet_wire::PubKey;
+use serde::{Deserialize, Serialize};
+
+pub mod routes {
+    pub const STATUS: &str = "/admin/v0/status";
+    pub const MEMBERS: &str = "/admin/v0/members";
+    pub const LISTED_MEMBERS: &str = "/admin/v0/listed-members";
+    pub const INVITATIONS: &str = "/admin/v0/invitations";
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Status {
+    /// The key that clients pin.
+    pub key: PubKey,
+    pub version: String,
+    /// The addresses that invitations list.
+    pub urls: Vec<String>,
+    /// All members, admins included.
+    pub members: u64,
+    pub admins: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    pub key: PubKey,
+    pub name: String,
+    #[serde(default)]
+    pub admin: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct NewInvitation {
+    /// The name of the member who redeems it.
+    pub name: String,
+    #[serde(default)]
+    pub admin: bool,
+    /// The default is a week.
+    #[serde(default)]
+    pub valid_for_seconds: Option<u64>,
+}
+
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct IssuedInvitation {
+    /// What the new member gives to `lofleet login`. The broker keeps only a hash of it.
+    pub invitation: String,
+    /// Unix time.
+    pub expires: u64,
+}
+
+/// The body of every answer that is not a success.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ErrorBody {
+    pub error: String,
+}

@@ -1,0 +1,117 @@
+//! The admin API's client, [`AdminClient`], over HTTP or any other [`Transport`].
+
+use std::error::Error;
+use std::time::Duration;
+
+use lofleet_wire::{AdminCall, AdminReply, Bytes};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::{ErrorBody, IssuedInvitation, Member, NewInvitation, Secret, Status, routes};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
+const CALL_TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Debug, thiserror::Error)]
+pub enum AdminError {
+    /// A change may or may not have been made.
+    #[error("cannot reach the broker's admin API")]
+    Unreachable(#[source] Box<dyn Error + Send + Sync>),
+    #[error("{message}")]
+    Refused { status: u16, message: String },
+    #[error("the answer does not come from a broker's admin API")]
+    Malformed(#[source] serde_json::Error),
+}
+
+/// Carries one call to the admin API.
+pub trait Transport {
+    fn call(&self, call: AdminCall) -> impl Future<Output = Result<AdminReply, AdminError>> + Send;
+}
+
+/// The admin port, with the admin token.
+#[derive(Clone)]
+pub struct Http {
+    base_url: String,
+    token: String,
+}
+
+impl Http {
+    /// `base_url` is the admin port's address, such as `http://127.0.0.1:3013`.
+    pub fn new(base_url: &str, secret: &Secret) -> Self {
+        Self { base_url: base_url.trim_end_matches('/').into(), token: secret.admin_token() }
+    }
+
+    async fn send(&self, call: AdminCall) -> Result<AdminReply, Box<dyn Error + Send + Sync>> {
+        // The token must not pass through a proxy that the environment names for other traffic.
+        let client = reqwest::Client::builder().no_proxy().connect_timeout(CONNECT_TIMEOUT);
+        let response = client
+            .timeout(CALL_TIMEOUT)
+            .redirect(reqwest::redirect::Policy::none())
+            .build()?
+            .request(call.method.parse()?, format!("{}{}", self.base_url, call.path))
+            .bearer_auth(&self.token)
+            .header("content-type", "application/json")
+            .body(call.body)
+            .send()
+            .await?;
+        Ok(AdminReply { status: response.status().as_u16(), body: response.bytes().await? })
+    }
+}
+
+impl Transport for Http {
+    async fn call(&self, call: AdminCall) -> Result<AdminReply, AdminError> {
+        self.send(call).await.map_err(AdminError::Unreachable)
+    }
+}
+
+#[derive(Clone)]
+pub struct AdminClient<T = Http>(T);
+
+impl AdminClient {
+    pub fn http(base_url: &str, secret: &Secret) -> Self {
+        Self(Http::new(base_url, secret))
+    }
+}
+
+impl<T: Transport> AdminClient<T> {
+    pub fn new(transport: T) -> Self {
+        Self(transport)
+    }
+
+    pub async fn status(&self) -> Result<Status, AdminError> {
+        self.call("GET", routes::STATUS, Bytes::new()).await
+    }
+
+    /// Makes `members` the whole list of declared members. Whoever was on the last list and is not
+    /// on this one is cut off, unless they also joined some other way. Their data stays.
+    pub async fn set_listed_members(&self, members: &[Member]) -> Result<(), AdminError> {
+        self.call("PUT", routes::LISTED_MEMBERS, json(&members)?).await
+    }
+
+    pub async fn invite(&self, new: &NewInvitation) -> Result<IssuedInvitation, AdminError> {
+        self.call("POST", routes::INVITATIONS, json(new)?).await
+    }
+
+    async fn call<R: DeserializeOwned>(
+        &self,
+        method: &str,
+        path: &str,
+        body: Bytes,
+    ) -> Result<R, AdminError> {
+        let call = AdminCall { method: method.into(), path: path.into(), body };
+        let AdminReply { status, body } = self.0.call(call).await?;
+        if (200..300).contains(&status) {
+            let body = if body.is_empty() { b"null" } else { &body[..] };
+            return serde_json::from_slice(body).map_err(AdminError::Malformed);
+        }
+        let message = match serde_json::from_slice(&body) {
+            Ok(ErrorBody { error }) => error,
+            Err(_) => format!("the admin API answered with HTTP status {status}"),
+        };
+        Err(AdminError::Refused { status, message })
+    }
+}
+
+fn json(value: &impl Serialize) -> Result<Bytes, AdminError> {
+    serde_json::to_vec(value).map(Bytes::from).map_err(AdminError::Malformed)
+}
