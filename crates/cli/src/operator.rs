@@ -1,0 +1,44 @@
+//! `lofleet operator`: runs the Kubernetes operator.
+
+use std::net::SocketAddr;
+
+use clap::builder::NonEmptyStringValueParser;
+use lofleet_operator::Config;
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    /// The image that brokers run
+    #[arg(long, env = "LOFLEET_BROKER_IMAGE", value_name = "IMAGE")]
+    #[arg(value_parser = NonEmptyStringValueParser::new())]
+    broker_image: String,
+
+    /// When a node pulls that image
+    #[arg(long, env = "LOFLEET_IMAGE_PULL_POLICY", value_name = "POLICY")]
+    #[arg(default_value = "IfNotPresent", value_parser = ["Always", "IfNotPresent", "Never"])]
+    image_pull_policy: String,
+
+    /// A Secret, in each Community's namespace, for pulling that image; may be repeated
+    #[arg(long, env = "LOFLEET_IMAGE_PULL_SECRET", value_name = "NAME", value_delimiter = ',')]
+    image_pull_secret: Vec<String>,
+
+    /// The cluster's DNS suffix
+    #[arg(long, env = "LOFLEET_CLUSTER_DOMAIN", value_name = "DOMAIN")]
+    #[arg(default_value = "cluster.local", value_parser = NonEmptyStringValueParser::new())]
+    cluster_domain: String,
+
+    /// Where to serve /healthz, /readyz and /metrics
+    #[arg(long, env = "LOFLEET_ADMIN_LISTEN", value_name = "ADDR")]
+    #[arg(default_value = "127.0.0.1:3013")]
+    admin_listen: SocketAddr,
+}
+
+pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
+    let config = Config {
+        admin_listen: args.admin_listen,
+        broker_image: args.broker_image,
+        image_pull_policy: args.image_pull_policy,
+        image_pull_secrets: args.image_pull_secret,
+        cluster_domain: args.cluster_domain,
+    };
+    Ok(lofleet_operator::run(config).await?)
+}

@@ -1,0 +1,13 @@
+# Installs the operator without Helm: kubectl apply --server-side -k manifests
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources:
+  - namespace.yaml
+  - crds.yaml
+  - operator.yaml
+
+# One image runs the operator and every broker. To use your own, add newName and newTag.
+images:
+  - name: lofleet
+configurations:
+  - broker-image.yaml
