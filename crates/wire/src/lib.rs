@@ -23,6 +23,7 @@ mod result;
 mod signature;
 pub mod text;
 mod time;
+mod tree;
 
 pub use account::*;
 pub use address::*;
@@ -42,3 +43,4 @@ pub use records::*;
 pub use result::*;
 pub use signature::*;
 pub use time::*;
+pub use tree::*;

@@ -10,7 +10,7 @@ use curve25519_dalek::edwards::CompressedEdwardsY;
 use ed25519_zebra::{Signature, SigningKey, VerificationKey, VerificationKeyBytes, batch};
 use rand::CryptoRng;
 
-use crate::{PrivKey, PubKey, Sig};
+use crate::{Digest, PrivKey, PubKey, Sig, SymKey};
 
 /// A private key made ready for signing.
 #[derive(Clone)]
@@ -23,6 +23,12 @@ impl Keypair {
 
     pub fn generate(rng: &mut impl CryptoRng) -> Self {
         Self::new(&PrivKey::generate(rng))
+    }
+
+    /// The key that stands for knowing an overlay's secret. A broker scopes storage by its public
+    /// half, and keeps nothing that leads back to the secret.
+    pub fn of_overlay(overlay: &Digest, secret: &SymKey) -> Self {
+        Self::new(&PrivKey(SymKey::derive("Lofleet overlay key v1", &[&overlay.0, &secret.0]).0))
     }
 
     pub fn seed(&self) -> PrivKey {

@@ -1,0 +1,107 @@
+-- Written for SQLite. PostgreSQL reads BYTEA for BLOB, and ignores WITHOUT ROWID.
+-- No column is ever NULL. Times are Unix seconds. Ids are keyed hashes, so no table has a sequence.
+
+CREATE TABLE identity (
+    one BIGINT PRIMARY KEY,
+    store BLOB NOT NULL,
+    secret_check BLOB NOT NULL,
+    -- 1 once the packs' place carries the same store id.
+    bound BIGINT NOT NULL
+) WITHOUT ROWID;
+
+CREATE TABLE counters (name TEXT PRIMARY KEY, value BIGINT NOT NULL) WITHOUT ROWID;
+
+-- A role is 0 for none, 1 for a member and 2 for an admin. The greater of the two applies.
+CREATE TABLE accounts (
+    key BLOB PRIMARY KEY,
+    name TEXT NOT NULL,
+    direct_role BIGINT NOT NULL,
+    listed_role BIGINT NOT NULL,
+    -- Rises at each removal, so that old tokens stay dead if the account returns.
+    generation BIGINT NOT NULL
+) WITHOUT ROWID;
+
+CREATE TABLE invitations (
+    code_hash BLOB PRIMARY KEY,
+    name TEXT NOT NULL,
+    role BIGINT NOT NULL,
+    expires BIGINT NOT NULL
+) WITHOUT ROWID;
+
+-- The overlays that a login's HTTP token reaches.
+CREATE TABLE joins (
+    login BLOB NOT NULL,
+    name BLOB NOT NULL,
+    overlay BIGINT NOT NULL,
+    expires BIGINT NOT NULL,
+    PRIMARY KEY (login, name)
+) WITHOUT ROWID;
+CREATE INDEX joins_by_expiry ON joins (expires);
+
+-- Bytes used by each overlay (negative ids) and account. An overlay's row is also its write lock.
+CREATE TABLE ledgers (id BIGINT PRIMARY KEY, name BLOB NOT NULL, used BIGINT NOT NULL) WITHOUT ROWID;
+
+CREATE TABLE topics (
+    id BIGINT PRIMARY KEY,
+    overlay BIGINT NOT NULL,
+    key BLOB NOT NULL,
+    position BIGINT NOT NULL,
+    chain BLOB NOT NULL
+) WITHOUT ROWID;
+CREATE INDEX topics_by_overlay ON topics (overlay);
+
+CREATE TABLE events (
+    topic BIGINT NOT NULL,
+    position BIGINT NOT NULL,
+    chain BLOB NOT NULL,
+    lookup BIGINT NOT NULL,
+    expiry BIGINT NOT NULL,
+    payer BIGINT NOT NULL,
+    -- Empty once the event has expired.
+    body BLOB NOT NULL,
+    PRIMARY KEY (topic, position)
+);
+CREATE INDEX events_by_lookup ON events (lookup);
+
+-- State 0 is uploading, 1 is live and 2 is condemned.
+CREATE TABLE packs (
+    name BLOB PRIMARY KEY,
+    state BIGINT NOT NULL,
+    hash BLOB NOT NULL,
+    size BIGINT NOT NULL,
+    -- The bytes of the blocks that it was written with, and of those still in use.
+    filled BIGINT NOT NULL,
+    live BIGINT NOT NULL,
+    -- When the collector should next look at it.
+    due BIGINT NOT NULL
+) WITHOUT ROWID;
+
+CREATE TABLE blocks (
+    overlay BIGINT NOT NULL,
+    id BLOB NOT NULL,
+    pack BLOB NOT NULL,
+    start BIGINT NOT NULL,
+    size BIGINT NOT NULL,
+    children BIGINT NOT NULL,
+    expiry BIGINT NOT NULL,
+    payer BIGINT NOT NULL,
+    damaged BIGINT NOT NULL,
+    PRIMARY KEY (overlay, id)
+) WITHOUT ROWID;
+
+CREATE TABLE links (
+    overlay BIGINT NOT NULL,
+    parent BLOB NOT NULL,
+    child BLOB NOT NULL,
+    PRIMARY KEY (overlay, parent, child)
+) WITHOUT ROWID;
+
+-- Kind 0 is a put and 1 a pin, held by an account; 2 is held by a topic for its events.
+CREATE TABLE holds (
+    overlay BIGINT NOT NULL,
+    block BLOB NOT NULL,
+    kind BIGINT NOT NULL,
+    holder BIGINT NOT NULL,
+    account BIGINT NOT NULL,
+    PRIMARY KEY (overlay, block, kind, holder)
+) WITHOUT ROWID;

@@ -1,0 +1,75 @@
+//! Changes to who has an account.
+//!
+//! An account has a role from the declared list, a role given directly, or both. Each source takes
+//! away only what it gave. Removing an account never removes its data.
+
+use std::collections::BTreeMap;
+
+use lofleet_wire::PubKey;
+
+use crate::sql::{Connection, query, values};
+use crate::{Failure, Role, Store};
+
+/// An entry of the declared list.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Listed {
+    pub name: String,
+    pub role: Role,
+}
+
+impl Store {
+    /// Gives a key at least this role. A name that the account has already is kept.
+    pub async fn enrol(&self, key: PubKey, name: &str, role: Role) -> Result<(), Failure> {
+        let directory = self.fresh_directory().await?;
+        if directory.accounts.get(&key).is_some_and(|account| account.direct >= Some(role)) {
+            return Ok(());
+        }
+        let mut transaction = self.begin_change().await?;
+        enrol(&mut transaction, key, name, role).await?;
+        self.commit_change(transaction).await
+    }
+
+    /// Makes this the whole declared list. An unchanged list writes nothing.
+    pub async fn set_listed(&self, list: &BTreeMap<PubKey, Listed>) -> Result<(), Failure> {
+        let directory = self.fresh_directory().await?;
+        let current = directory.accounts.iter().filter_map(|(&key, account)| {
+            Some((key, Listed { name: account.name.clone(), role: account.listed? }))
+        });
+        if current.collect::<BTreeMap<_, _>>() == *list {
+            return Ok(());
+        }
+        let mut transaction = self.begin_change().await?;
+        let before = query!("SELECT key FROM accounts WHERE listed_role > 0");
+        let mut gone: Vec<PubKey> = transaction.all(before).await?;
+        gone.retain(|key| !list.contains_key(key));
+        let unlist = query!("UPDATE accounts SET listed_role = 0 WHERE key IN {list}");
+        transaction.run(unlist.list(gone.iter().copied())).await?;
+        close_if_roleless(&mut transaction, gone).await?;
+        let rows = list.iter().map(|(&key, Listed { name, role })| {
+            values![key, name.as_str(), 0_i64, *role as i64, 0_i64]
+        });
+        let upsert = "INSERT INTO accounts {rows} ON CONFLICT (key) \
+                      DO UPDATE SET name = excluded.name, listed_role = excluded.listed_role";
+        transaction.run(query!(upsert).rows(rows)).await?;
+        self.commit_change(transaction).await
+    }
+}
+
+pub(crate) async fn enrol(
+    transaction: &mut Connection,
+    key: PubKey,
+    name: &str,
+    role: Role,
+) -> Result<(), Failure> {
+    let upsert = "INSERT INTO accounts VALUES ($1, $2, $3, 0, 0) ON CONFLICT (key) DO UPDATE SET \
+        direct_role = CASE WHEN accounts.direct_role > $3 THEN accounts.direct_role ELSE $3 END, \
+        name = CASE WHEN accounts.name = '' OR accounts.direct_role + accounts.listed_role = 0 \
+                    THEN $2 ELSE accounts.name END";
+    transaction.run(query!(upsert, key, name, role as i64)).await
+}
+
+async fn close_if_roleless(transaction: &mut Connection, keys: Vec<PubKey>) -> Result<(), Failure> {
+    let close = "UPDATE accounts SET generation = generation + 1 \
+                 WHERE key IN {list} AND direct_role + listed_role = 0";
+    transaction.run(query!(close).list(keys)).await
+}

@@ -1,0 +1,118 @@
+//! Putting and getting blocks. A block is in a pack, or it is the first block of an event.
+
+use std::collections::HashSet;
+
+use lofleet_wire::{Block, Bytes, Digest, Event, Raw, Wire};
+
+use crate::clock::expiry;
+use crate::commit::{self, Put};
+use crate::ids::EVENT_BITS;
+use crate::pack::{PackKey, PackName, Slot};
+use crate::sql::query;
+use crate::{Author, Failure, Overlay, ReadError, Store, WriteError, trees};
+
+/// The most events that are tried for one block. Any with the right first block will do.
+const MAX_CANDIDATE_EVENTS: i64 = 4;
+
+/// A block that the index lists, and which has not been read yet.
+pub struct Found {
+    overlay: Overlay,
+    id: Digest,
+    source: Source,
+}
+
+enum Source {
+    Pack(Slot),
+    Event(Bytes),
+}
+
+impl Found {
+    pub fn size(&self) -> usize {
+        match &self.source {
+            Source::Pack(slot) => slot.size as usize,
+            Source::Event(block) => block.len(),
+        }
+    }
+}
+
+impl Store {
+    /// Stores a block under the author's hold. One that has expired already is not kept.
+    pub async fn put(&self, author: Author, block: Raw<Block>) -> Result<Digest, WriteError> {
+        let id = block.id();
+        if expiry(block.expiry) > self.0.clock.now() {
+            let (done, outcome) = commit::pending();
+            // If the packer has stopped, `done` is dropped, which `outcome` reports.
+            let _ = self.0.puts.send(Put { author, id, block, done });
+            outcome.await?;
+        }
+        Ok(id)
+    }
+
+    /// Those of `ids` that no pack has a sound copy of.
+    pub async fn missing(&self, overlay: Overlay, ids: &[Digest]) -> Result<Vec<Digest>, Failure> {
+        let select = query!(trees::READABLE, overlay.id, self.0.clock.now());
+        let found = self.0.sql.all(select.list(ids.iter().copied())).await?;
+        let found: HashSet<Digest> = found.into_iter().collect();
+        Ok(ids.iter().copied().filter(|id| !found.contains(id)).collect())
+    }
+
+    pub async fn find(&self, overlay: Overlay, id: Digest) -> Result<Option<Found>, Failure> {
+        let source = match self.slot(overlay, id).await? {
+            Some(slot) => Some(Source::Pack(slot)),
+            None => self.in_log(overlay, id).await?.map(Source::Event),
+        };
+        Ok(source.map(|source| Found { overlay, id, source }))
+    }
+
+    /// The encoded block, checked against its id.
+    pub async fn read(&self, Found { overlay, id, source }: Found) -> Result<Bytes, ReadError> {
+        let slot = match source {
+            Source::Pack(slot) => slot,
+            Source::Event(block) => return Ok(block),
+        };
+        let sealed = self.0.objects.get(&slot.pack.object_key(), slot.range()).await?;
+        let key = PackKey::new(&self.0.key, slot.pack);
+        match sealed.and_then(|sealed| key.open(&slot, &id, sealed)) {
+            Some(block) => Ok(block),
+            None => {
+                self.mark_damaged(overlay.id, id, &slot).await;
+                Err(ReadError::BlockDamaged(id))
+            }
+        }
+    }
+
+    /// From now on the block counts as missing, so a client that has it sends it again.
+    pub(crate) async fn mark_damaged(&self, overlay: i64, id: Digest, slot: &Slot) {
+        self.0.metrics.damaged.with_label_values(&["block"]).inc();
+        tracing::error!(block = %id, pack = %slot.pack, "a stored block is damaged");
+        let mark = "UPDATE blocks SET damaged = 1 WHERE overlay = $1 AND id = $2 AND pack = $3";
+        if let Err(failure) = self.0.sql.write(query!(mark, overlay, id, slot.pack.0)).await {
+            self.0.metrics.failed("mark a block as damaged", &failure);
+        }
+    }
+
+    async fn slot(&self, overlay: Overlay, id: Digest) -> Result<Option<Slot>, Failure> {
+        let select =
+            "SELECT pack, start, size FROM blocks WHERE overlay = $1 AND id = $2 AND expiry > $3";
+        let row = self.0.sql.first(query!(select, overlay.id, id, self.0.clock.now())).await?;
+        Ok(row.map(|(pack, start, size)| Slot { pack: PackName(pack), start, size }))
+    }
+
+    async fn in_log(&self, overlay: Overlay, id: Digest) -> Result<Option<Bytes>, Failure> {
+        let least = self.0.ids.block_lookup(overlay, &id);
+        let select = query!(
+            "SELECT body FROM events WHERE lookup BETWEEN $1 AND $2 AND expiry > $3 \
+             AND (SELECT overlay FROM topics WHERE id = events.topic) = $4 LIMIT $5",
+            least,
+            least | EVENT_BITS,
+            self.0.clock.now(),
+            overlay.id,
+            MAX_CANDIDATE_EVENTS,
+        );
+        let first_block = |body: Bytes| {
+            let event = Event::from_bytes(body).ok()?;
+            event.first_block().filter(|block| block.id() == id).map(|block| block.bytes().clone())
+        };
+        Ok(self.0.sql.all(select).await?.into_iter().find_map(first_block))
+    }
+}

@@ -1,0 +1,172 @@
+//! The one task that commits puts, events and joins.
+//!
+//! Whatever arrives during a transaction goes into the next, so concurrent writes share a flush.
+//! Nobody is answered, and no subscriber hears of an event, before the commit has returned. Every
+//! step is idempotent, so a transaction whose outcome is unknown is simply run again.
+
+mod events;
+mod packs;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use lofleet_wire::{Block, Bytes, Cursor, Digest, Event, Raw, limits};
+use tokio::sync::{mpsc, oneshot};
+
+use crate::joins::{self, Join};
+use crate::ledger::Ledger;
+use crate::packer::Uploaded;
+use crate::store::Inner;
+use crate::{Author, Failure, Topic, WriteError};
+
+const MAX_BATCH_WEIGHT: usize = limits::MAX_IDS_PER_REQUEST;
+const ATTEMPTS: u32 = 3;
+const RETRY_WAIT: Duration = Duration::from_millis(200);
+
+type Outcome<T> = Result<T, WriteError>;
+pub(crate) type Done<T> = oneshot::Sender<Outcome<T>>;
+
+/// Events that follow one another in a topic's log.
+#[derive(Debug)]
+pub struct Appended {
+    pub topic: Topic,
+    pub before: Cursor,
+    pub after: Cursor,
+    pub events: Vec<Bytes>,
+}
+
+/// Hears of new events after their commit. It must not block, and it may miss some: the log is the
+/// truth.
+pub trait Observer: Send + Sync {
+    fn appended(&self, appended: Appended);
+}
+
+pub(crate) struct Put {
+    pub(crate) author: Author,
+    pub(crate) id: Digest,
+    pub(crate) block: Raw<Block>,
+    pub(crate) done: Done<()>,
+}
+
+pub(crate) struct StoredPack {
+    pub(crate) pack: Uploaded,
+    pub(crate) puts: Vec<Put>,
+}
+
+pub(crate) struct Publish {
+    pub(crate) author: Author,
+    pub(crate) topic: Topic,
+    pub(crate) hash: Digest,
+    pub(crate) lookup: i64,
+    pub(crate) event: Raw<Event>,
+    pub(crate) done: Done<Cursor>,
+}
+
+#[allow(clippy::large_enum_variant)]
+pub(crate) enum Job {
+    Pack(StoredPack),
+    Publish(Publish),
+    Join(Join),
+}
+
+#[derive(Default)]
+struct Batch {
+    packs: Vec<StoredPack>,
+    events: Vec<Publish>,
+    joins: Vec<Join>,
+    weight: usize,
+}
+
+struct Committed {
+    puts: Vec<Outcome<()>>,
+    events: Vec<Outcome<Cursor>>,
+    appended: Vec<Appended>,
+}
+
+pub(crate) async fn run(store: Arc<Inner>, mut queue: mpsc::UnboundedReceiver<Job>) {
+    while let Some(job) = queue.recv().await {
+        let mut batch = Batch::default();
+        batch.add(job);
+        while batch.weight < MAX_BATCH_WEIGHT
+            && let Ok(job) = queue.try_recv()
+        {
+            batch.add(job);
+        }
+        let mut result = batch.commit(&store).await;
+        for attempt in 1..ATTEMPTS {
+            let Err(failure) = &result else { break };
+            store.metrics.failed("commit", failure);
+            if matches!(failure, Failure::Full) {
+                break;
+            }
+            tokio::time::sleep(RETRY_WAIT * (attempt - 1)).await;
+            result = batch.commit(&store).await;
+        }
+        batch.answer(&store, result);
+    }
+}
+
+impl Batch {
+    fn add(&mut self, job: Job) {
+        self.weight += match &job {
+            Job::Pack(pack) => pack.puts.iter().map(|put| 1 + put.block.children.len()).sum(),
+            Job::Publish(Publish { event, .. }) => {
+                1 + event.bytes().len() / 1024 + 16 * event.needs().len()
+            }
+            Job::Join(_) => 1,
+        };
+        match job {
+            Job::Pack(pack) => self.packs.push(pack),
+            Job::Publish(publish) => self.events.push(publish),
+            Job::Join(join) => self.joins.push(join),
+        }
+    }
+
+    async fn commit(&self, store: &Inner) -> Result<Committed, Failure> {
+        let _timer = store.metrics.commit_seconds.start_timer();
+        let putters = self.packs.iter().flat_map(|pack| &pack.puts).map(|put| put.author);
+        let authors: Vec<_> = putters.chain(self.events.iter().map(|event| event.author)).collect();
+        let mut transaction = store.sql.begin().await?;
+        let mut ledger = Ledger::lock(&mut transaction, authors).await?;
+        let puts = packs::index(&mut transaction, &mut ledger, &self.packs).await?;
+        let now = store.clock.now();
+        let (events, appended) =
+            events::append(&mut transaction, &mut ledger, &self.events, now).await?;
+        joins::record(&mut transaction, &self.joins).await?;
+        ledger.save(&mut transaction).await?;
+        transaction.commit().await?;
+        Ok(Committed { puts, events, appended })
+    }
+
+    fn answer(self, store: &Inner, result: Result<Committed, Failure>) {
+        let puts = self.packs.into_iter().flat_map(|pack| pack.puts).map(|put| put.done);
+        let events = self.events.into_iter().map(|event| event.done);
+        let joins = self.joins.into_iter().map(|join| join.done);
+        match result {
+            Ok(committed) => {
+                for appended in committed.appended {
+                    store.metrics.events.inc_by(appended.events.len() as u64);
+                    store.observer.appended(appended);
+                }
+                send(puts, committed.puts);
+                send(events, committed.events);
+                send(joins, std::iter::repeat(Ok(())));
+            }
+            Err(failure) => {
+                send(puts.chain(joins), std::iter::repeat(Err(failure.clone().into())));
+                send(events, std::iter::repeat(Err(failure.into())));
+            }
+        }
+    }
+}
+
+fn send<T>(to: impl Iterator<Item = Done<T>>, outcomes: impl IntoIterator<Item = Outcome<T>>) {
+    // Whoever has stopped waiting needs no answer.
+    to.zip(outcomes).for_each(|(done, outcome)| drop(done.send(outcome)));
+}
+
+/// A place for an answer, and the answer.
+pub(crate) fn pending<T>() -> (Done<T>, impl Future<Output = Outcome<T>>) {
+    let (done, outcome) = oneshot::channel();
+    (done, async { outcome.await.unwrap_or(Err(Failure::Stopped.into())) })
+}

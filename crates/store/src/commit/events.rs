@@ -1,0 +1,147 @@
+//! Appends events to their topics' logs.
+//!
+//! Positions are assigned under the overlay's lock, so a log has no gaps and commits in order. An
+//! event that is there already keeps its place.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use lofleet_wire::{Bytes, Cursor, Digest, Event};
+
+use super::{Appended, Outcome, Publish};
+use crate::clock::expiry;
+use crate::ledger::Ledger;
+use crate::sql::{Connection, query, values};
+use crate::trees::{self, hold};
+use crate::{Failure, WriteError};
+
+pub(super) async fn append(
+    transaction: &mut Connection,
+    ledger: &mut Ledger,
+    events: &[Publish],
+    now: i64,
+) -> Result<(Vec<Outcome<Cursor>>, Vec<Appended>), Failure> {
+    let mut logs = heads(transaction, events).await?;
+    let mut known = duplicates(transaction, events).await?;
+    let mut rows = Vec::with_capacity(events.len());
+    let mut outcomes = Vec::with_capacity(events.len());
+    for publish @ Publish { author, topic, hash, lookup, event, .. } in events {
+        let expiry = expiry(event.first_block().and_then(|block| block.expiry));
+        let tree = match needed_tree(transaction, publish, now).await {
+            Err(WriteError::Failed(failure)) => return Err(failure),
+            tree => tree,
+        };
+        let (cursor, tree) = match (known.get(&(topic.id, *hash)), tree) {
+            (Some(&cursor), tree) => (cursor, tree.unwrap_or_default()),
+            (None, Err(refusal)) => {
+                outcomes.push(Err(refusal));
+                continue;
+            }
+            (None, Ok(tree)) => {
+                ledger.charge(author, event.bytes().len() as u64);
+                let log = logs.get_mut(&topic.id).expect("every topic has a head");
+                log.after = log.after.after(hash);
+                log.events.push(event.bytes().clone());
+                let (Cursor { position, hash: chain }, payer) = (log.after, author.account);
+                rows.push(values![
+                    topic.id,
+                    position,
+                    chain,
+                    *lookup,
+                    expiry,
+                    payer,
+                    event.bytes()
+                ]);
+                known.insert((topic.id, *hash), log.after);
+                (log.after, tree)
+            }
+        };
+        take_over(transaction, publish, tree).await?;
+        outcomes.push(Ok(cursor));
+    }
+    transaction.run(query!("INSERT INTO events {rows}").rows(rows)).await?;
+    let appended: Vec<_> = logs.into_values().filter(|log| !log.events.is_empty()).collect();
+    let heads = appended.iter().map(|Appended { topic, after, .. }| {
+        values![topic.id, topic.overlay.id, topic.key, after.position, after.hash]
+    });
+    let upsert = "INSERT INTO topics {rows} \
+                  ON CONFLICT (id) DO UPDATE SET position = excluded.position, chain = excluded.chain";
+    transaction.run(query!(upsert).rows(heads)).await?;
+    Ok((outcomes, appended))
+}
+
+async fn heads(
+    transaction: &mut Connection,
+    events: &[Publish],
+) -> Result<BTreeMap<i64, Appended>, Failure> {
+    let mut logs = BTreeMap::new();
+    for &Publish { topic, .. } in events {
+        let (before, after) = (Cursor::START, Cursor::START);
+        logs.entry(topic.id).or_insert(Appended { topic, before, after, events: Vec::new() });
+    }
+    let select = query!(crate::log::HEADS).list(logs.keys().copied());
+    for (id, position, hash) in transaction.all::<(i64, _, _)>(select).await? {
+        logs.entry(id).and_modify(|log| {
+            log.before = Cursor { position, hash };
+            log.after = log.before;
+        });
+    }
+    Ok(logs)
+}
+
+/// The place of each of `events` that is in its log already, by topic and hash.
+async fn duplicates(
+    transaction: &mut Connection,
+    events: &[Publish],
+) -> Result<HashMap<(i64, Digest), Cursor>, Failure> {
+    let select = query!("SELECT topic, position, chain, body FROM events WHERE lookup IN {list}");
+    let rows = transaction.all(select.list(events.iter().map(|event| event.lookup))).await?;
+    let entry = |(topic, position, hash, body): (i64, u64, [u8; 32], Bytes)| {
+        ((topic, Digest::of(&body)), Cursor { position, hash })
+    };
+    Ok(rows.into_iter().map(entry).collect())
+}
+
+/// The stored blocks that an event needs.
+#[derive(Default)]
+struct Needed {
+    roots: Vec<Digest>,
+    blocks: Vec<Digest>,
+}
+
+async fn needed_tree(
+    transaction: &mut Connection,
+    Publish { event, topic, .. }: &Publish,
+    now: i64,
+) -> Outcome<Needed> {
+    if expiry(event.first_block().and_then(|block| block.expiry)) <= now {
+        return Err(WriteError::Expired);
+    }
+    let unexpired = event.needs().iter().filter(|need| expiry(need.expiry) > now);
+    let mut roots: Vec<_> = unexpired.map(|need| need.id).collect();
+    // Version 0 sends each block as an event of its own, in no set order.
+    if let Event::V1(signed) = &**event {
+        let blocks = &signed.content.blocks;
+        roots.extend(blocks.iter().flat_map(|block| &block.children));
+        if !roots.is_empty() {
+            let inline: HashSet<_> = blocks.iter().map(|block| block.id()).collect();
+            roots.retain(|id| !inline.contains(id));
+        }
+    }
+    let tree = trees::walk(transaction, topic.overlay.id, &roots, now).await?;
+    match tree.missing {
+        _ if tree.cut_short => Err(WriteError::TreeTooLarge),
+        Some(id) => Err(WriteError::BlockMissing(id)),
+        None => Ok(Needed { roots, blocks: tree.blocks }),
+    }
+}
+
+/// Moves the publisher's holds on the trees to the topic.
+async fn take_over(
+    transaction: &mut Connection,
+    Publish { author, topic, .. }: &Publish,
+    Needed { roots, blocks }: Needed,
+) -> Result<(), Failure> {
+    let hold = |id| values![topic.overlay.id, id, hold::TOPIC, topic.id, author.account];
+    transaction.run(query!(hold::INSERT).rows(roots.into_iter().map(hold))).await?;
+    hold::release(transaction, author, hold::PUT, &blocks).await
+}

@@ -1,0 +1,114 @@
+//! Indexes uploaded packs.
+//!
+//! A block that is put again moves to the new pack, which also heals a damaged copy.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use lofleet_wire::Digest;
+
+use super::{Outcome, Put, StoredPack};
+use crate::Failure;
+use crate::clock::{NEVER, expiry};
+use crate::ledger::Ledger;
+use crate::pack::{PackName, Slot, state};
+use crate::packer::Uploaded;
+use crate::sql::{Connection, query, values};
+use crate::trees::hold;
+
+type BlockKey = (i64, Digest);
+
+/// Returns the outcome of each put, pack after pack.
+pub(super) async fn index(
+    transaction: &mut Connection,
+    ledger: &mut Ledger,
+    packs: &[StoredPack],
+) -> Result<Vec<Outcome<()>>, Failure> {
+    let mut slots = current_slots(transaction, packs).await?;
+    let mut live = BTreeMap::<PackName, i64>::new();
+    let mut accepted = Vec::new();
+    let mut outcomes = Vec::new();
+    for StoredPack { pack, puts } in packs {
+        if !make_live(transaction, pack).await? {
+            outcomes.extend(puts.iter().map(|_| Err(Failure::PackGivenUp.into())));
+            continue;
+        }
+        for (put, slot) in puts.iter().zip(&pack.slots) {
+            match slots.insert((put.author.overlay.id, put.id), *slot) {
+                Some(old) => *live.entry(old.pack).or_default() -= old.size as i64,
+                None => ledger.charge(&put.author, slot.size),
+            }
+            accepted.push(put);
+            outcomes.push(Ok(()));
+        }
+    }
+    insert(transaction, &accepted, &slots).await?;
+    for (pack, change) in live {
+        let update = "UPDATE packs SET live = live + $2 WHERE name = $1";
+        transaction.run(query!(update, pack.0, change)).await?;
+    }
+    Ok(outcomes)
+}
+
+/// Whether the pack's name was still good. It is live already if this is a second attempt.
+async fn make_live(transaction: &mut Connection, pack: &Uploaded) -> Result<bool, Failure> {
+    let filled: u64 = pack.slots.iter().map(|slot| slot.size).sum();
+    let update = query!(
+        "UPDATE packs SET state = $2, hash = $3, size = $4, filled = $5, live = live + $5, due = $6 \
+         WHERE name = $1 AND state <= $2 RETURNING state",
+        pack.name.0,
+        state::LIVE,
+        pack.hash,
+        pack.size,
+        filled,
+        NEVER,
+    );
+    Ok(transaction.first::<i64>(update).await?.is_some())
+}
+
+async fn current_slots(
+    transaction: &mut Connection,
+    packs: &[StoredPack],
+) -> Result<HashMap<BlockKey, Slot>, Failure> {
+    let mut by_overlay = BTreeMap::<i64, Vec<Digest>>::new();
+    for put in packs.iter().flat_map(|pack| &pack.puts) {
+        by_overlay.entry(put.author.overlay.id).or_default().push(put.id);
+    }
+    let mut slots = HashMap::new();
+    for (overlay, ids) in by_overlay {
+        let select = "SELECT id, pack, start, size FROM blocks WHERE overlay = $1 AND id IN {list}";
+        for (id, pack, start, size) in transaction.all(query!(select, overlay).list(ids)).await? {
+            slots.insert((overlay, id), Slot { pack: PackName(pack), start, size });
+        }
+    }
+    Ok(slots)
+}
+
+async fn insert(
+    transaction: &mut Connection,
+    puts: &[&Put],
+    slots: &HashMap<BlockKey, Slot>,
+) -> Result<(), Failure> {
+    // The first to put a block pays for it.
+    let mut first = BTreeMap::new();
+    for &put in puts {
+        first.entry((put.author.overlay.id, put.id)).or_insert(put);
+    }
+    let blocks = first.iter().map(|(key @ &(overlay, id), Put { author, block, .. })| {
+        let Slot { pack, start, size } = slots[key];
+        let (children, expiry) = (block.children.len(), expiry(block.expiry));
+        values![overlay, id, pack.0, start, size, children, expiry, author.account, 0_i64]
+    });
+    let upsert = "INSERT INTO blocks {rows} ON CONFLICT (overlay, id) \
+                  DO UPDATE SET pack = excluded.pack, start = excluded.start, damaged = 0";
+    transaction.run(query!(upsert).rows(blocks)).await?;
+
+    let links = first.iter().flat_map(|(&(overlay, id), put)| {
+        put.block.children.iter().map(move |&child| values![overlay, id, child])
+    });
+    transaction.run(query!("INSERT INTO links {rows} ON CONFLICT DO NOTHING").rows(links)).await?;
+
+    let holds: BTreeSet<_> =
+        puts.iter().map(|put| (put.author.overlay.id, put.id, put.author.account)).collect();
+    let holds = holds.into_iter().map(|(overlay, id, by)| values![overlay, id, hold::PUT, by, by]);
+    transaction.run(query!(hold::INSERT).rows(holds)).await
+}

@@ -1,0 +1,97 @@
+//! The [`Directory`] of accounts, which every replica keeps in memory.
+//!
+//! Each change raises a counter in the same transaction. That row is also the lock that orders
+//! changes, and a replica loads the directory again when the counter differs from its own.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use lofleet_wire::PubKey;
+use tokio::sync::watch;
+
+use crate::sql::{Connection, query};
+use crate::{Failure, Store};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Role {
+    Member = 1,
+    Admin = 2,
+}
+
+impl Role {
+    pub(crate) fn from_column(role: i64) -> Option<Self> {
+        [Self::Member, Self::Admin].into_iter().find(|known| *known as i64 == role)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Account {
+    pub name: String,
+    pub role: Role,
+    /// The role that the declared list gives, if the account is on it.
+    pub listed: Option<Role>,
+    /// The role that a flag, an invitation or an admin gave.
+    pub direct: Option<Role>,
+    /// Differs after the account has been removed and added again.
+    pub generation: i64,
+}
+
+#[derive(Debug, Default)]
+pub struct Directory {
+    /// `None` until it has been loaded.
+    version: Option<i64>,
+    pub accounts: BTreeMap<PubKey, Account>,
+}
+
+impl Store {
+    /// The directory as last loaded.
+    pub fn directory(&self) -> Arc<Directory> {
+        self.0.directory.borrow().clone()
+    }
+
+    pub fn watch_directory(&self) -> watch::Receiver<Arc<Directory>> {
+        self.0.directory.subscribe()
+    }
+
+    /// The directory with every change that was committed before this call.
+    pub async fn fresh_directory(&self) -> Result<Arc<Directory>, Failure> {
+        let version = || async {
+            let select = query!("SELECT value FROM counters WHERE name = 'directory'");
+            Ok::<_, Failure>(Some(self.0.sql.first(select).await?.unwrap_or(0)))
+        };
+        if version().await? != self.directory().version {
+            let _one_at_a_time = self.0.directory_load.lock().await;
+            // Read first, so that a change during the load causes another.
+            let version = version().await?;
+            if version != self.directory().version {
+                let accounts = load_accounts(&mut self.0.sql.read().await?).await?;
+                self.0.directory.send_replace(Arc::new(Directory { version, accounts }));
+            }
+        }
+        Ok(self.directory())
+    }
+
+    /// Starts a transaction that changes the directory.
+    pub(crate) async fn begin_change(&self) -> Result<Connection, Failure> {
+        let mut transaction = self.0.sql.begin().await?;
+        // A random step keeps a database that was rolled back from repeating an old count.
+        let raise = "INSERT INTO counters VALUES ('directory', $1) \
+                     ON CONFLICT (name) DO UPDATE SET value = counters.value + $1";
+        transaction.run(query!(raise, rand::random_range(1..1_i64 << 24))).await?;
+        Ok(transaction)
+    }
+
+    pub(crate) async fn commit_change(&self, transaction: Connection) -> Result<(), Failure> {
+        transaction.commit().await?;
+        self.fresh_directory().await.map(drop)
+    }
+}
+
+async fn load_accounts(connection: &mut Connection) -> Result<BTreeMap<PubKey, Account>, Failure> {
+    let select = query!("SELECT key, name, direct_role, listed_role, generation FROM accounts");
+    let account = |(key, name, direct, listed, generation)| {
+        let (direct, listed) = (Role::from_column(direct), Role::from_column(listed));
+        Some((key, Account { name, role: direct.max(listed)?, listed, direct, generation }))
+    };
+    Ok(connection.all(select).await?.into_iter().filter_map(account).collect())
+}

@@ -1,0 +1,88 @@
+//! Why the store could not do something.
+
+use std::error::Error;
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use lofleet_wire::{Digest, limits};
+
+pub(crate) type Cause = Arc<dyn Error + Send + Sync>;
+
+/// A fault of the database or of the packs' place. A write may or may not have happened.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("the database failed")]
+    Database(#[source] Cause),
+    #[error("the database did not answer in time")]
+    DatabaseTimeout,
+    #[error("cannot {action} {object}")]
+    Objects { action: &'static str, object: String, source: Cause },
+    #[error("the broker's storage is full")]
+    Full,
+    #[error("an upload took so long that its pack was given up")]
+    PackGivenUp,
+    #[error("the store has stopped")]
+    Stopped,
+}
+
+impl From<sqlx::Error> for Failure {
+    fn from(error: sqlx::Error) -> Self {
+        const SQLITE_FULL: &str = "13";
+        const POSTGRES_DISK_FULL: &str = "53100";
+        match error.as_database_error().and_then(|error| error.code()).as_deref() {
+            Some(SQLITE_FULL | POSTGRES_DISK_FULL) => Self::Full,
+            _ => Self::Database(Arc::new(error)),
+        }
+    }
+}
+
+/// All but [`Self::Failed`] are refusals: nothing was written.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum WriteError {
+    #[error("the event needs block {0}, which the broker does not have")]
+    BlockMissing(Digest),
+    #[error(
+        "the trees have more than {} blocks or {} levels",
+        limits::MAX_TREE_BLOCKS,
+        limits::MAX_TREE_DEPTH
+    )]
+    TreeTooLarge,
+    #[error("the event has expired already")]
+    Expired,
+    #[error(transparent)]
+    Failed(#[from] Failure),
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum ReadError {
+    #[error("the stored copy of block {0} is damaged")]
+    BlockDamaged(Digest),
+    #[error("the stored copy of event {0} of this topic is damaged")]
+    EventDamaged(u64),
+    #[error("this log is not the one that the cursor came from")]
+    CursorMismatch,
+    #[error(transparent)]
+    Failed(#[from] Failure),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("cannot use the folder {path}")]
+    Folder { path: PathBuf, source: io::Error },
+    #[error("another broker is using the folder {0}")]
+    InUse(PathBuf),
+    #[error("the database has format {found}, and this version knows formats up to {known}")]
+    NewerFormat { found: i64, known: i64 },
+    #[error("the secret is not the one that this database was made with")]
+    WrongSecret,
+    #[error(
+        "the database is empty, but {0} holds a community's packs; use that community's database, \
+         or restore a backup. Nothing was deleted"
+    )]
+    EmptyDatabase(String),
+    #[error("{0} does not hold the packs of this database; check the data folder and --s3-bucket")]
+    WrongPlace(String),
+    #[error(transparent)]
+    Failed(#[from] Failure),
+}

@@ -1,0 +1,69 @@
+//! The numbers that rows are keyed by.
+//!
+//! Each is 63 bits of a hash under the store's key. Every replica computes the same one with no
+//! query, and nobody without the key can search for two that collide.
+
+use lofleet_wire::{Digest, PubKey, SymKey};
+
+/// The low bits of an event's lookup number, which tell apart events with the same first block.
+pub(crate) const EVENT_BITS: i64 = (1 << 23) - 1;
+
+/// One overlay as seen by those who joined it with one secret.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Overlay {
+    /// Negative, so that overlays sort, and are locked, before accounts.
+    pub(crate) id: i64,
+    pub name: Digest,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Topic {
+    pub(crate) id: i64,
+    pub overlay: Overlay,
+    pub key: PubKey,
+}
+
+/// An account at work in an overlay.
+#[derive(Clone, Copy, Debug)]
+pub struct Author {
+    pub(crate) account: i64,
+    pub(crate) user: PubKey,
+    pub overlay: Overlay,
+}
+
+pub(crate) struct Ids(SymKey);
+
+impl Ids {
+    pub(crate) fn new(storage_key: &SymKey) -> Self {
+        Self(SymKey::derive("Lofleet row ids v1", &[&storage_key.0]))
+    }
+
+    pub(crate) fn overlay(&self, name: Digest, overlay_key: &PubKey) -> Overlay {
+        Overlay { id: !self.number(b'o', &name.0, &overlay_key.0), name }
+    }
+
+    pub(crate) fn account(&self, user: &PubKey) -> i64 {
+        self.number(b'a', &[], &user.0)
+    }
+
+    pub(crate) fn topic(&self, overlay: Overlay, key: PubKey) -> Topic {
+        Topic { id: self.number(b't', &overlay.id.to_le_bytes(), &key.0), overlay, key }
+    }
+
+    /// The least lookup number of the events whose first block is `block`.
+    pub(crate) fn block_lookup(&self, overlay: Overlay, block: &Digest) -> i64 {
+        self.number(b'b', &overlay.id.to_le_bytes(), &block.0) & !EVENT_BITS
+    }
+
+    pub(crate) fn event_lookup(&self, overlay: Overlay, block: &Digest, event: &Digest) -> i64 {
+        self.block_lookup(overlay, block) | self.number(b'e', &[], &event.0) & EVENT_BITS
+    }
+
+    fn number(&self, kind: u8, scope: &[u8], name: &[u8; 32]) -> i64 {
+        let mut input = [kind; 65];
+        input[1..33].copy_from_slice(name);
+        input[33..33 + scope.len()].copy_from_slice(scope);
+        let [a, b, c, d, e, f, g, h, ..] = self.0.keyed_hash(&input[..33 + scope.len()]);
+        i64::from_le_bytes([a, b, c, d, e, f, g, h]) & i64::MAX
+    }
+}

@@ -1,0 +1,58 @@
+//! The store's Prometheus metrics.
+
+use std::error::Error;
+
+use prometheus::{
+    Histogram, IntCounter, IntCounterVec, Registry, exponential_buckets,
+    register_histogram_with_registry as histogram,
+    register_int_counter_vec_with_registry as counters,
+    register_int_counter_with_registry as counter,
+};
+
+pub(crate) struct Metrics {
+    pub(crate) events: IntCounter,
+    pub(crate) uploaded_bytes: IntCounter,
+    pub(crate) commit_seconds: Histogram,
+    pub(crate) upload_seconds: Histogram,
+    pub(crate) damaged: IntCounterVec,
+    pub(crate) s3_requests: IntCounterVec,
+    failures: IntCounter,
+}
+
+impl Metrics {
+    pub(crate) fn new(registry: &Registry) -> Self {
+        Self::register(registry).expect("the names are valid and distinct")
+    }
+
+    fn register(r: &Registry) -> prometheus::Result<Self> {
+        let seconds = |name: &str, help: &str| {
+            histogram!(name, help, exponential_buckets(0.000_25, 2.5, 12)?, r)
+        };
+        let damaged =
+            counters!("lofleet_damaged_total", "Stored items that failed a check", &["kind"], r)?;
+        // An alert on a rise needs the zero before it.
+        for kind in ["block", "event"] {
+            damaged.with_label_values(&[kind]);
+        }
+        Ok(Self {
+            events: counter!("lofleet_events_total", "Events appended to logs", r)?,
+            uploaded_bytes: counter!("lofleet_pack_written_bytes_total", "Packs written", r)?,
+            commit_seconds: seconds("lofleet_commit_seconds", "Transactions that commit writes")?,
+            upload_seconds: seconds("lofleet_pack_write_seconds", "Writes of packs")?,
+            damaged,
+            s3_requests: counters!(
+                "lofleet_s3_requests_total",
+                "Requests to the object store",
+                &["action", "outcome"],
+                r
+            )?,
+            failures: counter!("lofleet_store_failures_total", "Failed storage operations", r)?,
+        })
+    }
+
+    /// Counts and logs a failure.
+    pub(crate) fn failed(&self, action: &str, error: &(dyn Error + 'static)) {
+        self.failures.inc();
+        tracing::warn!(error, "could not {action}");
+    }
+}

@@ -1,0 +1,76 @@
+//! The [`Place`] that packs are kept in: a folder or a bucket of immutable, named objects.
+
+mod bucket;
+mod folder;
+
+use std::fmt;
+use std::ops::Range;
+use std::path::PathBuf;
+
+use bytes::Bytes;
+use prometheus::IntCounterVec;
+
+pub use self::bucket::Bucket;
+pub(crate) use self::folder::make_folder;
+pub use self::folder::write_durably;
+use crate::Failure;
+
+#[derive(Clone, Debug)]
+pub enum Place {
+    Folder(PathBuf),
+    Bucket(Bucket),
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Folder(path) => write!(f, "the folder {}", path.display()),
+            Self::Bucket(bucket) => write!(f, "the bucket {}", bucket.name),
+        }
+    }
+}
+
+enum Backend {
+    Folder(folder::Folder),
+    Bucket(bucket::Client),
+}
+
+pub(crate) struct Objects {
+    pub(crate) place: Place,
+    backend: Backend,
+}
+
+macro_rules! on_backend {
+    ($self:ident.$($call:tt)*) => {
+        match &$self.backend {
+            Backend::Folder(folder) => folder.$($call)*.await,
+            Backend::Bucket(bucket) => Box::pin(bucket.$($call)*).await,
+        }
+    };
+}
+
+impl Objects {
+    /// `requests` counts the requests that go to a bucket.
+    pub(crate) async fn open(place: &Place, requests: IntCounterVec) -> Self {
+        let backend = match place {
+            Place::Folder(path) => Backend::Folder(folder::Folder(path.clone())),
+            Place::Bucket(bucket) => Backend::Bucket(bucket::Client::new(bucket, requests).await),
+        };
+        Self { place: place.clone(), backend }
+    }
+
+    /// Returns once the object would survive a power cut. No reader sees a part of it.
+    pub(crate) async fn put(&self, key: &str, content: Bytes) -> Result<(), Failure> {
+        on_backend!(self.put(key, content))
+    }
+
+    /// The part of `range` that the object has, or `None` if there is no such object.
+    pub(crate) async fn get(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>, Failure> {
+        on_backend!(self.get(key, range))
+    }
+
+    /// Whether any object's key starts with `folder/`.
+    pub(crate) async fn has_any(&self, folder: &str) -> Result<bool, Failure> {
+        on_backend!(self.has_any(folder))
+    }
+}

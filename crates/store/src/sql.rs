@@ -1,0 +1,146 @@
+//! One way to talk to the database: [`Sql`] hands out [`Connection`]s, which run [`Query`]s.
+//!
+//! Every statement has a deadline. A connection that is dropped inside a transaction is closed,
+//! which rolls the transaction back.
+
+mod query;
+mod row;
+mod schema;
+mod sqlite;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use sqlx::pool::PoolConnection;
+use sqlx::{Sqlite, SqlitePool};
+
+pub(crate) use self::query::{Query, Value, query, values};
+pub(crate) use self::row::FromRow;
+use self::row::Row;
+use crate::{Failure, OpenError};
+
+/// Longer than the server's own timeouts; it catches a server or a network that has frozen.
+const STATEMENT_DEADLINE: Duration = Duration::from_secs(30);
+
+/// Where the metadata is.
+#[derive(Clone)]
+pub enum Database {
+    /// SQLite, in this folder.
+    Embedded(PathBuf),
+}
+
+pub(crate) enum Sql {
+    Sqlite { readers: SqlitePool, writer: SqlitePool, _lock: std::fs::File },
+}
+
+impl Sql {
+    /// Opens the database and brings its tables up to date.
+    pub(crate) async fn open(database: &Database) -> Result<Self, OpenError> {
+        let sql = match database {
+            Database::Embedded(folder) => sqlite::open(folder).await?,
+        };
+        schema::migrate(&sql).await?;
+        Ok(sql)
+    }
+
+    /// A connection for reading. Each statement sees all that was committed before it.
+    pub(crate) async fn read(&self) -> Result<Connection, Failure> {
+        let link = match self {
+            Self::Sqlite { readers, .. } => Link::Sqlite(readers.acquire().await?),
+        };
+        Ok(Connection { link, unfinished: false })
+    }
+
+    /// Starts a transaction that writes.
+    pub(crate) async fn begin(&self) -> Result<Connection, Failure> {
+        let (link, begin) = match self {
+            Self::Sqlite { writer, .. } => {
+                (Link::Sqlite(writer.acquire().await?), "BEGIN IMMEDIATE")
+            }
+        };
+        let mut connection = Connection { link, unfinished: true };
+        connection.run(query!(begin)).await?;
+        Ok(connection)
+    }
+
+    pub(crate) async fn all<T: FromRow>(&self, query: Query) -> Result<Vec<T>, Failure> {
+        self.read().await?.all(query).await
+    }
+
+    pub(crate) async fn first<T: FromRow>(&self, query: Query) -> Result<Option<T>, Failure> {
+        self.read().await?.first(query).await
+    }
+
+    /// Runs one statement as a transaction of its own.
+    pub(crate) async fn write(&self, query: Query) -> Result<(), Failure> {
+        let mut transaction = self.begin().await?;
+        transaction.run(query).await?;
+        transaction.commit().await
+    }
+
+    pub(crate) async fn close(&self) {
+        match self {
+            Self::Sqlite { readers, writer, .. } => {
+                readers.close().await;
+                writer.close().await;
+            }
+        }
+    }
+}
+
+enum Link {
+    Sqlite(PoolConnection<Sqlite>),
+}
+
+pub(crate) struct Connection {
+    link: Link,
+    unfinished: bool,
+}
+
+impl Connection {
+    pub(crate) async fn all<T: FromRow>(&mut self, query: Query) -> Result<Vec<T>, Failure> {
+        self.fetch(query).await?.iter().map(|row| Ok(T::from_row(row)?)).collect()
+    }
+
+    pub(crate) async fn first<T: FromRow>(&mut self, query: Query) -> Result<Option<T>, Failure> {
+        Ok(self.all(query).await?.into_iter().next())
+    }
+
+    pub(crate) async fn run(&mut self, query: Query) -> Result<(), Failure> {
+        self.fetch(query).await.map(drop)
+    }
+
+    /// Returns once the transaction has been flushed.
+    pub(crate) async fn commit(mut self) -> Result<(), Failure> {
+        self.run(query!("COMMIT")).await?;
+        self.unfinished = false;
+        Ok(())
+    }
+
+    async fn fetch(&mut self, query: Query) -> Result<Vec<Row>, Failure> {
+        if query.has_no_rows() {
+            return Ok(Vec::new());
+        }
+        let rows = async {
+            match &mut self.link {
+                Link::Sqlite(link) => sqlite::fetch(link, query).await,
+            }
+        };
+        match tokio::time::timeout(STATEMENT_DEADLINE, rows).await {
+            Ok(rows) => Ok(rows?),
+            Err(_) => {
+                self.unfinished = true;
+                Err(Failure::DatabaseTimeout)
+            }
+        }
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        match &mut self.link {
+            _ if !self.unfinished => {}
+            Link::Sqlite(link) => link.close_on_drop(),
+        }
+    }
+}
