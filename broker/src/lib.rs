@@ -1,1 +1,26 @@
-//! The broker: client connections, the HTTP object store and the admin API.
+//! The broker: it stores and forwards a community's encrypted blocks and events.
+//!
+//! The main type is [`Broker`]. It does not depend on the crate that can read content, and never
+//! receives a key that could.
+
+mod admin;
+mod broker;
+mod budget;
+mod context;
+mod gate;
+mod http;
+mod hub;
+mod joins;
+mod listener;
+mod login;
+mod metrics;
+mod outbox;
+mod refusal;
+mod session;
+mod socket;
+mod storage;
+mod subscriber;
+mod tls;
+mod verifier;
+
+pub use broker::{Broker, StartError, TaskDied};

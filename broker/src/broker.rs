@@ -1,0 +1,147 @@
+//! Starting, running and stopping a [`Broker`].
+
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use lofleet_api::{BrokerConfig, SecretFileError};
+use lofleet_store::{Failure, OpenError, Role};
+use lofleet_wire::{BrokerUrl, Invitation, PubKey};
+use prometheus::Registry;
+use tokio::net::TcpListener;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::context::Context;
+use crate::hub::Hub;
+use crate::metrics::Metrics;
+use crate::tls::{Tls, TlsError};
+use crate::verifier::Verifier;
+use crate::{admin, http, listener, storage};
+
+/// Below the 30 seconds that Kubernetes allows by default.
+const DRAIN_DEADLINE: Duration = Duration::from_secs(20);
+const FIRST_INVITATION_LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("cannot listen on {address}; {flag} chooses another address")]
+    Listen { address: SocketAddr, flag: &'static str, source: io::Error },
+    #[error(transparent)]
+    Secret(#[from] SecretFileError),
+    #[error("the data needs its secret, and {0} is missing; restore it, or pass --secret-file")]
+    SecretLost(PathBuf),
+    #[error("{0} is not a key that anyone could sign with; `lofleet id` prints a user's key")]
+    UnusableKey(PubKey),
+    #[error(transparent)]
+    Tls(#[from] TlsError),
+    #[error(transparent)]
+    Open(#[from] OpenError),
+    #[error(transparent)]
+    Store(#[from] Failure),
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("an essential task of the broker died")]
+pub struct TaskDied;
+
+pub struct Broker {
+    context: Arc<Context>,
+    /// None of these ends while the broker is healthy.
+    tasks: JoinSet<()>,
+}
+
+impl Broker {
+    /// Opens the store and starts serving.
+    pub async fn start(config: BrokerConfig) -> Result<Self, StartError> {
+        if let Some(&key) = config.admins.iter().chain(&config.members).find(|k| !k.is_usable()) {
+            return Err(StartError::UnusableKey(key));
+        }
+        let tls = config.tls.as_ref().map(Tls::load).transpose()?;
+        let (clients, address) = listen(config.listen, "--listen")?;
+        let (admins, admin_address) = listen(config.admin_listen, "--admin-listen")?;
+
+        let (registry, hub, mut tasks) =
+            (Registry::new(), Arc::new(Hub::default()), JoinSet::new());
+        let (store, secret) = storage::open(&config, hub.clone(), &registry, &mut tasks).await?;
+        for (keys, role) in [(&config.admins, Role::Admin), (&config.members, Role::Member)] {
+            for &key in keys {
+                store.enrol(key, "", role).await?;
+            }
+        }
+        let context = Arc::new(Context {
+            verifier: Verifier::start(store.clone(), &mut tasks),
+            keypair: secret.broker_keypair(),
+            token_key: secret.login_token_key(),
+            urls: urls(&config, address),
+            metrics: Metrics::new(registry),
+            budgets: Default::default(),
+            joins: Default::default(),
+            draining: CancellationToken::new(),
+            connections: TaskTracker::new(),
+            store,
+            hub,
+        });
+        tasks.spawn(context.hub.clone().pump(context.store.clone()));
+        let (router, ctx) = (admin::port(context.clone(), &secret), context.clone());
+        tasks.spawn(listener::serve_admins(admins, router));
+        tasks.spawn(listener::serve_clients(clients, tls, http::router(ctx.clone()), ctx));
+        let key = secret.broker_key();
+        tracing::info!(clients = %address, admin = %admin_address, %key, "the broker is ready");
+        Ok(Self { context, tasks })
+    }
+
+    pub fn has_admin(&self) -> bool {
+        self.context.store.directory().accounts.values().any(|account| account.role == Role::Admin)
+    }
+
+    /// An invitation for an admin, as long as there is none.
+    pub async fn first_invitation(&self) -> Result<Option<Invitation>, Failure> {
+        if self.has_admin() {
+            return Ok(None);
+        }
+        let expires = std::time::SystemTime::now() + FIRST_INVITATION_LIFETIME;
+        self.context.invite("admin", Role::Admin, expires).await.map(Some)
+    }
+
+    /// Serves until `stop`. Then it answers the requests that it has read, and closes.
+    pub async fn run(mut self, stop: impl Future<Output = ()>) -> Result<(), TaskDied> {
+        tokio::select! {
+            () = stop => {}
+            _ = self.tasks.join_next() => return Err(TaskDied),
+        }
+        tracing::info!("draining");
+        self.context.draining.cancel();
+        self.context.connections.close();
+        if tokio::time::timeout(DRAIN_DEADLINE, self.context.connections.wait()).await.is_err() {
+            tracing::warn!("some connections did not finish in time");
+        }
+        self.tasks.shutdown().await;
+        let _ = tokio::time::timeout(Duration::from_secs(2), self.context.store.close()).await;
+        Ok(())
+    }
+}
+
+fn listen(
+    address: SocketAddr,
+    flag: &'static str,
+) -> Result<(TcpListener, SocketAddr), StartError> {
+    listener::bind(address).map_err(|source| StartError::Listen { address, flag, source })
+}
+
+/// The public URLs, or else the address that the broker listens on.
+fn urls(config: &BrokerConfig, mut address: SocketAddr) -> Vec<BrokerUrl> {
+    if !config.public_urls.is_empty() {
+        return config.public_urls.clone();
+    }
+    if address.ip().is_unspecified() {
+        tracing::warn!("invitations will work on this machine alone; set --public-url");
+        address.set_ip(Ipv4Addr::LOCALHOST.into());
+    }
+    let scheme = if config.tls.is_some() { "wss" } else { "ws" };
+    let address = SocketAddr::new(address.ip(), address.port());
+    vec![format!("{scheme}://{address}").parse().expect("an IP address and a port make a URL")]
+}

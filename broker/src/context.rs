@@ -1,0 +1,42 @@
+//! What all connections share.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use lofleet_store::{Failure, Role, Store};
+use lofleet_wire::{BrokerUrl, Invitation, Keypair, SymKey};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::budget::Budgets;
+use crate::hub::Hub;
+use crate::joins::Joins;
+use crate::metrics::Metrics;
+use crate::verifier::Verifier;
+
+pub(crate) struct Context {
+    pub(crate) store: Store,
+    pub(crate) hub: Arc<Hub>,
+    pub(crate) verifier: Verifier,
+    pub(crate) budgets: Budgets,
+    pub(crate) joins: Joins,
+    pub(crate) metrics: Metrics,
+    pub(crate) keypair: Keypair,
+    pub(crate) token_key: SymKey,
+    pub(crate) urls: Vec<BrokerUrl>,
+    pub(crate) draining: CancellationToken,
+    /// The connections that a drain waits for.
+    pub(crate) connections: TaskTracker,
+}
+
+impl Context {
+    pub(crate) async fn invite(
+        &self,
+        name: &str,
+        role: Role,
+        expires: SystemTime,
+    ) -> Result<Invitation, Failure> {
+        let code = self.store.invite(name, role, expires).await?;
+        Ok(Invitation { urls: self.urls.clone(), broker: self.keypair.public(), code })
+    }
+}

@@ -1,0 +1,57 @@
+//! The routes of the client port.
+
+mod blocks;
+mod upgrade;
+
+use std::sync::Arc;
+
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use axum::{Json, Router};
+use lofleet_api::ErrorBody;
+use lofleet_wire::ResultCode;
+
+use crate::context::Context;
+use crate::refusal::Refusal;
+
+pub(crate) fn router(context: Arc<Context>) -> Router {
+    Router::new()
+        .route("/v0/overlays/{overlay}/blocks/{block}", get(blocks::get).put(blocks::put))
+        // A proxy may serve the broker below a path, and lofire-rs dials any.
+        .fallback(upgrade::accept)
+        .with_state(context)
+}
+
+pub(crate) fn bearer_token(headers: &HeaderMap) -> Option<&str> {
+    let (scheme, token) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    scheme.eq_ignore_ascii_case("bearer").then_some(token.trim())
+}
+
+pub(crate) fn error(status: StatusCode, text: impl ToString) -> Response {
+    let mut response = (status, Json(ErrorBody { error: text.to_string() })).into_response();
+    if status == StatusCode::UNAUTHORIZED {
+        let challenge = header::HeaderValue::from_static("Bearer");
+        response.headers_mut().insert(header::WWW_AUTHENTICATE, challenge);
+    }
+    response
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let status = match self.code {
+            ResultCode::BAD_SIGNATURE => StatusCode::UNAUTHORIZED,
+            ResultCode::ACCESS_DENIED | ResultCode::OVERLAY_NOT_JOINED => StatusCode::FORBIDDEN,
+            ResultCode::NOT_FOUND => StatusCode::NOT_FOUND,
+            ResultCode::WRONG_STATE => StatusCode::CONFLICT,
+            ResultCode::BAD_VALUE => StatusCode::BAD_REQUEST,
+            ResultCode::LIMIT_EXCEEDED => StatusCode::PAYLOAD_TOO_LARGE,
+            ResultCode::QUOTA_EXCEEDED | ResultCode::STORAGE_FULL => {
+                StatusCode::INSUFFICIENT_STORAGE
+            }
+            ResultCode::STORAGE_FAILED | ResultCode::CLOSING => StatusCode::SERVICE_UNAVAILABLE,
+            _ => StatusCode::INTERNAL_SERVER_ERROR,
+        };
+        error(status, self.detail)
+    }
+}

@@ -1,0 +1,101 @@
+//! Joining overlays, and the dispatch of requests within them.
+
+use lofleet_store::Author;
+use lofleet_wire::limits::MAX_OVERLAYS_PER_CONNECTION;
+use lofleet_wire::{BrokerOverlayResult, Digest, Keypair, OverlayOp, ResultCode, SymKey};
+
+use super::reply::{Answer, Reply};
+use super::{Session, blocks};
+use crate::login::Version;
+use crate::refusal::{Outcome, Refusal, within};
+
+pub(super) fn label(op: &OverlayOp) -> &'static str {
+    match op {
+        OverlayOp::OverlayConnect(_) => "overlay_connect",
+        OverlayOp::OverlayStatus(_) => "overlay_status",
+        OverlayOp::OverlayJoin(_) => "overlay_join",
+        OverlayOp::OverlayLeave(_) => "overlay_leave",
+        OverlayOp::TopicSub(_) => "topic_sub",
+        OverlayOp::TopicUnsub(_) => "topic_unsub",
+        OverlayOp::TopicConnect(_) => "topic_connect",
+        OverlayOp::TopicDisconnect(_) => "topic_disconnect",
+        OverlayOp::Event(_) => "event",
+        OverlayOp::BlockGet(_) => "block_get",
+        OverlayOp::BlockPut(_) => "block_put",
+        OverlayOp::ObjectPin(_) => "object_pin",
+        OverlayOp::ObjectUnpin(_) => "object_unpin",
+        OverlayOp::ObjectCopy(_) => "object_copy",
+        OverlayOp::ObjectDel(_) => "object_del",
+        OverlayOp::BranchHeads(_) => "branch_heads",
+        OverlayOp::BranchSync(_) => "branch_sync",
+        OverlayOp::Follow(_) => "follow",
+        OverlayOp::BlocksMissing(_) => "blocks_missing",
+    }
+}
+
+pub(super) fn needs_version_1() -> Refusal {
+    Refusal::new(ResultCode::WRONG_STATE, "this needs a version 1 login")
+}
+
+impl Session {
+    pub(super) async fn handle_overlay(&mut self, name: Digest, op: OverlayOp, reply: Reply) {
+        match (op, self.joined.get(&name)) {
+            (OverlayOp::OverlayJoin(join), _) => reply.send(self.join(name, &join.secret).await),
+            (_, None) => reply.send(Err(Refusal::not_joined())),
+            (op, Some(&overlay)) => {
+                let author = self.peer.context.store.author(self.login.user, overlay);
+                self.handle_joined(author, op, reply).await;
+            }
+        }
+    }
+
+    async fn handle_joined(&mut self, author: Author, op: OverlayOp, reply: Reply) {
+        let (context, overlay) = (self.peer.context.clone(), author.overlay);
+        let is_v1 = self.peer.version == Version::V1;
+        let topic = |key| context.store.topic(overlay, key);
+        match op {
+            OverlayOp::Follow(_) | OverlayOp::BlocksMissing(_) if !is_v1 => {
+                reply.send(Err(needs_version_1()));
+            }
+            OverlayOp::OverlayConnect(_) => reply.send(Ok(None)),
+            OverlayOp::Follow(follow) => {
+                self.follow(topic(follow.topic), follow.after, reply).await
+            }
+            OverlayOp::TopicConnect(only) => self.connect(topic(only.topic), reply).await,
+            OverlayOp::TopicDisconnect(only) => {
+                self.stop_following(topic(only.topic));
+                reply.send(Ok(None));
+            }
+            OverlayOp::Event(event) => {
+                let published = context.verifier.publish(author, event);
+                reply.when(async move {
+                    Ok(is_v1.then_some(BrokerOverlayResult::Cursor(published.await?)))
+                });
+            }
+            OverlayOp::BlockPut(put) => reply.when(blocks::put(context, author, put.block)),
+            OverlayOp::BlockGet(get) => reply.stream(|items| blocks::get(items, overlay, get)),
+            OverlayOp::BlocksMissing(list) => {
+                reply.when(blocks::missing(context, overlay, list.ids))
+            }
+            _ => reply.send(Err(Refusal::new(ResultCode::WRONG_STATE, "this is not supported"))),
+        }
+    }
+
+    /// Any secret is accepted, and leads to the storage of those who gave the same one.
+    async fn join(&mut self, name: Digest, secret: &SymKey) -> Outcome<Answer> {
+        let context = self.peer.context.clone();
+        let overlay = context.store.overlay(name, &Keypair::of_overlay(&name, secret).public());
+        match self.joined.get(&name) {
+            Some(&joined) if joined == overlay => return Ok(None),
+            Some(&joined) => self.stop_following_all(joined),
+            None => within(
+                self.joined.len() + 1,
+                MAX_OVERLAYS_PER_CONNECTION,
+                "overlays on a connection",
+            )?,
+        }
+        self.joined.insert(name, overlay);
+        context.joins.record(&context.store, &self.login, overlay).await;
+        Ok(None)
+    }
+}

@@ -1,0 +1,89 @@
+//! Checks events' signatures in batches, and passes the good ones to the store in their order.
+
+use futures::future::BoxFuture;
+use lofleet_store::{Author, Store, WriteError};
+use lofleet_wire::limits::{MAX_BLOCK_BYTES, MAX_EVENT_BYTES, MAX_IDS_PER_REQUEST};
+use lofleet_wire::{Cursor, Event, Raw, ResultCode, SignatureBatch};
+use tokio::sync::{mpsc, oneshot};
+use tokio::task::JoinSet;
+
+use crate::refusal::{Outcome, Refusal, within};
+
+const MAX_BATCH: usize = 256;
+/// Up to this many are checked in place, which is quicker than waking a thread.
+const MAX_INLINE_BATCH: usize = 4;
+
+type Committing = BoxFuture<'static, Result<Cursor, WriteError>>;
+
+struct Job {
+    author: Author,
+    event: Raw<Event>,
+    /// `None` stands for a bad signature.
+    queued: oneshot::Sender<Option<Committing>>,
+}
+
+/// Its queue is bounded by the budget for incoming messages.
+pub(crate) struct Verifier(mpsc::UnboundedSender<Job>);
+
+impl Verifier {
+    pub(crate) fn start(store: Store, tasks: &mut JoinSet<()>) -> Self {
+        let (jobs, mut queue) = mpsc::unbounded_channel();
+        tasks.spawn(async move {
+            let mut jobs = Vec::new();
+            while queue.recv_many(&mut jobs, MAX_BATCH).await > 0 {
+                let (store, jobs) = (store.clone(), std::mem::take(&mut jobs));
+                if jobs.len() <= MAX_INLINE_BATCH {
+                    verify(&store, jobs);
+                } else if tokio::task::spawn_blocking(move || verify(&store, jobs)).await.is_err() {
+                    return;
+                }
+            }
+        });
+        Self(jobs)
+    }
+
+    /// Queues the event at once. The future gives its place in the log.
+    pub(crate) fn publish(
+        &self,
+        author: Author,
+        event: Raw<Event>,
+    ) -> impl Future<Output = Outcome<Cursor>> + use<> {
+        let (queued, committing) = oneshot::channel();
+        let shape = check_shape(&event).map(|()| drop(self.0.send(Job { author, event, queued })));
+        async {
+            shape?;
+            let committing = committing.await.map_err(|_| Refusal::closing())?;
+            let forged =
+                || Refusal::new(ResultCode::BAD_SIGNATURE, "the topic's key did not sign this");
+            Ok(committing.ok_or_else(forged)?.await?)
+        }
+    }
+}
+
+fn verify(store: &Store, jobs: Vec<Job>) {
+    let mut batch = SignatureBatch::default();
+    for Job { event, .. } in &jobs {
+        let (message, sig) = event.signed();
+        batch.push(event.topic(), &message, sig);
+    }
+    for (job, holds) in jobs.into_iter().zip(batch.verify(&mut rand::rng())) {
+        let committing = holds.then(|| Box::pin(store.publish(job.author, job.event)) as _);
+        let _ = job.queued.send(committing);
+    }
+}
+
+fn check_shape(event: &Raw<Event>) -> Outcome<()> {
+    let Event::V1(signed) = &**event else {
+        let size = event.first_block().map_or(0, |block| block.bytes().len());
+        return within(size, MAX_BLOCK_BYTES, "bytes in a block");
+    };
+    within(event.bytes().len(), MAX_EVENT_BYTES, "bytes in an event")?;
+    within(event.needs().len(), MAX_IDS_PER_REQUEST, "objects for an event")?;
+    let blocks = &signed.content.blocks;
+    if blocks.is_empty() || blocks.iter().any(|block| block.expiry.is_some()) {
+        return Err(Refusal::bad_value(
+            "an event carries at least one block, and none that expires",
+        ));
+    }
+    Ok(())
+}

@@ -1,0 +1,49 @@
+//! Chooses how `lofleet admin` reaches a broker: beside it with its secret, or with a login.
+
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::path::{Path, PathBuf};
+
+use lofleet_api::{AdminClient, AdminError, Http, Secret, Transport};
+use lofleet_wire::{AdminCall, AdminReply};
+
+use crate::Global;
+use crate::broker::Place;
+
+pub(super) enum Route {
+    Beside(Http),
+    Login { home: PathBuf },
+}
+
+impl Transport for Route {
+    async fn call(&self, call: AdminCall) -> Result<AdminReply, AdminError> {
+        match self {
+            Self::Beside(http) => http.call(call).await,
+            Self::Login { home } => lofleet_client::admin_call(home, call)
+                .await
+                .map_err(|error| AdminError::Unreachable(error.into())),
+        }
+    }
+}
+
+/// A named secret or data folder wins, then a named home, then a broker in the default folder.
+pub(super) fn client(place: &Place, global: &Global) -> anyhow::Result<AdminClient<Route>> {
+    let in_data = || place.data().map(|data| data.join(Secret::FILE_NAME));
+    let secret_file = match (&place.secret_file, &place.data, &global.home) {
+        (Some(file), _, _) => Some(file.clone()),
+        (None, Some(_), _) => Some(in_data()?),
+        (None, None, Some(_)) => None,
+        (None, None, None) => in_data().ok().filter(|file| file.exists()),
+    };
+    Ok(AdminClient::new(match secret_file {
+        Some(file) => beside(&file, place.admin_listen)?,
+        None => Route::Login { home: global.home()? },
+    }))
+}
+
+fn beside(secret_file: &Path, mut address: SocketAddr) -> anyhow::Result<Route> {
+    if address.ip().is_unspecified() {
+        let v4 = address.is_ipv4();
+        address.set_ip(if v4 { Ipv4Addr::LOCALHOST.into() } else { Ipv6Addr::LOCALHOST.into() });
+    }
+    Ok(Route::Beside(Http::new(&format!("http://{address}"), &Secret::read(secret_file)?)))
+}

@@ -1,0 +1,51 @@
+//! Data for stdout and messages for stderr. Neither lets other people's text control the terminal.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use serde::Serialize;
+
+use crate::Global;
+
+/// Prints a line of data: `value` with `--json`, and `text` without.
+pub(crate) fn data(global: &Global, value: &impl Serialize, text: impl Display) -> io::Result<()> {
+    let line = if global.json { serde_json::to_string(value)? } else { text.to_string() };
+    if line.is_empty() { Ok(()) } else { writeln!(io::stdout(), "{line}") }
+}
+
+/// Prints progress or advice.
+pub(crate) fn note(text: impl Display) {
+    // With stderr closed there is nobody to tell.
+    let _ = writeln!(io::stderr(), "{text}");
+}
+
+/// Text from someone else, with control and direction characters written as escapes.
+pub(crate) fn printable(text: &str) -> String {
+    let mut printable = String::new();
+    for c in text.chars() {
+        if c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+            printable.extend(c.escape_default());
+        } else {
+            printable.push(c);
+        }
+    }
+    printable
+}
+
+/// Reports an error and its causes on one line. A reader that stopped reading is no failure.
+pub(crate) fn failure(error: &anyhow::Error) -> ExitCode {
+    let direct = error.chain().next().and_then(|first| first.downcast_ref::<io::Error>());
+    if direct.is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    let mut line = String::from("error");
+    for cause in error.chain().map(ToString::to_string) {
+        // Some libraries repeat their cause in their own message.
+        if !line.ends_with(&cause) {
+            line = format!("{line}: {cause}");
+        }
+    }
+    note(printable(&line));
+    ExitCode::FAILURE
+}
