@@ -1,0 +1,70 @@
+//! What the machine offers: programs, test data and ports.
+
+use std::io::Write;
+use std::net::TcpListener;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::time::{Duration, Instant};
+
+const PATIENCE: Duration = Duration::from_secs(90);
+
+/// The `lofleet` under test: `LOFLEET_TEST_BINARY`, or the one built beside this program.
+pub fn binary() -> PathBuf {
+    std::env::var_os("LOFLEET_TEST_BINARY").map(PathBuf::from).unwrap_or_else(|| {
+        let this = std::env::current_exe().unwrap();
+        let mut beside = this.ancestors().skip(1).map(|folder| folder.join("lofleet"));
+        beside.find(|path| path.is_file()).expect("build `lofleet` first, or use tests/run")
+    })
+}
+
+/// Says that the calling test is skipped, and why. With `CI=true` that is a failure.
+pub fn skip(reason: &str) {
+    assert!(std::env::var("CI").as_deref() != Ok("true"), "cannot skip in CI: {reason}");
+    let test = std::thread::current().name().unwrap_or_default().to_owned();
+    // Written directly, since the test runner hides what a passing test prints.
+    std::io::stderr().write_all(format!("SKIPPED {test}: {reason}\n").as_bytes()).unwrap();
+}
+
+/// Finds a program on `PATH`, or skips the calling test.
+pub fn program(name: &str) -> Option<PathBuf> {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    let found = std::env::split_paths(&path).map(|folder| folder.join(name)).find(|p| p.is_file());
+    if found.is_none() {
+        skip(&format!("{name} is not installed; tests/run installs it"));
+    }
+    found
+}
+
+/// The values that lofire-rs produces, from `LOFLEET_TEST_DATA`. Skips the test without them.
+pub fn vectors() -> Option<serde_json::Value> {
+    let default = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data");
+    let data = std::env::var_os("LOFLEET_TEST_DATA").map_or_else(default, PathBuf::from);
+    let path = data.join("lofire-v0/vectors.json");
+    let Ok(bytes) = std::fs::read(&path) else {
+        skip(&format!("{} is absent; set LOFLEET_TEST_DATA", path.display()));
+        return None;
+    };
+    Some(serde_json::from_slice(&bytes).unwrap())
+}
+
+/// A port that stays free across a restart, because it is below those that the kernel hands out.
+pub fn free_port() -> u16 {
+    static NEXT: AtomicU32 = AtomicU32::new(0);
+    loop {
+        let offset = std::process::id() % 20_000 * 997 + NEXT.fetch_add(1, Ordering::Relaxed);
+        let port = 12_000 + (offset % 20_000) as u16;
+        if TcpListener::bind(("127.0.0.1", port)).is_ok() {
+            return port;
+        }
+    }
+}
+
+/// Polls until `check` holds. The deadline only catches hangs; it measures nothing.
+#[track_caller]
+pub fn wait_until(what: &str, mut check: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !check() {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(25));
+    }
+}

@@ -1,0 +1,79 @@
+//! The chart and the plain manifests agree, and the manifests work alone.
+
+use std::{env, fs};
+
+use serde_json::json;
+
+use super::kubernetes::{Cluster, OPERATOR_NAMESPACE, community, installed, offline, repository};
+
+#[test]
+fn the_chart_passes_lint_with_every_value_set() {
+    if !installed() {
+        return;
+    }
+    offline("helm lint --strict charts/lofleet");
+    let rendered = offline(
+        "helm template lofleet charts/lofleet --set crds.install=false,image.tag=7 \
+         --set image.pullSecrets={a,b},nodeSelector.disk=ssd,tolerations[0].operator=Exists",
+    );
+    assert_eq!(rendered.matches("\"lofleet:7\"").count(), 2, "{rendered}");
+    for wanted in ["value: \"a,b\"", "- name: \"b\"", "disk: ssd", "- operator: Exists"] {
+        assert!(rendered.contains(wanted), "no {wanted} in {rendered}");
+    }
+    assert!(!rendered.contains("CustomResourceDefinition"));
+}
+
+/// With `LOFLEET_REGENERATE=1` this rewrites the manifest instead.
+#[test]
+fn the_plain_manifest_is_the_rendered_chart() {
+    if !installed() {
+        return;
+    }
+    let rendered = offline(&format!(
+        "helm template lofleet charts/lofleet -n {OPERATOR_NAMESPACE} --set crds.install=false"
+    ));
+    // Versions of Helm differ in the blank lines that they leave.
+    let lines = rendered.lines().filter(|line| !line.is_empty() && !line.starts_with("# Source:"));
+    let body: String = lines.flat_map(|line| [line, "\n"]).collect();
+    let wanted = format!("# Generated from charts/lofleet; do not edit.\n{body}");
+    let path = repository().join("manifests/operator.yaml");
+    if env::var_os("LOFLEET_REGENERATE").is_some() {
+        fs::write(&path, &wanted).unwrap();
+    }
+    let committed = fs::read_to_string(&path).unwrap_or_default();
+    assert!(committed == wanted, "{path:?} is stale; run this test with LOFLEET_REGENERATE=1");
+}
+
+#[test]
+fn one_kustomize_setting_changes_the_image_of_operator_and_brokers() {
+    if !installed() {
+        return;
+    }
+    let copy = tempfile::tempdir().unwrap();
+    let folder = copy.path().display();
+    offline(&format!("cp -r manifests/. {folder}"));
+    let path = copy.path().join("kustomization.yaml");
+    let own_image = "- name: lofleet\n    newName: ours\n    newTag: next\n";
+    fs::write(&path, fs::read_to_string(&path).unwrap().replace("- name: lofleet\n", own_image))
+        .unwrap();
+    let rendered = offline(&format!("kubectl kustomize {folder}"));
+    assert_eq!(rendered.matches("ours:next").count(), 2, "{rendered}");
+}
+
+#[test]
+#[ignore = "long"]
+fn the_plain_manifests_install_a_working_operator() {
+    let Some(cluster) = Cluster::start() else { return };
+    let binary = lofleet_tests::binary();
+    let early = [binary.to_str().unwrap(), "operator", "--broker-image", "lofleet"];
+    let refusal = cluster.try_words(&early, "").unwrap_err();
+    assert!(refusal.contains("communities.lofleet.io is not installed"), "{refusal}");
+
+    cluster.run("kubectl apply --server-side -k manifests");
+    cluster.run("kubectl wait crd/communities.lofleet.io --for condition=Established");
+    // Fails on any difference between the stored definition and the committed one.
+    cluster.run("kubectl diff --server-side -f crds");
+    cluster.run("kubectl apply --dry-run=server -f manifests/examples");
+    cluster.apply(&community("makers", json!({})));
+    cluster.wait_for("makers", "Serving");
+}

@@ -1,0 +1,239 @@
+//! A throwaway one-node [`Cluster`], driven through `kubectl` and `helm` as an admin would.
+
+use std::io::Write;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use lofleet_tests::Process;
+use serde_json::{Value, json};
+
+/// The chart's default image.
+pub(super) const IMAGE: &str = concat!("lofleet:", env!("CARGO_PKG_VERSION"));
+/// The namespace of Communities and members, and `kubectl`'s default.
+const NAMESPACE: &str = "town";
+pub(super) const OPERATOR_NAMESPACE: &str = "lofleet-system";
+
+/// The longest wait for one command or one change. It allows for a busy two-core machine.
+const PATIENCE: Duration = Duration::from_secs(180);
+const POLL: Duration = Duration::from_millis(500);
+
+static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+
+pub(super) fn repository() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
+}
+
+fn script() -> PathBuf {
+    repository().join("tests/tools/test-cluster")
+}
+
+/// Whether the cluster's programs are installed. Skips the calling test if not.
+pub(super) fn installed() -> bool {
+    let found = output(Command::new(script()).args(["tool", "kubelet", "--version"]), "").is_ok();
+    if !found {
+        lofleet_tests::skip("Kubernetes is not installed; `tests/run cluster` installs it");
+    }
+    found
+}
+
+/// Runs `helm` or `kubectl` with no cluster, in the repository's root.
+pub(super) fn offline(line: &str) -> String {
+    let mut command = Command::new(script());
+    command.current_dir(repository()).arg("tool").args(line.split(' '));
+    succeeded(line, output(&mut command, ""))
+}
+
+/// The command's stdout, or its stderr if it failed.
+fn output(command: &mut Command, input: &str) -> Result<String, String> {
+    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let mut child = command.spawn().unwrap();
+    // A command that fails before it reads says why on stderr.
+    let _ = child.stdin.take().unwrap().write_all(input.as_bytes());
+    let output = child.wait_with_output().unwrap();
+    let text = |bytes| String::from_utf8_lossy(bytes).into_owned();
+    match output.status.success() {
+        true => Ok(text(&output.stdout)),
+        false => Err(format!("{}: {}", output.status, text(&output.stderr))),
+    }
+}
+
+#[track_caller]
+fn succeeded(what: &str, result: Result<String, String>) -> String {
+    result.unwrap_or_else(|error| panic!("`{what}` failed: {error}"))
+}
+
+/// Polls until `attempt` succeeds, and fails with its last error if it never does.
+#[track_caller]
+pub(super) fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Result<T, String>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        match attempt() {
+            Ok(value) => return value,
+            Err(last) => assert!(Instant::now() < deadline, "gave up on {what}: {last}"),
+        }
+        thread::sleep(POLL);
+    }
+}
+
+pub(super) struct Cluster {
+    state: PathBuf,
+    /// Takes the cluster down when its stdin closes, which happens even if this process is killed.
+    janitor: Child,
+    _turn: MutexGuard<'static, ()>,
+}
+
+impl Cluster {
+    /// Starts a cluster whose node has [`IMAGE`]: the binary under test, and BusyBox for scripts.
+    /// Skips the calling test where there can be none.
+    pub(super) fn start() -> Option<Self> {
+        if !rustix::process::geteuid().is_root() {
+            lofleet_tests::skip("a cluster needs root");
+            return None;
+        }
+        if !installed() {
+            return None;
+        }
+        let turn = ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner);
+        let state = PathBuf::from(format!("/var/tmp/lofleet-cluster-{}", std::process::id()));
+        let janitor = Command::new("sh")
+            .args(["-c", r#"read -r _; exec "$0" down"#])
+            .arg(script())
+            .env("CLUSTER_DIR", &state)
+            .stdin(Stdio::piped())
+            .process_group(0)
+            .spawn()
+            .unwrap();
+        let cluster = Self { state, janitor, _turn: turn };
+        succeeded("up", output(cluster.script().arg("up"), ""));
+        let mut image = cluster.script();
+        image.args(["image", IMAGE]).arg(lofleet_tests::binary()).arg("/bin/busybox");
+        succeeded("image", output(&mut image, ""));
+        for name in [NAMESPACE, OPERATOR_NAMESPACE] {
+            let labels = json!({"pod-security.kubernetes.io/enforce": "restricted"});
+            let metadata = json!({"name": name, "labels": labels});
+            cluster.apply(&json!({"apiVersion": "v1", "kind": "Namespace", "metadata": metadata}));
+        }
+        cluster.run(&format!("kubectl config set-context test --namespace {NAMESPACE}"));
+        Some(cluster)
+    }
+
+    pub(super) fn helm_install(&self) {
+        self.run(&format!("helm install lofleet charts/lofleet -n {OPERATOR_NAMESPACE} --wait"));
+    }
+
+    /// A folder that is deleted with the cluster.
+    pub(super) fn state(&self) -> &Path {
+        &self.state
+    }
+
+    fn script(&self) -> Command {
+        let mut command = Command::new(script());
+        command.current_dir(repository()).env("CLUSTER_DIR", &self.state);
+        // Nothing here has a route out, and nothing is to be cached in the user's home.
+        for proxy in ["http_proxy", "https_proxy", "HTTP_PROXY", "HTTPS_PROXY"] {
+            command.env_remove(proxy);
+        }
+        command.env("KUBECACHEDIR", self.state.join("cache"));
+        command
+    }
+
+    /// Starts a server in the cluster's network and in its folder. It ends with the returned value,
+    /// or with this thread.
+    pub(super) fn serve(&self, line: &str) -> Process {
+        let mut command = self.command(&["setpriv", "--pdeathsig", "KILL"]);
+        Process::spawn(command.args(line.split(' ')).current_dir(&self.state))
+    }
+
+    fn command(&self, words: &[&str]) -> Command {
+        let mut command = self.script();
+        command.arg("exec").args(words);
+        command
+    }
+
+    pub(super) fn try_words(&self, words: &[&str], input: &str) -> Result<String, String> {
+        let seconds = PATIENCE.as_secs().to_string();
+        output(self.command(&["timeout", "--foreground", &seconds]).args(words), input)
+    }
+
+    /// Runs a command whose words are separated by single spaces.
+    pub(super) fn try_run(&self, line: &str) -> Result<String, String> {
+        self.try_words(&line.split(' ').collect::<Vec<_>>(), "")
+    }
+
+    #[track_caller]
+    pub(super) fn run(&self, line: &str) -> String {
+        succeeded(line, self.try_run(line))
+    }
+
+    pub(super) fn try_apply(&self, object: &Value) -> Result<String, String> {
+        self.try_words(&["kubectl", "apply", "-f", "-"], &object.to_string())
+    }
+
+    #[track_caller]
+    pub(super) fn apply(&self, object: &Value) {
+        succeeded("kubectl apply", self.try_apply(object));
+    }
+
+    #[track_caller]
+    pub(super) fn get(&self, what: &str) -> Value {
+        serde_json::from_str(&self.run(&format!("kubectl get -o json {what}"))).unwrap()
+    }
+
+    /// Waits until a Community's present spec is reported with `reason`, and returns the message.
+    #[track_caller]
+    pub(super) fn wait_for(&self, name: &str, reason: &str) -> String {
+        eventually(&format!("{name} to be {reason}"), || {
+            let community = self.get(&format!("community/{name}"));
+            let ready = &community["status"]["conditions"][0];
+            if ready["reason"] != reason
+                || ready["observedGeneration"] != community["metadata"]["generation"]
+            {
+                return Err(ready.to_string());
+            }
+            assert_eq!(ready["status"] == "True", reason == "Serving", "{ready}");
+            Ok(ready["message"].as_str().unwrap().to_owned())
+        })
+    }
+
+    #[track_caller]
+    pub(super) fn wait_until_gone(&self, what: &str) {
+        eventually(&format!("{what} to go"), || {
+            let left = self.run(&format!("kubectl get --ignore-not-found -o name {what}"));
+            if left.is_empty() { Ok(()) } else { Err(left) }
+        });
+    }
+
+    fn print_diagnosis(&self) {
+        for line in [
+            "kubectl get -A -o wide communities,pods,persistentvolumeclaims",
+            "kubectl get -A events --field-selector type=Warning",
+            "kubectl logs --prefix --tail 40 -l app.kubernetes.io/component=broker",
+            &format!("kubectl logs -n {OPERATOR_NAMESPACE} --tail 40 deployment/lofleet-operator"),
+        ] {
+            let (Ok(text) | Err(text)) = self.try_run(line);
+            eprintln!("$ {line}\n{text}");
+        }
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            self.print_diagnosis();
+        }
+        // Waiting closes its stdin.
+        let down = self.janitor.wait().is_ok_and(|status| status.success());
+        assert!(down || thread::panicking(), "the cluster in {:?} is still up", self.state);
+    }
+}
+
+pub(super) fn community(name: &str, spec: Value) -> Value {
+    let mut community = json!({"apiVersion": "lofleet.io/v1alpha1", "kind": "Community"});
+    community["metadata"] = json!({"name": name});
+    community["spec"] = spec;
+    community
+}

@@ -1,0 +1,69 @@
+//! A [`Member`]: a pod that runs the real client, and reaches brokers through their Services.
+
+use serde_json::{Value, json};
+
+use super::kubernetes::{Cluster, IMAGE, eventually};
+
+/// Large enough to need several blocks.
+pub(super) const FILE_BYTES: usize = 3_000_000;
+
+pub(super) struct Member<'a> {
+    cluster: &'a Cluster,
+    name: &'a str,
+    pub(super) key: String,
+}
+
+impl<'a> Member<'a> {
+    pub(super) fn start(cluster: &'a Cluster, name: &'a str) -> Self {
+        let pod = json!({"apiVersion": "v1", "kind": "Pod", "metadata": {"name": name}, "spec": {
+            "enableServiceLinks": false,
+            "containers": [{
+                "name": "member",
+                "image": IMAGE,
+                "command": ["busybox", "sleep", "inf"],
+                "workingDir": "/tmp",
+                "env": [{"name": "LOFLEET_HOME", "value": "/tmp/home"}],
+                "securityContext": {
+                    "runAsNonRoot": true,
+                    "runAsUser": 1000,
+                    "allowPrivilegeEscalation": false,
+                    "capabilities": {"drop": ["ALL"]},
+                    "seccompProfile": {"type": "RuntimeDefault"},
+                },
+            }],
+        }});
+        // A new namespace takes a moment to get its service account.
+        eventually("a member's pod", || cluster.try_apply(&pod));
+        let mut member = Self { cluster, name, key: String::new() };
+        member.key = eventually("a member's key", || member.try_sh("lofleet id"));
+        member
+    }
+
+    /// This member as an entry of `spec.members`.
+    pub(super) fn listed(&self) -> Value {
+        json!({"name": self.name, "key": self.key})
+    }
+
+    pub(super) fn try_sh(&self, script: &str) -> Result<String, String> {
+        let words = ["kubectl", "exec", self.name, "--", "busybox", "sh", "-ec", script];
+        self.cluster.try_words(&words, "").map(|output| output.trim().to_owned())
+    }
+
+    #[track_caller]
+    pub(super) fn sh(&self, script: &str) -> String {
+        self.try_sh(script).unwrap_or_else(|error| panic!("{}: `{script}`: {error}", self.name))
+    }
+
+    /// Puts a file of new random bytes, and returns its digest.
+    #[track_caller]
+    pub(super) fn put_random(&self, repo: &str, file: &str) -> String {
+        self.sh(&format!("head -c {FILE_BYTES} /dev/urandom >{file}; lofleet put {repo} {file}"));
+        self.sh(&format!("sha256sum <{file}"))
+    }
+
+    /// Gets a file, and returns its digest.
+    pub(super) fn try_get(&self, repo: &str, file: &str) -> Result<String, String> {
+        self.try_sh(&format!("lofleet sync {repo}; lofleet get {repo} {file} -o got-{file}"))?;
+        self.try_sh(&format!("sha256sum <got-{file}"))
+    }
+}

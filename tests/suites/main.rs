@@ -1,0 +1,9 @@
+//! The end-to-end suites, one module each. `tests/run SUITE` runs one.
+
+// Helpers here are test code too.
+#![allow(clippy::unwrap_used)]
+
+mod cluster;
+mod share;
+mod wire;
+mod protocol;

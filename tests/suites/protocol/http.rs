@@ -1,0 +1,60 @@
+//! The HTTP object store.
+
+use lofleet_tests::{Session, samples};
+use lofleet_wire::*;
+use reqwest::{Method, RequestBuilder};
+
+use super::Scene;
+
+impl Scene {
+    pub(super) fn http(&self, method: Method, session: &Session, block: Digest) -> RequestBuilder {
+        let (port, overlay) = (self.broker.port(), session.overlay);
+        let url = format!("http://127.0.0.1:{port}/v0/overlays/{overlay}/blocks/{block}");
+        let request = reqwest::Client::builder().no_proxy().build().unwrap().request(method, url);
+        request.bearer_auth(&session.token)
+    }
+}
+
+pub(super) async fn status(request: RequestBuilder) -> u16 {
+    request.send().await.unwrap().status().as_u16()
+}
+
+#[tokio::test]
+async fn http_and_the_websocket_reach_the_same_blocks() {
+    let (scene, block) = (Scene::new(), samples::leaf(300_000));
+    let (writer, mut reader) = (scene.member(0).await, scene.old_member(1).await);
+    assert!(reader.token.bytes().all(|byte| byte.is_ascii_graphic()));
+    assert_eq!(status(scene.http(Method::GET, &reader, block.id())).await, 404);
+    let put = scene.http(Method::PUT, &writer, block.id()).body(block.bytes().clone());
+    assert_eq!(status(put).await, 201);
+    assert_eq!(reader.get(block.id()).await.unwrap(), block);
+    let got = scene.http(Method::GET, &reader, block.id()).send().await.unwrap();
+    assert_eq!(&got.bytes().await.unwrap(), block.bytes());
+    let head = scene.http(Method::HEAD, &reader, block.id()).send().await.unwrap();
+    assert_eq!(head.headers()["content-length"], block.bytes().len().to_string());
+}
+
+#[tokio::test]
+async fn a_body_that_is_not_the_named_block_is_refused() {
+    let (scene, block) = (Scene::new(), samples::leaf(100));
+    let member = scene.member(0).await;
+    let put = |id, body: Bytes| status(scene.http(Method::PUT, &member, id).body(body));
+    assert_eq!(put(samples::digest(), block.bytes().clone()).await, 400);
+    assert_eq!(put(Digest::of(b"text"), Bytes::from_static(b"text")).await, 400);
+    assert_eq!(status(scene.http(Method::GET, &member, block.id())).await, 404);
+}
+
+#[tokio::test]
+async fn a_token_reaches_only_what_its_own_login_joined() {
+    let (scene, block) = (Scene::new(), samples::leaf(100));
+    scene.member(0).await.put(&block).await.unwrap();
+    let mut other_login = scene.broker.login(&scene.members[0]).await;
+    other_login.overlay = scene.overlay;
+    assert_eq!(status(scene.http(Method::GET, &other_login, block.id())).await, 403);
+    other_login.join(scene.overlay, samples::secret()).await.unwrap();
+    assert_eq!(status(scene.http(Method::GET, &other_login, block.id())).await, 404);
+    other_login.join(scene.overlay, scene.secret).await.unwrap();
+    assert_eq!(status(scene.http(Method::GET, &other_login, block.id())).await, 200);
+    other_login.token.pop();
+    assert_eq!(status(scene.http(Method::GET, &other_login, block.id())).await, 401);
+}

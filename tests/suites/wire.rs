@@ -1,0 +1,5 @@
+//! Version 0 as lofire-rs produces it.
+
+mod encodings;
+mod objects;
+mod values;
