@@ -1,1 +1,3 @@
-//! Files and folders in a repository.
+//! Applications on top of repositories.
+
+pub mod files;

@@ -1,0 +1,98 @@
+//! A [`Name`]: a path within a repository, which cannot lead out of a folder that it is joined to.
+
+use std::fmt;
+use std::str::FromStr;
+
+/// What common file systems allow.
+const MAX_PART_BYTES: usize = 255;
+const MAX_NAME_BYTES: usize = 4096;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum NameError {
+    #[error("a name is a relative path such as notes/today.txt, with no empty, `.` or `..` part")]
+    NotPlain,
+    #[error("a name has at most {MAX_NAME_BYTES} bytes, and {MAX_PART_BYTES} in each part")]
+    TooLong,
+    #[error("a name must be UTF-8, with no NUL character")]
+    NotText,
+}
+
+/// Parts joined by `/`, compared byte for byte.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Name(String);
+
+impl Name {
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    pub(super) fn join(&self, part: &str) -> Result<Self, NameError> {
+        format!("{self}/{part}").parse()
+    }
+
+    pub(super) fn last_part(&self) -> &str {
+        self.0.rsplit('/').next().unwrap_or_default()
+    }
+
+    /// The folders that hold it, outermost first.
+    pub(super) fn ancestors(&self) -> impl Iterator<Item = Self> {
+        self.0.match_indices('/').map(|(end, _)| Self(self.0[..end].into()))
+    }
+
+    /// The rest of this name, if it lies within `folder`.
+    pub(super) fn within(&self, folder: &Self) -> Option<Self> {
+        Some(Self(self.0.strip_prefix(&folder.0)?.strip_prefix('/')?.into()))
+    }
+
+    /// The range that holds exactly the names within this folder, since `0` follows `/`.
+    pub(super) fn descendants(&self) -> std::ops::Range<Self> {
+        Self(format!("{self}/"))..Self(format!("{self}0"))
+    }
+}
+
+impl FromStr for Name {
+    type Err = NameError;
+
+    fn from_str(text: &str) -> Result<Self, NameError> {
+        if text.contains('\0') {
+            Err(NameError::NotText)
+        } else if text.split('/').any(|part| matches!(part, "" | "." | "..")) {
+            Err(NameError::NotPlain)
+        } else if text.len() > MAX_NAME_BYTES || text.split('/').any(|p| p.len() > MAX_PART_BYTES) {
+            Err(NameError::TooLong)
+        } else {
+            Ok(Self(text.into()))
+        }
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_plain_relative_paths_are_names() {
+        for text in ["", "/etc/passwd", "..", "a/../b", "./a", "a//b", "a/"] {
+            assert_eq!(text.parse::<Name>(), Err(NameError::NotPlain), "{text}");
+        }
+        assert_eq!("a\0".parse::<Name>(), Err(NameError::NotText));
+        assert_eq!("é".repeat(128).parse::<Name>(), Err(NameError::TooLong));
+        assert_eq!("..a/é b/...".parse::<Name>().unwrap().last_part(), "...");
+    }
+
+    #[test]
+    fn a_folder_holds_no_name_that_merely_starts_like_it() {
+        let folder: Name = "a".parse().unwrap();
+        for (text, is_within) in [("a/b", true), ("a", false), ("a b", false), ("a0", false)] {
+            let name: Name = text.parse().unwrap();
+            assert_eq!(folder.descendants().contains(&name), is_within, "{text}");
+            assert_eq!(name.within(&folder).is_some(), is_within, "{text}");
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! Commits a file or a folder to the replica.
+
+use std::fs::Metadata;
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use lofleet_client::{Repository, StorageError, WriteError, Writer};
+
+use super::edit::{self, Edit, FileItem, Item};
+use super::scan::{Found, Scan, unreadable};
+use super::{Listing, Name, Report};
+
+/// A commit ends at either bound, which keeps it within those of an event.
+const MAX_COMMIT_EDITS: usize = 512;
+const MAX_COMMIT_BYTES: u64 = 1024 * 1024 * 1024;
+
+#[derive(Debug, thiserror::Error)]
+pub enum PutError {
+    #[error("cannot read {path}")]
+    Unreadable { path: PathBuf, source: io::Error },
+    #[error("cannot put {path}: {reason}")]
+    Unsuitable { path: PathBuf, reason: &'static str },
+    #[error("{0} gives no usable name; choose one with --as")]
+    Nameless(PathBuf),
+    #[error("{0} cannot be both a file and a folder in the repository; choose a name with --as")]
+    Clash(Name),
+    #[error("{0} changed while it was read; put it again")]
+    Changed(PathBuf),
+    #[error("cannot put {path}")]
+    Content { path: PathBuf, source: WriteError },
+    #[error(transparent)]
+    Commit(#[from] WriteError),
+    #[error(transparent)]
+    Storage(#[from] StorageError),
+}
+
+/// Puts what is at `path` under `name`, or else under its own name. It needs no broker.
+///
+/// A folder is merged with what the repository has under that name, and may take several commits.
+/// Files that the repository has already are not counted or committed again.
+pub async fn put(
+    repository: &Repository,
+    path: &Path,
+    name: Option<Name>,
+) -> Result<Report, PutError> {
+    let name = name.map_or_else(|| own_name(path), Ok)?;
+    let (top, home) = (path.to_owned(), repository.client().home().to_owned());
+    let scan = tokio::task::spawn_blocking(move || Scan::run(top, name, &home)).await;
+    let Scan { found, skipped } = scan.map_err(|error| unreadable(path)(error.into()))??;
+    let listing = Listing::read(repository).await?;
+    found.iter().try_for_each(|found| check_clash(&listing, found))?;
+
+    let (mut writer, mut report) = (repository.writer(), Report { skipped, ..Report::default() });
+    let (mut edits, mut uncommitted_bytes) = (Vec::new(), 0);
+    for Found { path, name, is_folder } in found {
+        let item = if is_folder { Item::Folder } else { add_file(&mut writer, &path).await? };
+        let replaces = listing.current_commits(&name);
+        if replaces.len() == 1 && listing.get(&name).is_some_and(|entry| entry.item == item) {
+            continue;
+        }
+        let bytes = item.content().map_or(0, |content| content.length());
+        if edits.len() == MAX_COMMIT_EDITS || uncommitted_bytes + bytes > MAX_COMMIT_BYTES {
+            commit(&mut writer, std::mem::take(&mut edits)).await?;
+            uncommitted_bytes = 0;
+        }
+        edits.push(Edit { name: name.to_string(), replaces, item });
+        uncommitted_bytes += bytes;
+        report.files += u64::from(!is_folder);
+        report.bytes += bytes;
+    }
+    commit(&mut writer, edits).await?;
+    Ok(report)
+}
+
+fn own_name(path: &Path) -> Result<Name, PutError> {
+    let resolved = path.canonicalize().map_err(unreadable(path))?;
+    let name = path.file_name().or(resolved.file_name());
+    name.and_then(|name| name.to_str()?.parse().ok()).ok_or_else(|| PutError::Nameless(path.into()))
+}
+
+fn check_clash(listing: &Listing, Found { name, is_folder, .. }: &Found) -> Result<(), PutError> {
+    let is_other_kind = if *is_folder { listing.is_file(name) } else { listing.is_folder(name) };
+    if is_other_kind {
+        return Err(PutError::Clash(name.clone()));
+    }
+    name.ancestors()
+        .find(|above| listing.is_file(above))
+        .map_or(Ok(()), |n| Err(PutError::Clash(n)))
+}
+
+async fn add_file(writer: &mut Writer, path: &Path) -> Result<Item, PutError> {
+    let mut file = tokio::fs::File::open(path).await.map_err(unreadable(path))?;
+    let before = file.metadata().await.map_err(unreadable(path))?;
+    let content = writer.add_file(&mut file, before.len()).await;
+    let content = content.map_err(|source| PutError::Content { path: path.into(), source })?;
+    let modified_unix_nanos = modified(&before);
+    if modified(&file.metadata().await.map_err(unreadable(path))?) != modified_unix_nanos {
+        return Err(PutError::Changed(path.into()));
+    }
+    let is_executable = before.mode() & 0o100 != 0;
+    Ok(Item::File(FileItem { content, is_executable, modified_unix_nanos }))
+}
+
+fn modified(metadata: &Metadata) -> i64 {
+    metadata.mtime().saturating_mul(1_000_000_000).saturating_add(metadata.mtime_nsec())
+}
+
+async fn commit(writer: &mut Writer, edits: Vec<Edit>) -> Result<(), WriteError> {
+    if !edits.is_empty() {
+        let files: Vec<_> = edits.iter().filter_map(|edit| edit.item.content()).collect();
+        writer.commit(edit::encode(edits), &files).await?;
+    }
+    Ok(())
+}

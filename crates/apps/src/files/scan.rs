@@ -1,0 +1,79 @@
+//! Finds what lies in a folder that is to be put. Links within it are never followed.
+
+use std::fs::{self, Metadata};
+use std::io;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+use super::target::is_unfinished;
+use super::{Name, NameError, PutError};
+
+/// A regular file, or a folder with nothing to put in it.
+pub(super) struct Found {
+    pub(super) path: PathBuf,
+    pub(super) name: Name,
+    pub(super) is_folder: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Scan {
+    pub(super) found: Vec<Found>,
+    pub(super) skipped: Vec<(PathBuf, String)>,
+}
+
+impl Scan {
+    /// Leaves out `home`, which holds the user's key.
+    pub(super) fn run(path: PathBuf, name: Name, home: &Path) -> Result<Self, PutError> {
+        let home = fs::metadata(home).map_err(unreadable(home))?;
+        let top = fs::metadata(&path).map_err(unreadable(&path))?;
+        if let Some(reason) = reason_to_skip(&top, &home) {
+            return Err(PutError::Unsuitable { path, reason });
+        }
+        let mut scan = Self::default();
+        let mut unvisited = vec![Found { path, name, is_folder: top.is_dir() }];
+        while let Some(next) = unvisited.pop() {
+            let children = if next.is_folder { scan.children(&next, &home)? } else { Vec::new() };
+            if children.is_empty() {
+                scan.found.push(next);
+            }
+            unvisited.extend(children);
+        }
+        scan.found.sort_by(|left, right| left.name.cmp(&right.name));
+        Ok(scan)
+    }
+
+    fn children(&mut self, folder: &Found, home: &Metadata) -> Result<Vec<Found>, PutError> {
+        let mut children = Vec::new();
+        for entry in fs::read_dir(&folder.path).map_err(unreadable(&folder.path))? {
+            let entry = entry.map_err(unreadable(&folder.path))?;
+            let (path, part) = (entry.path(), entry.file_name());
+            let metadata = entry.metadata().map_err(unreadable(&path))?;
+            let name = part.to_str().ok_or(NameError::NotText).and_then(|p| folder.name.join(p));
+            match (name, reason_to_skip(&metadata, home)) {
+                (_, Some(reason)) => self.skipped.push((path, reason.into())),
+                (Err(error), _) => self.skipped.push((path, error.to_string())),
+                (Ok(name), _) if is_unfinished(name.last_part()) => {
+                    self.skipped.push((path, "it is an unfinished download".into()));
+                }
+                (Ok(name), _) => children.push(Found { path, name, is_folder: metadata.is_dir() }),
+            }
+        }
+        Ok(children)
+    }
+}
+
+fn reason_to_skip(metadata: &Metadata, home: &Metadata) -> Option<&'static str> {
+    if (metadata.dev(), metadata.ino()) == (home.dev(), home.ino()) {
+        Some("it is the home folder, which holds your key")
+    } else if metadata.is_symlink() {
+        Some("it is a symbolic link")
+    } else if !metadata.is_file() && !metadata.is_dir() {
+        Some("it is neither a file nor a folder")
+    } else {
+        None
+    }
+}
+
+pub(super) fn unreadable(path: &Path) -> impl Fn(io::Error) -> PutError {
+    move |source| PutError::Unreadable { path: path.into(), source }
+}

@@ -1,0 +1,151 @@
+//! What can go wrong, by kind of operation.
+
+use std::io;
+use std::path::PathBuf;
+
+use lofleet_wire::{BrokerUrl, DecodeError, Digest, PubKey, ResultCode};
+
+use crate::client::MAX_NAME_BYTES;
+
+/// A cause whose type is not part of this library's interface.
+pub(crate) type Cause = Box<dyn std::error::Error + Send + Sync>;
+
+/// Why the home folder cannot be used.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum StorageError {
+    #[error("cannot use {path}")]
+    File { path: PathBuf, source: io::Error },
+    #[error("{path} does not hold a key; restore it from a backup")]
+    BadKey { path: PathBuf, source: Cause },
+    #[error("the replica has format {0}, which needs a newer version of Lofleet")]
+    NewerFormat(i64),
+    #[error("cannot use the replica in the home folder")]
+    Database(#[source] Cause),
+    #[error("the replica in the home folder is damaged")]
+    Damaged(#[source] Cause),
+}
+
+impl From<sqlx::Error> for StorageError {
+    fn from(error: sqlx::Error) -> Self {
+        Self::Database(error.into())
+    }
+}
+
+/// Why a broker did not do what was asked.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum BrokerError {
+    #[error("cannot reach the broker at {url}")]
+    Unreachable { url: Box<BrokerUrl>, source: Cause },
+    #[error("cannot make a trusted TLS connection to {url}")]
+    Tls { url: Box<BrokerUrl>, source: Cause },
+    /// Whatever was being sent may or may not have arrived. Sending it again is harmless.
+    #[error("lost the connection to the broker")]
+    Disconnected(#[source] Cause),
+    #[error(
+        "the broker at {url} has the key {found}, not {expected}; if it was replaced on purpose, \
+         log in with a new invitation or with --broker-key"
+    )]
+    WrongKey { url: Box<BrokerUrl>, expected: PubKey, found: PubKey },
+    #[error("the broker answered {code}{}{detail}", if detail.is_empty() { "" } else { ": " })]
+    Refused { code: ResultCode, detail: String },
+    #[error("the broker broke the protocol: {0}")]
+    Protocol(&'static str),
+    #[error("the broker's message cannot be read")]
+    Undecodable(#[source] DecodeError),
+}
+
+impl BrokerError {
+    /// Whether the same request may well succeed later, with nobody changing anything.
+    pub fn is_temporary(&self) -> bool {
+        match self {
+            Self::Unreachable { .. } | Self::Disconnected(_) => true,
+            Self::Refused { code, .. } => [
+                ResultCode::STORAGE_FAILED,
+                ResultCode::BROKER_FAILED,
+                ResultCode::TASK_FAILED,
+                ResultCode::CLOSING,
+                ResultCode::BLOCKS_MISSING,
+            ]
+            .contains(code),
+            _ => false,
+        }
+    }
+}
+
+/// Why an exchange with a broker did not finish. What is queued stays queued.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum SyncError {
+    #[error("no broker is known; run `lofleet login` first")]
+    NoBroker,
+    #[error(transparent)]
+    Broker(#[from] BrokerError),
+    #[error(transparent)]
+    Storage(#[from] StorageError),
+}
+
+impl SyncError {
+    /// Whether the broker is away for now, as opposed to refusing.
+    pub fn is_temporary(&self) -> bool {
+        matches!(self, Self::Broker(error) if error.is_temporary())
+    }
+}
+
+/// Why a repository cannot be found, made or joined.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum RepositoryError {
+    #[error("there is no repository named {0:?}; `lofleet repo list` shows yours")]
+    NotFound(String),
+    #[error("another repository is already named {0:?}; choose another name")]
+    NameTaken(String),
+    #[error(
+        "{0:?} cannot name a repository; choose 1 to {MAX_NAME_BYTES} bytes with no slash, \
+         control character or space at either end"
+    )]
+    BadName(String),
+    #[error("cannot use the link")]
+    BadLink(#[source] Cause),
+    #[error(transparent)]
+    Storage(#[from] StorageError),
+}
+
+/// Why nothing was committed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum WriteError {
+    #[error("the repository has not arrived yet; sync it once its inviter has")]
+    NotArrived,
+    #[error("you may not write to this repository; if you were just invited, sync it first")]
+    NotWriter,
+    #[error("only an owner of the repository may invite")]
+    NotOwner,
+    #[error("a link names a broker, and none is known; run `lofleet login` first")]
+    NoBroker,
+    #[error("{0} is not a valid public key; ask for the output of `lofleet id` again")]
+    UnusableKey(PubKey),
+    #[error("cannot read the content")]
+    Source(#[source] io::Error),
+    #[error("the content changed its length while it was read")]
+    LengthChanged,
+    #[error("too much for one commit")]
+    TooLarge(#[source] Cause),
+    #[error("the replica lacks block {0} of a file that the commit refers to")]
+    MissingBlock(Digest),
+    #[error(transparent)]
+    Storage(#[from] StorageError),
+}
+
+/// Why a file's content cannot be read.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ReadError {
+    #[error("the content is not in the replica; sync once the broker can supply it")]
+    NotDownloaded,
+    #[error("the content is not a valid file")]
+    Malformed(#[source] Cause),
+    #[error(transparent)]
+    Storage(#[from] StorageError),
+}

@@ -1,0 +1,70 @@
+//! Files in a repository: a [`FileRef`] names one, and [`FileContent`] reads it.
+
+use lofleet_repo::FileReader;
+use lofleet_wire::{Bytes, Digest, Ref, versioned};
+
+use crate::replica::blocks;
+use crate::{ReadError, Repository};
+
+versioned! {
+    /// What it takes to fetch and read a file. Equal content in one repository gives equal values.
+    ///
+    /// It holds a key, so it belongs in the `ops` of a commit and nowhere public.
+    #[derive(Copy)]
+    pub struct FileRef {
+        pub(crate) root: Ref,
+        pub(crate) length: u64,
+    }
+}
+
+impl FileRef {
+    /// The id that [`crate::Change::files`] lists.
+    pub fn id(&self) -> Digest {
+        self.root.id
+    }
+
+    /// In bytes. Reading fails if the content has another length.
+    pub fn length(&self) -> u64 {
+        self.length
+    }
+
+    /// The encoding, which starts with its version.
+    pub fn encode(&self) -> Bytes {
+        lofleet_wire::Wire::to_bytes(self)
+    }
+
+    /// `None` if `bytes` did not come from [`Self::encode`].
+    pub fn parse(bytes: &[u8]) -> Option<Self> {
+        lofleet_wire::Wire::from_bytes(bytes.to_vec()).ok()
+    }
+}
+
+/// A file's bytes, checked as they are read.
+pub struct FileContent {
+    repository: Repository,
+    reader: FileReader,
+}
+
+impl Repository {
+    /// Reads a file from the replica, where [`Self::download`] puts other members' files.
+    pub fn read_file(&self, file: &FileRef) -> FileContent {
+        let reader = FileReader::new(&self.stored.keys, file.root, file.length);
+        FileContent { repository: self.clone(), reader }
+    }
+}
+
+impl FileContent {
+    /// The next bytes, 2 MiB at most, or `None` at the end.
+    pub async fn next(&mut self) -> Result<Option<Bytes>, ReadError> {
+        while let Some(id) = self.reader.wanted() {
+            let mut db = self.repository.replica().read().await?;
+            let block = blocks::get(&mut db, self.repository.stored.row, &id).await?;
+            let bytes = self.reader.handle_block(&block.ok_or(ReadError::NotDownloaded)?);
+            let bytes = bytes.map_err(|error| ReadError::Malformed(error.into()))?;
+            if !bytes.is_empty() {
+                return Ok(Some(bytes));
+            }
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,139 @@
+//! A [`Connection`] on which the broker has proved its key and accepted a version 1 login.
+//!
+//! It has no task of its own. Waiting for a message also sends what is queued, so neither side can
+//! block the other by not reading.
+
+use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures::{SinkExt, StreamExt};
+use lofleet_wire::{
+    AuthResult, BrokerUrl, Bytes, ClientHello, Keypair, LoginClaim, PubKey, ResultCode,
+    ServerHello, StartProtocol, SymKey, Wire,
+};
+use tokio::time::{Instant, timeout, timeout_at};
+use tokio_tungstenite::tungstenite::{Error, Message};
+
+use super::dial::{Socket, dial, unreachable};
+use crate::BrokerError;
+use crate::error::Cause;
+
+/// For dialling and logging in together.
+const LOGIN_TIMEOUT: Duration = Duration::from_secs(15);
+/// After this much silence we ping...
+const PING_AFTER: Duration = Duration::from_secs(20);
+/// ...and after this much more we give up. It lets the largest block cross at 200 kbit/s.
+const PONG_TIMEOUT: Duration = Duration::from_secs(90);
+
+pub(crate) struct Connection {
+    socket: Socket,
+    /// Bounded by the callers, which each keep a bounded number of requests unanswered.
+    unsent: VecDeque<Message>,
+    deadline: Instant,
+    has_pinged: bool,
+}
+
+impl Connection {
+    /// Logs in, and gives the broker's key. A broker without the `expected` key is told nothing.
+    pub(crate) async fn open(
+        url: &BrokerUrl,
+        expected: Option<PubKey>,
+        user: &Keypair,
+        invitation: Option<SymKey>,
+    ) -> Result<(Self, PubKey), BrokerError> {
+        let me = user.public();
+        let claim = LoginClaim { user: me, client: me, host: url.host(), invitation };
+        let attempt = async {
+            let (socket, deadline) = (dial(url).await?, Instant::now() + PING_AFTER);
+            let mut connection =
+                Self { socket, unsent: VecDeque::new(), deadline, has_pinged: false };
+            let key = connection.login(url, expected, claim, user).await?;
+            Ok((connection, key))
+        };
+        timeout(LOGIN_TIMEOUT, attempt).await.map_err(|_| unreachable(url, "it does not answer"))?
+    }
+
+    /// The message goes out during the next [`Self::receive`].
+    pub(crate) fn queue(&mut self, message: &impl Wire) {
+        self.unsent.push_back(Message::Binary(message.to_bytes()));
+    }
+
+    /// Loses nothing if it is cancelled.
+    pub(crate) async fn receive<T: Wire>(&mut self) -> Result<T, BrokerError> {
+        loop {
+            let Ok(next) = timeout_at(self.deadline, poll_fn(|cx| self.poll_message(cx))).await
+            else {
+                if self.has_pinged {
+                    return Err(lost("it stopped answering"));
+                }
+                self.unsent.push_front(Message::Ping(Bytes::new()));
+                (self.deadline, self.has_pinged) = (Instant::now() + PONG_TIMEOUT, true);
+                continue;
+            };
+            (self.deadline, self.has_pinged) = (Instant::now() + PING_AFTER, false);
+            match next.transpose().map_err(lost)? {
+                Some(Message::Binary(bytes)) => {
+                    return T::from_bytes(bytes).map_err(BrokerError::Undecodable);
+                }
+                Some(Message::Close(Some(frame))) if !frame.reason.is_empty() => {
+                    return Err(lost(frame.reason.as_str()));
+                }
+                Some(Message::Close(_)) | None => return Err(lost("it closed the connection")),
+                Some(Message::Text(_)) => return Err(BrokerError::Protocol("it sent text")),
+                Some(_) => {}
+            }
+        }
+    }
+
+    fn poll_message(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Message, Error>>> {
+        match self.poll_send(cx) {
+            Poll::Ready(Err(error)) => Poll::Ready(Some(Err(error))),
+            _ => self.socket.poll_next_unpin(cx),
+        }
+    }
+
+    fn poll_send(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        loop {
+            std::task::ready!(self.socket.poll_ready_unpin(cx))?;
+            match self.unsent.pop_front() {
+                Some(message) => self.socket.start_send_unpin(message)?,
+                None => return self.socket.poll_flush_unpin(cx),
+            }
+        }
+    }
+
+    async fn login(
+        &mut self,
+        url: &BrokerUrl,
+        expected: Option<PubKey>,
+        claim: LoginClaim,
+        user: &Keypair,
+    ) -> Result<PubKey, BrokerError> {
+        let too_old = || BrokerError::Protocol("it does not offer the version 1 login");
+        let nonce = SymKey::generate(&mut rand::rng()).0;
+        self.queue(&StartProtocol::ClientHello(ClientHello::V1(nonce)));
+        let ServerHello::V1(hello) = self.receive().await? else { return Err(too_old()) };
+        if !hello.answers(&nonce) {
+            return Err(BrokerError::Protocol("it did not prove its key"));
+        }
+        if let Some(expected) = expected.filter(|&expected| expected != hello.broker) {
+            return Err(BrokerError::WrongKey {
+                url: url.clone().into(),
+                expected,
+                found: hello.broker,
+            });
+        }
+        self.queue(&claim.sign(user, &hello));
+        let AuthResult::V1(answer) = self.receive().await? else { return Err(too_old()) };
+        match answer.result {
+            ResultCode::OK => Ok(hello.broker),
+            code => Err(BrokerError::Refused { code, detail: answer.detail }),
+        }
+    }
+}
+
+fn lost(cause: impl Into<Cause>) -> BrokerError {
+    BrokerError::Disconnected(cause.into())
+}

@@ -1,0 +1,50 @@
+//! When to try again: [`Retry`].
+
+use std::time::Duration;
+
+use rand::RngExt;
+use tokio::time::Instant;
+
+const FIRST_PAUSE: Duration = Duration::from_millis(100);
+const MAX_PAUSE: Duration = Duration::from_secs(10);
+/// How long to keep trying a broker that has not answered, so that being offline is found quickly.
+const PATIENCE_AT_FIRST: Duration = Duration::from_secs(1);
+/// How long to keep trying without progress once it has answered, which outlasts a restart.
+const PATIENCE_ONCE_CONNECTED: Duration = Duration::from_secs(30);
+/// Ends an exchange with a broker that takes blocks and keeps losing them.
+const MAX_PAUSES: u32 = 200;
+
+/// Pauses that double, with jitter so that a broker's clients do not all come back together.
+pub(super) struct Retry {
+    pause: Duration,
+    /// The start, or the end of the last attempt that achieved something.
+    since: Instant,
+    has_connected: bool,
+    pauses: u32,
+}
+
+impl Retry {
+    pub(super) fn new() -> Self {
+        Self { pause: FIRST_PAUSE, since: Instant::now(), has_connected: false, pauses: 0 }
+    }
+
+    pub(super) fn handle_connected(&mut self) {
+        self.has_connected = true;
+    }
+
+    pub(super) fn handle_progress(&mut self) {
+        (self.pause, self.since) = (FIRST_PAUSE, Instant::now());
+    }
+
+    pub(super) fn is_exhausted(&self) -> bool {
+        let patience = if self.has_connected { PATIENCE_ONCE_CONNECTED } else { PATIENCE_AT_FIRST };
+        self.since.elapsed() >= patience || self.pauses >= MAX_PAUSES
+    }
+
+    pub(super) async fn pause(&mut self) {
+        let jittered = self.pause.mul_f64(rand::rng().random_range(0.5..1.0));
+        self.pause = (self.pause * 2).min(MAX_PAUSE);
+        self.pauses = self.pauses.saturating_add(1);
+        tokio::time::sleep(jittered).await;
+    }
+}
