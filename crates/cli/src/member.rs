@@ -1,0 +1,98 @@
+//! The commands of a community's members.
+
+mod exchange;
+mod files;
+mod repo;
+
+use std::path::PathBuf;
+
+use anyhow::{Context, bail};
+use lofleet_apps::files::{Name, NameError};
+use lofleet_client::{Broker, Client};
+use lofleet_wire::{Invitation, PubKey, text};
+use serde_json::json;
+
+use crate::{Global, output};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Print your public key, making it on first use
+    Id,
+    /// Log in to a community's broker
+    Login {
+        /// An invitation, or an address: ws://, wss://, http(s):// or HOST[:PORT]
+        #[arg(value_name = "URL|INVITATION")]
+        target: String,
+        /// The key that the broker must have [default: the one it had at the last login]
+        #[arg(long, env = "LOFLEET_BROKER_KEY", value_name = "KEY")]
+        broker_key: Option<PubKey>,
+    },
+    /// Make, share and list repositories
+    #[command(subcommand)]
+    Repo(repo::Command),
+    /// Add a file or a folder to a repository; offline, it is queued
+    Put {
+        repo: String,
+        path: PathBuf,
+        /// Its name in the repository [default: the last part of PATH]
+        #[arg(long = "as", env = "LOFLEET_PUT_AS", value_name = "NAME", value_parser = typed_name)]
+        name: Option<Name>,
+    },
+    /// Write a file or a folder out of a repository, replacing files of the same name
+    Get {
+        repo: String,
+        #[arg(value_parser = typed_name)]
+        name: Name,
+        /// Where to write it [default: the last part of NAME]
+        #[arg(short, long, env = "LOFLEET_GET_OUTPUT", value_name = "PATH")]
+        output: Option<PathBuf>,
+    },
+    /// List the files in a repository
+    Ls { repo: String },
+    /// Send what is queued, and fetch everything for use offline
+    Sync { repo: String },
+    /// Stay connected, and print each file as it is put
+    Watch { repo: String },
+}
+
+/// Shells complete a folder's name with a slash.
+fn typed_name(text: &str) -> Result<Name, NameError> {
+    text.trim_end_matches('/').parse()
+}
+
+pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()> {
+    let client = Client::open(global.home()?).await?;
+    match command {
+        Command::Id => Ok(output::data(global, &json!({"key": client.key()}), client.key())?),
+        Command::Login { target, broker_key } => {
+            let Broker { key, url, .. } = login(&client, &target, broker_key).await?;
+            let value = json!({"url": url.to_string(), "brokerKey": key, "key": client.key()});
+            Ok(output::data(global, &value, format!("Logged in to {url}, whose key is {key}"))?)
+        }
+        Command::Repo(command) => repo::run(command, &client, global).await,
+        Command::Put { repo, path, name } => {
+            files::put(&client.repository(&repo).await?, &path, name, global).await
+        }
+        Command::Get { repo, name, output } => {
+            files::get(&client.repository(&repo).await?, &name, output.as_deref(), global).await
+        }
+        Command::Ls { repo } => files::ls(&client.repository(&repo).await?, global).await,
+        Command::Sync { repo } => exchange::sync(&client.repository(&repo).await?, global).await,
+        Command::Watch { repo } => files::watch(&client.repository(&repo).await?, global).await,
+    }
+}
+
+async fn login(client: &Client, target: &str, key: Option<PubKey>) -> anyhow::Result<Broker> {
+    // `lofleet:3012` is an address, and has no kind.
+    match text::kind_of(target).as_deref() {
+        None => Ok(client.login(&target.parse()?, key).await?),
+        Some("repo") => bail!("that is a link to a repository; give it to `lofleet repo join`"),
+        Some(_) => {
+            let invitation: Invitation = target.parse().context("cannot use the invitation")?;
+            if key.is_some_and(|key| key != invitation.broker) {
+                bail!("the invitation is to a broker with another key, {}", invitation.broker);
+            }
+            Ok(client.redeem(&invitation).await?)
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! `lofleet put`, `get`, `ls` and `watch`.
+
+use std::path::Path;
+
+use anyhow::ensure;
+use lofleet_apps::files::{self, Entry, Listing, Name, Report};
+use lofleet_client::{Repository, Update};
+use serde_json::{Value, json};
+
+use super::exchange::{describe, refresh, send, whereabouts};
+use crate::{Global, output};
+
+pub(super) async fn put(
+    repository: &Repository,
+    path: &Path,
+    name: Option<Name>,
+    global: &Global,
+) -> anyhow::Result<()> {
+    // Reading first lets this version replace the latest one. What goes wrong is reported below.
+    let _ = repository.sync().await;
+    let report = files::put(repository, path, name).await?;
+    let (mut value, amount) = summarize(&report);
+    let is_sent = send(repository).await?;
+    value["queued"] = json!(!is_sent);
+    Ok(output::data(global, &value, format!("Put {amount}: {}", whereabouts(is_sent)))?)
+}
+
+pub(super) async fn get(
+    repository: &Repository,
+    name: &Name,
+    path: Option<&Path>,
+    global: &Global,
+) -> anyhow::Result<()> {
+    refresh(repository).await?;
+    let report = files::get(repository, name, path).await?;
+    let (value, amount) = summarize(&report);
+    output::data(global, &value, format!("Got {amount}"))?;
+    let skipped = report.skipped.len() as u64;
+    ensure!(skipped == 0, "{} could not be written", count(skipped, "name"));
+    Ok(())
+}
+
+pub(super) async fn ls(repository: &Repository, global: &Global) -> anyhow::Result<()> {
+    refresh(repository).await?;
+    let listing = Listing::read(repository).await?;
+    let (values, lines): (Vec<_>, Vec<_>) = listing.entries().map(show).unzip();
+    Ok(output::data(global, &values, lines.join("\n"))?)
+}
+
+pub(super) async fn watch(repository: &Repository, global: &Global) -> anyhow::Result<()> {
+    let mut watch = repository.watch(repository.position().await?);
+    loop {
+        match watch.next().await? {
+            Update::Change(change) => {
+                for (value, line) in files::entries(&change).iter().map(show) {
+                    output::data(global, &value, line)?;
+                }
+            }
+            Update::Online => output::note("Up to date, and watching"),
+            Update::Offline(error) => output::note(format!("Reconnecting: {}", describe(error))),
+            _ => {}
+        }
+    }
+}
+
+/// Notes what was skipped, and gives the rest for scripts and for people.
+fn summarize(Report { files, bytes, skipped }: &Report) -> (Value, String) {
+    let mut values = Vec::new();
+    for (path, reason) in skipped {
+        output::note(output::printable(&format!("Skipped {}: {reason}", path.display())));
+        values.push(json!({"path": path.to_string_lossy(), "reason": reason}));
+    }
+    let value = json!({"files": files, "bytes": bytes, "skipped": values});
+    (value, format!("{} ({})", count(*files, "file"), size(*bytes)))
+}
+
+fn show(entry: &Entry) -> (Value, String) {
+    let time = humantime::format_rfc3339_seconds(entry.time).to_string();
+    let name = output::printable(entry.name.as_str());
+    let (kind, line) = match entry.size_bytes() {
+        Some(bytes) => ("file", format!("{:>10}  {time}  {name}", size(bytes))),
+        None => ("folder", format!("{:>10}  {time}  {name}/", "-")),
+    };
+    let value = json!({
+        "name": entry.name.as_str(),
+        "kind": kind,
+        "bytes": entry.size_bytes(),
+        "time": time,
+        "author": entry.author,
+        "commit": entry.commit,
+    });
+    (value, line)
+}
+
+pub(super) fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+pub(super) fn size(bytes: u64) -> String {
+    let units = [(40, "TiB"), (30, "GiB"), (20, "MiB"), (10, "KiB")];
+    match units.into_iter().find(|(shift, _)| bytes >> shift > 0) {
+        Some((shift, unit)) => format!("{:.1} {unit}", bytes as f64 / (1u64 << shift) as f64),
+        None => format!("{bytes} B"),
+    }
+}
