@@ -4,6 +4,6 @@
 #![allow(clippy::unwrap_used)]
 
 mod cluster;
+mod protocol;
 mod share;
 mod wire;
-mod protocol;

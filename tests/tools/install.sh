@@ -14,9 +14,12 @@ from_debian() {
 # from_conda PROGRAM PACKAGE
 from_conda() {
   local prefix=${cache:?}/peers/$1
-  PATH=$PATH:$prefix/bin
-  command -v "$1" >/dev/null && return
-  command -v micromamba >/dev/null || return 1
+  PATH=$prefix/bin:$PATH
+  [[ -x $prefix/bin/$1 ]] && return
+  command -v micromamba >/dev/null || {
+    command -v "$1" >/dev/null
+    return
+  }
   micromamba create -yq -p "$prefix" -c conda-forge "$2" >&2
 }
 

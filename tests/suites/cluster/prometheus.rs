@@ -42,11 +42,12 @@ impl<'a> Prometheus<'a> {
     /// Waits until `query` returns a sample, and gives its value.
     #[track_caller]
     pub(super) fn value(&self, query: &str) -> f64 {
-        let server = format!("http://{ADDRESS}");
+        let (url, form) = (format!("http://{ADDRESS}/api/v1/query"), format!("query={query}"));
         eventually(query, || {
-            let words = ["promtool", "query", "-o", "json", "instant", &server, query];
+            let words = ["curl", "-fsS", "--noproxy", "*", "--data-urlencode", &form, &url];
             let answer = self.cluster.try_words(&words, "")?;
-            let samples: Value = serde_json::from_str(&answer).unwrap();
+            let parsed: Value = serde_json::from_str(&answer).unwrap();
+            let samples = &parsed["data"]["result"];
             samples[0]["value"][1].as_str().map(|value| value.parse().unwrap()).ok_or(answer)
         })
     }
