@@ -83,6 +83,8 @@ pub enum OpenError {
     EmptyDatabase(String),
     #[error("{0} does not hold the packs of this database; check the data folder and --s3-bucket")]
     WrongPlace(String),
+    #[error("no certificate authority is installed to check S3 with; set SSL_CERT_FILE")]
+    NoAuthorities,
     #[error(transparent)]
     Failed(#[from] Failure),
 }

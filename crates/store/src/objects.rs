@@ -13,7 +13,7 @@ use prometheus::IntCounterVec;
 pub use self::bucket::Bucket;
 pub(crate) use self::folder::make_folder;
 pub use self::folder::write_durably;
-use crate::Failure;
+use crate::{Failure, OpenError};
 
 #[derive(Clone, Debug)]
 pub enum Place {
@@ -51,12 +51,12 @@ macro_rules! on_backend {
 
 impl Objects {
     /// `requests` counts the requests that go to a bucket.
-    pub(crate) async fn open(place: &Place, requests: IntCounterVec) -> Self {
+    pub(crate) async fn open(place: &Place, requests: IntCounterVec) -> Result<Self, OpenError> {
         let backend = match place {
             Place::Folder(path) => Backend::Folder(folder::Folder(path.clone())),
-            Place::Bucket(bucket) => Backend::Bucket(bucket::Client::new(bucket, requests).await),
+            Place::Bucket(bucket) => Backend::Bucket(bucket::Client::new(bucket, requests).await?),
         };
-        Self { place: place.clone(), backend }
+        Ok(Self { place: place.clone(), backend })
     }
 
     /// Returns once the object would survive a power cut. No reader sees a part of it.

@@ -62,7 +62,7 @@ impl Store {
     ) -> Result<Self, OpenError> {
         let metrics = Metrics::new(registry);
         let sql = Sql::open(&database).await?;
-        let objects = Objects::open(&packs, metrics.s3_requests.clone()).await;
+        let objects = Objects::open(&packs, metrics.s3_requests.clone()).await?;
         identity::check(&sql, &objects, &key).await?;
         let (puts, put_queue) = mpsc::unbounded_channel();
         let (jobs, job_queue) = mpsc::unbounded_channel();

@@ -21,8 +21,8 @@ use aws_smithy_http_client::tls::{Provider, rustls_provider::CryptoMode};
 use bytes::Bytes;
 use prometheus::IntCounterVec;
 
-use crate::Failure;
 use crate::error::Cause;
+use crate::{Failure, OpenError};
 
 const ATTEMPTS: u32 = 4;
 const FIRST_RETRY_WAIT: Duration = Duration::from_millis(50);
@@ -77,9 +77,15 @@ pub(super) struct Client {
 }
 
 impl Client {
-    pub(super) async fn new(bucket: &Bucket, requests: IntCounterVec) -> Self {
-        let tls = Provider::Rustls(CryptoMode::Ring);
-        let http = aws_smithy_http_client::Builder::new().tls_provider(tls).build_https();
+    pub(super) async fn new(bucket: &Bucket, requests: IntCounterVec) -> Result<Self, OpenError> {
+        let http = aws_smithy_http_client::Builder::new();
+        let is_plain = bucket.endpoint.as_ref().is_some_and(|url| url.starts_with("http://"));
+        // The SDK does not cope with a system that has no certificate authorities.
+        let http = match rustls_native_certs::load_native_certs().certs.is_empty() {
+            false => http.tls_provider(Provider::Rustls(CryptoMode::Ring)).build_https(),
+            true if is_plain => http.build_http(),
+            true => return Err(OpenError::NoAuthorities),
+        };
         let region = match bucket.endpoint {
             // The default chain would go on to ask the EC2 metadata service.
             Some(_) => RegionProviderChain::first_try(EnvironmentVariableRegionProvider::new())
@@ -100,7 +106,7 @@ impl Client {
                 .response_checksum_validation(ResponseChecksumValidation::WhenRequired);
         }
         let s3 = aws_sdk_s3::Client::from_conf(config.build());
-        Self { s3, bucket: bucket.name.clone(), requests }
+        Ok(Self { s3, bucket: bucket.name.clone(), requests })
     }
 
     pub(super) async fn put(&self, key: &str, content: Bytes) -> Result<(), Failure> {
