@@ -2,7 +2,9 @@
 //!
 //! The same API answers an admin who has logged in on the client port.
 
+mod jobs;
 mod members;
+mod space;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,8 +14,8 @@ use axum::extract::{Request, State};
 use axum::http::{StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, post, put};
-use axum::{Json, Router};
+use axum::routing::{delete, get, put};
+use axum::{Extension, Json, Router};
 use lofleet_api::{ErrorBody, Secret, Status, routes};
 use lofleet_store::Role;
 use lofleet_wire::limits::MAX_BLOCK_BYTES;
@@ -22,6 +24,7 @@ use serde::de::DeserializeOwned;
 use subtle::ConstantTimeEq;
 use tower::ServiceExt;
 
+pub(crate) use self::members::remove_member;
 use crate::context::Context;
 use crate::http::{bearer_token, error};
 use crate::refusal::{Outcome, Refusal};
@@ -33,13 +36,22 @@ type Shared = State<Arc<Context>>;
 fn api() -> Router<Arc<Context>> {
     Router::new()
         .route(routes::STATUS, get(status))
-        .route(routes::MEMBERS, get(members::list))
+        .route(routes::MEMBERS, get(members::list).post(members::set))
+        .route(&format!("{}/{{key}}", routes::MEMBERS), delete(members::remove))
+        .route(&format!("{}/{{key}}/quota", routes::MEMBERS), put(space::set_member_quota))
         .route(routes::LISTED_MEMBERS, put(members::set_listed))
-        .route(routes::INVITATIONS, post(members::invite))
+        .route(routes::INVITATIONS, get(members::invitations).post(members::invite))
+        .route(&format!("{}/{{id}}", routes::INVITATIONS), delete(members::cancel_invitation))
+        .route(routes::USAGE, get(space::usage))
+        .route(&format!("{}/{{id}}", routes::OVERLAYS), delete(space::erase))
+        .route(&format!("{}/{{id}}/quota", routes::OVERLAYS), put(space::set_overlay_quota))
+        .route(routes::SCRUB, get(jobs::last_scrub).post(jobs::scrub))
+        .route(routes::BACKUP, get(jobs::last_backup).post(jobs::back_up))
 }
 
 pub(crate) fn port(context: Arc<Context>, secret: &Secret) -> Router {
     api()
+        .layer(Extension(jobs::HasSecret))
         .layer(middleware::from_fn_with_state(Arc::new(secret.admin_token()), require_token))
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(ready))

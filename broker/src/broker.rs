@@ -15,6 +15,7 @@ use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::budget::Budgets;
 use crate::context::Context;
 use crate::hub::Hub;
 use crate::metrics::Metrics;
@@ -34,6 +35,11 @@ pub enum StartError {
     Secret(#[from] SecretFileError),
     #[error("the data needs its secret, and {0} is missing; restore it, or pass --secret-file")]
     SecretLost(PathBuf),
+    #[error(
+        "--database needs --secret-file, since all replicas share one secret; for a new community, \
+         `openssl rand -hex 32` makes one"
+    )]
+    SecretNotShared,
     #[error("{0} is not a key that anyone could sign with; `lofleet id` prints a user's key")]
     UnusableKey(PubKey),
     #[error(transparent)]
@@ -60,7 +66,7 @@ impl Broker {
         if let Some(&key) = config.admins.iter().chain(&config.members).find(|k| !k.is_usable()) {
             return Err(StartError::UnusableKey(key));
         }
-        let tls = config.tls.as_ref().map(Tls::load).transpose()?;
+        let tls = config.tls.clone().map(Tls::load).transpose()?.map(Arc::new);
         let (clients, address) = listen(config.listen, "--listen")?;
         let (admins, admin_address) = listen(config.admin_listen, "--admin-listen")?;
 
@@ -78,7 +84,9 @@ impl Broker {
             token_key: secret.login_token_key(),
             urls: urls(&config, address),
             metrics: Metrics::new(registry),
-            budgets: Default::default(),
+            budgets: Budgets::new(config.limits.requests_per_second),
+            token_lifetime: config.limits.token_lifetime,
+            tls: tls.clone(),
             joins: Default::default(),
             draining: CancellationToken::new(),
             connections: TaskTracker::new(),
@@ -88,7 +96,11 @@ impl Broker {
         tasks.spawn(context.hub.clone().pump(context.store.clone()));
         let (router, ctx) = (admin::port(context.clone(), &secret), context.clone());
         tasks.spawn(listener::serve_admins(admins, router));
-        tasks.spawn(listener::serve_clients(clients, tls, http::router(ctx.clone()), ctx));
+        let most = listener::most_connections(config.limits.connections);
+        tasks.spawn(listener::serve_clients(clients, most, http::router(ctx.clone()), ctx));
+        if let Some(tls) = tls {
+            tasks.spawn(tls.keep_fresh());
+        }
         let key = secret.broker_key();
         tracing::info!(clients = %address, admin = %admin_address, %key, "the broker is ready");
         Ok(Self { context, tasks })
@@ -104,7 +116,7 @@ impl Broker {
             return Ok(None);
         }
         let expires = std::time::SystemTime::now() + FIRST_INVITATION_LIFETIME;
-        self.context.invite("admin", Role::Admin, expires).await.map(Some)
+        self.context.invite("admin", Role::Admin, expires, None).await.map(Some)
     }
 
     /// Serves until `stop`. Then it answers the requests that it has read, and closes.

@@ -1,15 +1,18 @@
-//! Bounds on the memory that requests and answers take. Whoever is over a bound waits.
+//! Bounds on the rate of requests, and on the memory that they take. Whoever is over a bound waits.
 //!
 //! Room for a large message is taken before its body is read, from the account and then from the
 //! broker, so a few slow senders cannot use up the broker's. Small messages have a pool of their
 //! own, which is held only while the store works on them.
 
 use std::collections::HashMap;
+use std::num::NonZeroU32;
 use std::sync::Arc;
+use std::time::Duration;
 
 use lofleet_wire::PubKey;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::Instant;
 
 const MIB: usize = 1024 * 1024;
 pub(crate) const SMALL_MESSAGE_BYTES: usize = 32 * 1024;
@@ -19,6 +22,9 @@ const ACCOUNT_INCOMING_BYTES: usize = 24 * MIB;
 const ACCOUNT_OUTGOING_BYTES: usize = 32 * MIB;
 /// About what a request's task and rows take, whatever its size.
 const LEAST_CHARGE_BYTES: usize = 4096;
+
+/// An account may be this far ahead of its rate.
+const BURST: Duration = Duration::from_secs(1);
 
 pub(crate) type Permit = OwnedSemaphorePermit;
 
@@ -49,9 +55,25 @@ impl Pool {
 pub(crate) struct Allowance {
     incoming: Pool,
     outgoing: Pool,
+    /// The time that one request is worth.
+    pause: Duration,
+    /// When the requests so far will have been paid for.
+    paid_until: Mutex<Instant>,
 }
 
 impl Allowance {
+    /// Waits for a request's turn.
+    pub(crate) async fn pace(&self) {
+        let (now, paid_until) = {
+            let (now, mut paid_until) = (Instant::now(), self.paid_until.lock());
+            *paid_until = paid_until.max(now) + self.pause;
+            (now, *paid_until)
+        };
+        if paid_until > now + BURST {
+            Box::pin(tokio::time::sleep_until(paid_until - BURST)).await;
+        }
+    }
+
     /// Room for a block on its way to a client.
     pub(crate) async fn outgoing(&self, bytes: usize) -> Permit {
         self.outgoing.take(bytes.max(LEAST_CHARGE_BYTES)).await
@@ -74,22 +96,23 @@ impl Room {
 pub(crate) struct Budgets {
     small: Pool,
     large: Pool,
+    requests_per_second: NonZeroU32,
     /// One entry for each account that has logged in.
     accounts: Mutex<HashMap<PubKey, Arc<Allowance>>>,
 }
 
-impl Default for Budgets {
-    fn default() -> Self {
-        let (small, large) = (Pool::new(BROKER_SMALL_BYTES), Pool::new(BROKER_LARGE_BYTES));
-        Self { small, large, accounts: Mutex::default() }
-    }
-}
-
 impl Budgets {
+    pub(crate) fn new(requests_per_second: NonZeroU32) -> Self {
+        let (small, large) = (Pool::new(BROKER_SMALL_BYTES), Pool::new(BROKER_LARGE_BYTES));
+        Self { small, large, requests_per_second, accounts: Mutex::default() }
+    }
+
     pub(crate) fn of(&self, user: PubKey) -> Arc<Allowance> {
         let new = || Allowance {
             incoming: Pool::new(ACCOUNT_INCOMING_BYTES),
             outgoing: Pool::new(ACCOUNT_OUTGOING_BYTES),
+            pause: Duration::from_secs(1) / self.requests_per_second.get(),
+            paid_until: Instant::now().into(),
         };
         self.accounts.lock().entry(user).or_insert_with(|| Arc::new(new())).clone()
     }
@@ -109,5 +132,21 @@ impl Budgets {
         let account = account.incoming.take(bytes).await;
         let broker = self.large.take(bytes).await;
         (read.await, Room { _account: Some(account), broker: Some(broker) })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn an_account_gets_a_burst_and_then_its_rate_and_slows_no_other() {
+        let (budgets, start) = (Budgets::new(NonZeroU32::new(100).unwrap()), Instant::now());
+        for (account, requests, seconds) in [(1, 100, 0), (1, 300, 3), (2, 100, 3)] {
+            for _ in 0..requests {
+                budgets.of(PubKey([account; 32])).pace().await;
+            }
+            assert_eq!(start.elapsed().as_secs(), seconds);
+        }
     }
 }

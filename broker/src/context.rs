@@ -1,10 +1,10 @@
 //! What all connections share.
 
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use lofleet_store::{Failure, Role, Store};
-use lofleet_wire::{BrokerUrl, Invitation, Keypair, SymKey};
+use lofleet_wire::{BrokerUrl, Digest, Invitation, Keypair, SymKey};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
@@ -12,6 +12,7 @@ use crate::budget::Budgets;
 use crate::hub::Hub;
 use crate::joins::Joins;
 use crate::metrics::Metrics;
+use crate::tls::Tls;
 use crate::verifier::Verifier;
 
 pub(crate) struct Context {
@@ -23,6 +24,8 @@ pub(crate) struct Context {
     pub(crate) metrics: Metrics,
     pub(crate) keypair: Keypair,
     pub(crate) token_key: SymKey,
+    pub(crate) token_lifetime: Duration,
+    pub(crate) tls: Option<Arc<Tls>>,
     pub(crate) urls: Vec<BrokerUrl>,
     pub(crate) draining: CancellationToken,
     /// The connections that a drain waits for.
@@ -35,8 +38,10 @@ impl Context {
         name: &str,
         role: Role,
         expires: SystemTime,
+        tls_key: Option<Digest>,
     ) -> Result<Invitation, Failure> {
+        let tls_key = tls_key.or_else(|| self.tls.as_ref()?.self_signed_key());
         let code = self.store.invite(name, role, expires).await?;
-        Ok(Invitation { urls: self.urls.clone(), broker: self.keypair.public(), code })
+        Ok(Invitation { urls: self.urls.clone(), broker: self.keypair.public(), code, tls_key })
     }
 }

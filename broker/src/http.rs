@@ -1,6 +1,7 @@
 //! The routes of the client port.
 
 mod blocks;
+mod range;
 mod upgrade;
 
 use std::sync::Arc;
@@ -8,7 +9,7 @@ use std::sync::Arc;
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use axum::{Json, Router};
+use axum::{Json, Router, middleware};
 use lofleet_api::ErrorBody;
 use lofleet_wire::ResultCode;
 
@@ -17,10 +18,36 @@ use crate::refusal::Refusal;
 
 pub(crate) fn router(context: Arc<Context>) -> Router {
     Router::new()
-        .route("/v0/overlays/{overlay}/blocks/{block}", get(blocks::get).put(blocks::put))
+        .route(
+            "/v0/overlays/{overlay}/blocks/{block}",
+            get(blocks::get).put(blocks::put).options(preflight),
+        )
+        .layer(middleware::map_response(allow_any_origin))
         // A proxy may serve the broker below a path, and lofire-rs dials any.
         .fallback(upgrade::accept)
         .with_state(context)
+}
+
+/// A page gains nothing without a token, and browsers send none by themselves.
+async fn allow_any_origin(response: Response) -> impl IntoResponse {
+    let headers = [
+        (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*"),
+        (header::ACCESS_CONTROL_EXPOSE_HEADERS, "accept-ranges, content-range, etag"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ];
+    (headers, response)
+}
+
+async fn preflight() -> impl IntoResponse {
+    let headers = [
+        (header::ACCESS_CONTROL_ALLOW_METHODS, "GET, HEAD, PUT"),
+        (
+            header::ACCESS_CONTROL_ALLOW_HEADERS,
+            "authorization, content-type, if-none-match, if-range, range",
+        ),
+        (header::ACCESS_CONTROL_MAX_AGE, "86400"),
+    ];
+    (StatusCode::NO_CONTENT, headers)
 }
 
 pub(crate) fn bearer_token(headers: &HeaderMap) -> Option<&str> {

@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use lofleet_store::{Appended, Failure, Observer, ReadError, Store, Topic};
+use lofleet_store::{Appended, Failure, Observer, ReadError, Store, Topic, TopicId};
 use lofleet_wire::{BrokerMessage, BrokerOverlayPayload, Cursor, Delivery, Event, Raw, Wire};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -66,15 +66,16 @@ impl Batch {
 }
 
 struct Followed {
+    topic: Topic,
     end: Cursor,
     subscribers: HashMap<usize, Arc<Subscriber>>,
 }
 
 #[derive(Default)]
 pub(crate) struct Hub {
-    topics: Mutex<HashMap<Topic, Followed>>,
+    topics: Mutex<HashMap<TopicId, Followed>>,
     /// Topics whose log may go on past `end`.
-    stale: Mutex<HashSet<Topic>>,
+    stale: Mutex<HashSet<TopicId>>,
     work: Notify,
 }
 
@@ -82,9 +83,15 @@ impl Observer for Hub {
     fn appended(&self, run: Appended) {
         let bytes: usize = run.events.iter().map(Bytes::len).sum();
         if run.events.len() > 1 && bytes > MAX_DELIVERY_BYTES {
-            return self.mark_stale(run.topic);
+            return self.mark_stale(run.topic.id());
         }
         self.broadcast(&Batch::new(run));
+    }
+
+    fn grew(&self, topic: TopicId) {
+        if self.topics.lock().contains_key(&topic) {
+            self.mark_stale(topic);
+        }
     }
 }
 
@@ -96,21 +103,25 @@ impl Hub {
     /// `end` is where the log ended a moment ago.
     pub(crate) fn add(&self, topic: Topic, subscriber: &Arc<Subscriber>, end: Cursor) {
         let mut topics = self.topics.lock();
-        let followed = topics.entry(topic).or_insert(Followed { end, subscribers: HashMap::new() });
+        let followed = topics.entry(topic.id()).or_insert(Followed {
+            topic,
+            end,
+            subscribers: HashMap::new(),
+        });
         followed.subscribers.insert(key_of(subscriber), subscriber.clone());
     }
 
     pub(crate) fn remove(&self, topic: Topic, subscriber: &Arc<Subscriber>) {
         let mut topics = self.topics.lock();
-        if let Some(followed) = topics.get_mut(&topic) {
+        if let Some(followed) = topics.get_mut(&topic.id()) {
             followed.subscribers.remove(&key_of(subscriber));
             if followed.subscribers.is_empty() {
-                topics.remove(&topic);
+                topics.remove(&topic.id());
             }
         }
     }
 
-    fn mark_stale(&self, topic: Topic) {
+    fn mark_stale(&self, topic: TopicId) {
         self.stale.lock().insert(topic);
         self.work.notify_one();
     }
@@ -118,16 +129,16 @@ impl Hub {
     fn broadcast(&self, batch: &Batch) {
         let Appended { topic, before, after, .. } = batch.run;
         let mut topics = self.topics.lock();
-        let Some(followed) = topics.get_mut(&topic) else { return };
+        let Some(followed) = topics.get_mut(&topic.id()) else { return };
         if followed.end != before {
-            return self.mark_stale(topic);
+            return self.mark_stale(topic.id());
         }
         followed.end = after;
         followed.subscribers.values().for_each(|subscriber| subscriber.offer(batch));
     }
 
-    fn end_of(&self, topic: &Topic) -> Option<Cursor> {
-        self.topics.lock().get(topic).map(|followed| followed.end)
+    fn end_of(&self, topic: TopicId) -> Option<(Topic, Cursor)> {
+        self.topics.lock().get(&topic).map(|followed| (followed.topic, followed.end))
     }
 
     /// Reads the logs that have grown without this replica's knowledge.
@@ -147,10 +158,10 @@ impl Hub {
     }
 
     async fn find_stale(&self, store: &Store) -> Result<(), Failure> {
-        let topics: Vec<_> = self.topics.lock().keys().copied().collect();
+        let topics: Vec<_> = self.topics.lock().values().map(|followed| followed.topic).collect();
         for (topic, end) in topics.iter().zip(store.log_ends(&topics).await?) {
-            if self.end_of(topic) != Some(end) {
-                self.mark_stale(*topic);
+            if self.end_of(topic.id()) != Some((*topic, end)) {
+                self.mark_stale(topic.id());
             }
         }
         Ok(())
@@ -160,18 +171,18 @@ impl Hub {
     async fn read_stale(&self, store: &Store) -> Result<(), Failure> {
         let stale = std::mem::take(&mut *self.stale.lock());
         for topic in stale {
-            let Some(end) = self.end_of(&topic) else { continue };
+            let Some((topic, end)) = self.end_of(topic) else { continue };
             match Batch::read(store, topic, end).await {
                 Ok(None) => {}
                 Ok(Some(batch)) => {
                     self.broadcast(&batch);
-                    self.mark_stale(topic);
+                    self.mark_stale(topic.id());
                 }
                 Err(ReadError::Failed(failure)) => return Err(failure),
                 // Each subscriber finds out whether its own cursor is affected.
                 Err(_) => {
                     let end = store.log_ends(&[topic]).await?[0];
-                    if let Some(followed) = self.topics.lock().get_mut(&topic) {
+                    if let Some(followed) = self.topics.lock().get_mut(&topic.id()) {
                         followed.end = end;
                         followed.subscribers.values().for_each(|each| each.fall_behind(topic));
                     }

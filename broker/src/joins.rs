@@ -25,6 +25,18 @@ impl Joins {
         }
     }
 
+    /// Other replicas notice when their copy runs out.
+    pub(crate) async fn leave(
+        &self,
+        store: &Store,
+        login: &Login,
+        overlay: Overlay,
+    ) -> Outcome<()> {
+        let left = store.leave(store.author(login.user, overlay), login.id).await;
+        self.0.lock().remove(&(login.id, overlay.name));
+        Ok(left?)
+    }
+
     pub(crate) async fn find(
         &self,
         store: &Store,

@@ -24,3 +24,4 @@ mod tls;
 mod verifier;
 
 pub use broker::{Broker, StartError, TaskDied};
+pub use storage::{move_store, restore};

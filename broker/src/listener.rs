@@ -11,6 +11,7 @@ use hyper::Request;
 use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
@@ -23,6 +24,8 @@ use crate::gate::{Gate, Ticket};
 use crate::tls::Tls;
 
 const BACKLOG: u32 = 4096;
+/// For the admin port, the database and packs.
+const RESERVED_FILES: usize = 1024;
 const MAX_ADMIN_CONNECTIONS: usize = 256;
 /// Also how long an idle HTTP connection is kept.
 const HEADER_DEADLINE: Duration = Duration::from_secs(75);
@@ -39,6 +42,18 @@ pub(crate) fn bind(address: SocketAddr) -> io::Result<(TcpListener, SocketAddr)>
     socket.bind(address)?;
     let address = socket.local_addr()?;
     Ok((socket.listen(BACKLOG)?, address))
+}
+
+/// Takes all the files that the system allows, and gives the most connections that fit in them.
+pub(crate) fn most_connections(wanted: usize) -> usize {
+    let limit = getrlimit(Resource::Nofile);
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    let files = getrlimit(Resource::Nofile).current.and_then(|files| usize::try_from(files).ok());
+    let fit = files.map_or(wanted, |files| files - RESERVED_FILES.min(files / 2));
+    if fit < wanted {
+        tracing::info!("the limit on open files allows {fit} connections");
+    }
+    wanted.min(fit)
 }
 
 async fn accept(listener: &TcpListener) -> TcpStream {
@@ -77,7 +92,7 @@ pub(crate) async fn serve_admins(listener: TcpListener, router: Router) {
 
 pub(crate) async fn serve_clients(
     listener: TcpListener,
-    tls: Option<Tls>,
+    most: usize,
     router: Router,
     context: Arc<Context>,
 ) {
@@ -86,9 +101,13 @@ pub(crate) async fn serve_clients(
         loop {
             gate.has_room().await;
             let stream = accept(&listener).await;
+            if context.connections.len() >= most {
+                context.metrics.turned_away.inc();
+                continue;
+            }
             let Ok(local) = stream.local_addr() else { continue };
             let ticket = gate.enter(local.ip().to_canonical());
-            let tls = tls.as_ref().map(Tls::acceptor);
+            let tls = context.tls.as_deref().map(Tls::acceptor);
             let serving = serve(stream, tls, router.clone(), context.clone(), ticket.clone());
             context.connections.spawn(async move {
                 tokio::select! {

@@ -4,11 +4,11 @@ mod proof;
 mod token;
 
 use std::net::IpAddr;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use lofleet_wire::limits::MAX_LOGIN_MESSAGE_BYTES;
 use lofleet_wire::{
-    AuthResult, AuthResultV0, AuthResultV1, ClientAuth, ClientHello, ResultCode, Wire,
+    AuthResult, AuthResultV0, AuthResultV1, ClientAuth, ClientHello, ResultCode, ServerHello, Wire,
 };
 use tokio::io::AsyncRead;
 
@@ -18,8 +18,6 @@ use crate::context::Context;
 use crate::outbox::Outbox;
 use crate::refusal::{Outcome, Refusal};
 use crate::socket::{self, Close, CloseCode, Reader};
-
-const TOKEN_LIFETIME: Duration = Duration::from_secs(12 * 60 * 60);
 
 /// The version of the protocol that a client logged in with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,7 +37,7 @@ pub(crate) async fn exchange(
     reader: &mut Reader<impl AsyncRead + Unpin>,
     outbox: &Outbox,
     local_address: IpAddr,
-) -> Result<(Login, Version), Close> {
+) -> Result<(Login, ServerHello), Close> {
     let challenge = Challenge::new(&hello, &context.keypair, rand::random());
     outbox.push(socket::message(&challenge.hello()));
     let auth: ClientAuth = decode(reader.message(MAX_LOGIN_MESSAGE_BYTES).await?)?;
@@ -59,7 +57,7 @@ pub(crate) async fn exchange(
         Version::V1 => AuthResult::V1(AuthResultV1 { result, detail, token }),
     }));
     let login = login.map_err(|refusal| Close::new(CloseCode::Policy, refusal.detail))?;
-    Ok((login, challenge.version()))
+    Ok((login, challenge.hello()))
 }
 
 async fn open(context: &Context, Proof { user, signer, invitation }: Proof) -> Outcome<Login> {
@@ -76,7 +74,7 @@ async fn open(context: &Context, Proof { user, signer, invitation }: Proof) -> O
             None => format!("{user} is not a member here; ask an admin for an invitation"),
         }));
     };
-    let login = Login::new(user, signer, account, SystemTime::now() + TOKEN_LIFETIME);
+    let login = Login::new(user, signer, account, SystemTime::now() + context.token_lifetime);
     login
         .account(&directory)
         .ok_or_else(|| Refusal::denied("this is not one of the user's devices"))?;

@@ -15,6 +15,7 @@ pub(crate) struct Metrics {
     pub(crate) received_bytes: IntCounter,
     pub(crate) sent_bytes: IntCounter,
     pub(crate) catch_up_pages: IntCounter,
+    pub(crate) turned_away: IntCounter,
     requests: IntCounterVec,
 }
 
@@ -38,6 +39,11 @@ impl Metrics {
             catch_up_pages: counter!(
                 "lofleet_catch_up_pages_total",
                 "Pages of a log read for a subscriber that was behind",
+                r
+            )?,
+            turned_away: counter!(
+                "lofleet_connections_refused_total",
+                "Connections over the limit",
                 r
             )?,
             requests: counters!("lofleet_requests_total", "Requests", &["op", "result"], r)?,

@@ -40,6 +40,8 @@ pub(crate) struct Outbox {
     queued_bytes: AtomicUsize,
     filled: Notify,
     emptied: Notify,
+    /// Whether someone waits for the queue to empty.
+    is_awaited: AtomicBool,
     heard: AtomicBool,
     sent_bytes: AtomicUsize,
 }
@@ -91,6 +93,18 @@ impl Outbox {
         }
     }
 
+    /// Waits until nothing is queued.
+    pub(crate) async fn is_sent(&self) {
+        loop {
+            let emptied = pin!(self.emptied.notified());
+            if self.queued_bytes.load(Relaxed) == 0 {
+                return;
+            }
+            self.is_awaited.store(true, Relaxed);
+            emptied.await;
+        }
+    }
+
     /// Notes that the peer is alive.
     pub(crate) fn heard(&self) {
         self.heard.store(true, Relaxed);
@@ -138,7 +152,9 @@ impl Outbox {
             frames.pop_front();
         }
         self.sent_bytes.fetch_add(written, Relaxed);
-        if self.queued_bytes.fetch_sub(freed, Relaxed) >= ROOMY_BYTES {
+        if self.queued_bytes.fetch_sub(freed, Relaxed) >= ROOMY_BYTES
+            || self.is_awaited.load(Relaxed)
+        {
             self.emptied.notify_waiters();
         }
     }

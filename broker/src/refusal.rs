@@ -64,7 +64,9 @@ impl From<WriteError> for Refusal {
     fn from(error: WriteError) -> Self {
         let code = match error {
             WriteError::BlockMissing(_) => ResultCode::BLOCKS_MISSING,
-            WriteError::TreeTooLarge => ResultCode::LIMIT_EXCEEDED,
+            WriteError::OverQuota(..) => ResultCode::QUOTA_EXCEEDED,
+            WriteError::NotFound(_) => ResultCode::NOT_FOUND,
+            WriteError::TreeTooLarge | WriteError::TooMany(..) => ResultCode::LIMIT_EXCEEDED,
             WriteError::Expired => ResultCode::BAD_VALUE,
             WriteError::Failed(failure) => return failure.into(),
         };
@@ -76,6 +78,8 @@ impl From<ReadError> for Refusal {
     fn from(error: ReadError) -> Self {
         let code = match error {
             ReadError::BlockDamaged(_) | ReadError::EventDamaged(_) => ResultCode::DAMAGED,
+            ReadError::NotFound(_) => ResultCode::NOT_FOUND,
+            ReadError::HistoryTooLarge(_) => ResultCode::LIMIT_EXCEEDED,
             ReadError::CursorMismatch => ResultCode::CURSOR_MISMATCH,
             ReadError::Failed(failure) => return failure.into(),
         };

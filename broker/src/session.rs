@@ -5,6 +5,8 @@
 
 mod account;
 mod blocks;
+mod external;
+mod history;
 mod overlay;
 mod reply;
 mod topics;
@@ -20,8 +22,8 @@ use lofleet_wire::limits::{
     MAX_BYTES_IN_FLIGHT, MAX_LOGIN_MESSAGE_BYTES, MAX_MESSAGE_BYTES, MAX_REQUESTS_IN_FLIGHT,
 };
 use lofleet_wire::{
-    BrokerMessage, BrokerOverlayMessage, BrokerOverlayPayload, BrokerPayload, Digest, ExtResponse,
-    ResultCode, StartProtocol,
+    BrokerMessage, BrokerOverlayMessage, BrokerOverlayPayload, BrokerPayload, Digest, ServerHello,
+    ServerHelloV1, StartProtocol,
 };
 use tokio::io::ReadHalf;
 use tokio::time::timeout;
@@ -31,7 +33,7 @@ use crate::budget::Pool;
 use crate::context::Context;
 use crate::gate::Ticket;
 use crate::listener::Stream;
-use crate::login::{self, Login};
+use crate::login::{self, Login, Version};
 use crate::outbox::Outbox;
 use crate::socket::{self, Close, CloseCode};
 use crate::subscriber::Subscriber;
@@ -46,6 +48,8 @@ type Reader = socket::Reader<ReadHalf<Stream>>;
 struct Session {
     peer: Arc<Peer>,
     login: Login,
+    /// What changes to devices are signed for, in version 1.
+    hello: Option<ServerHelloV1>,
     joined: HashMap<Digest, Overlay>,
     subscriber: Arc<Subscriber>,
     /// Each request takes at least an equal share, so this bounds both their bytes and their count.
@@ -123,20 +127,23 @@ async fn open(
 ) -> Result<Session, Close> {
     let hello = match login::decode(reader.message(MAX_LOGIN_MESSAGE_BYTES).await?)? {
         StartProtocol::ClientHello(hello) => hello,
-        StartProtocol::External(request) => {
-            let refusal =
-                ExtResponse { id: request.id, result: ResultCode::ACCESS_DENIED, content: None };
-            outbox.push(socket::message(&refusal));
-            return Err(Close::new(CloseCode::Policy, "no broker can check a version 0 request"));
+        StartProtocol::External(request) => return Err(external::refuse(outbox, &request)),
+        StartProtocol::Granted(request) => {
+            return Err(Box::pin(external::serve(context, request, reader, outbox, ticket)).await);
         }
     };
-    let (login, version) =
+    let (login, hello) =
         login::exchange(context, hello, reader, outbox, ticket.local_address).await?;
+    let (version, hello) = match hello {
+        ServerHello::V0(_) => (Version::V0, None),
+        ServerHello::V1(hello) => (Version::V1, Some(hello)),
+    };
     ticket.admit();
     context.metrics.connections.inc();
     Ok(Session {
         peer: Peer::new(context.clone(), outbox.clone(), login.user, version),
         login,
+        hello,
         joined: HashMap::new(),
         subscriber: Subscriber::new(outbox.clone()),
         in_flight: Pool::new(MAX_BYTES_IN_FLIGHT),
@@ -151,6 +158,7 @@ impl Session {
             let head = reader.head(MAX_MESSAGE_BYTES).await?;
             // Boxed, so that an idle connection does not carry the state of a busy one.
             Box::pin(async {
+                peer.allowance.pace().await;
                 let size = head.size();
                 let share = self
                     .in_flight

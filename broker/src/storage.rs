@@ -1,10 +1,13 @@
-//! Opens the store that a configuration names, with its secret.
+//! Opens, restores or moves the store that a configuration names.
 
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use lofleet_api::{BrokerConfig, S3Config, Secret};
-use lofleet_store::{Bucket, Clock, Config, Database, Observer, OpenError, Place, Store};
+use lofleet_api::{BrokerConfig, CopyReport, Location, S3Config, Secret, StorageConfig};
+use lofleet_store::{
+    Bucket, Clock, Collection, Config, Copied, CopyError, Database, Observer, OpenError, Place,
+    Quotas, Storage, Store,
+};
 use prometheus::Registry;
 use tokio::task::JoinSet;
 
@@ -16,35 +19,83 @@ pub(crate) async fn open(
     registry: &Registry,
     tasks: &mut JoinSet<()>,
 ) -> Result<(Store, Secret), StartError> {
-    let path = config.secret_file.clone().unwrap_or_else(|| config.data.join(Secret::FILE_NAME));
-    let is_new = config.secret_file.is_none() && !path.exists();
+    let (path, data) = (config.storage.secret_path(), &config.storage.data);
+    let is_new = config.storage.secret_file.is_none() && !path.exists();
+    if is_new && config.storage.database.is_some() {
+        return Err(StartError::SecretNotShared);
+    }
     if is_new {
         let text = format!("{}\n", Secret::generate().to_hex());
         let written = lofleet_store::write_durably(&path, text.as_bytes());
-        written.map_err(|source| OpenError::Folder { path: config.data.clone(), source })?;
+        written.map_err(|source| OpenError::Folder { path: data.clone(), source })?;
     }
     let secret = Secret::read(&path)?;
     let store = Config {
-        database: Database::Embedded(config.data.clone()),
-        packs: config.s3.as_ref().map_or_else(|| Place::Folder(config.data.clone()), bucket),
-        key: secret.storage_key(),
+        storage: storage(&config.storage, &secret),
+        quotas: Quotas { member: config.limits.member_quota, overlay: config.limits.overlay_quota },
+        collection: Collection { interval: config.collect_interval, grace: config.collect_grace },
         clock: Clock(SystemTime::now),
     };
     match Store::open(store, observer, registry, tasks).await {
         Ok(store) => Ok((store, secret)),
-        Err(OpenError::WrongSecret) if is_new => {
+        Err(error @ (OpenError::WrongSecret | OpenError::EmptyDatabase(_))) if is_new => {
             // Nothing was stored under it, and it must not be taken for the real one.
             let _ = std::fs::remove_file(&path);
-            Err(StartError::SecretLost(path))
+            let is_lost = matches!(error, OpenError::WrongSecret);
+            Err(if is_lost { StartError::SecretLost(path) } else { error.into() })
         }
         Err(error) => Err(error.into()),
     }
 }
 
-fn bucket(S3Config { bucket, endpoint, path_style }: &S3Config) -> Place {
-    Place::Bucket(Bucket {
-        name: bucket.clone(),
-        endpoint: endpoint.clone(),
-        path_style: *path_style,
-    })
+/// Fills an empty store from the backup of that name, or else from the newest.
+pub async fn restore(
+    from: &Location,
+    backup: Option<&str>,
+    to: &StorageConfig,
+    secret: &Secret,
+) -> Result<CopyReport, CopyError> {
+    lofleet_store::restore(&place(from), backup, &storage(to, secret)).await.map(report)
+}
+
+/// Moves the embedded store of a stopped broker into an empty one.
+pub async fn move_store(
+    from: &StorageConfig,
+    to: &StorageConfig,
+    secret: &Secret,
+) -> Result<CopyReport, CopyError> {
+    let packs = storage(from, secret).packs;
+    lofleet_store::relocate(&from.data, &packs, &storage(to, secret)).await.map(report)
+}
+
+pub(crate) fn report(copied: Copied) -> CopyReport {
+    let Copied { backup, rows, packs, copied_packs, copied_bytes, damaged_packs } = copied;
+    CopyReport { backup, rows, packs, copied_packs, copied_bytes, damaged_packs }
+}
+
+fn storage(StorageConfig { data, database, s3, .. }: &StorageConfig, secret: &Secret) -> Storage {
+    Storage {
+        database: database
+            .clone()
+            .map_or_else(|| Database::Embedded(data.clone()), Database::Postgres),
+        packs: place(&s3.clone().map_or_else(|| Location::Folder(data.clone()), Location::S3)),
+        key: secret.storage_key(),
+    }
+}
+
+pub(crate) fn place(location: &Location) -> Place {
+    match location.clone() {
+        Location::Folder(path) => Place::Folder(path),
+        Location::S3(S3Config { bucket, prefix, endpoint, path_style, region, credentials }) => {
+            let folders = prefix.split('/').filter(|folder| !folder.is_empty());
+            Place::Bucket(Bucket {
+                name: bucket,
+                prefix: folders.map(|folder| format!("{folder}/")).collect(),
+                endpoint,
+                path_style,
+                region,
+                credentials: credentials.map(|keys| (keys.access_key_id, keys.secret_access_key)),
+            })
+        }
+    }
 }

@@ -1,7 +1,7 @@
 //! A real [`Broker`] process, which can be killed and started again on the same data and ports.
 
 use std::ffi::{OsStr, OsString};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 
 use lofleet_api::{AdminClient, Secret};
@@ -9,11 +9,21 @@ use lofleet_wire::{Keypair, PubKey};
 use tempfile::TempDir;
 
 use crate::process::http_get;
-use crate::{Minio, Outcome, Process, Session, free_port, lofleet};
+use crate::{ObjectStore, Outcome, Process, Session, Shelf, free_port, lofleet, postgres, s3};
+
+/// Name a PostgreSQL server and an object store for [`BrokerSetup::backend`].
+pub const BACKEND_VARIABLES: [&str; 2] = ["LOFLEET_TEST_POSTGRES", "LOFLEET_TEST_S3"];
+
+pub const COLLECT_AT_ONCE: [&str; 4] = ["--collect-interval", "100ms", "--collect-grace", "0s"];
 
 /// A broker's settings.
 pub struct BrokerSetup {
     folder: TempDir,
+    data: PathBuf,
+    database: Option<String>,
+    /// An endpoint and a bucket.
+    bucket: Option<(String, String)>,
+    secret_file: Option<PathBuf>,
     port: u16,
     admin_port: u16,
     args: Vec<OsString>,
@@ -33,12 +43,84 @@ impl BrokerSetup {
         self.args(["--admin", &key.to_string()])
     }
 
-    pub fn s3(self, minio: &Minio, bucket: &str) -> Self {
-        self.args(["--s3-bucket", bucket, "--s3-endpoint", &minio.endpoint()])
+    pub fn s3(self, store: &ObjectStore, bucket: &str) -> Self {
+        self.bucket_at(store.endpoint(), bucket)
+    }
+
+    pub fn bucket_at(self, endpoint: String, bucket: &str) -> Self {
+        Self { bucket: Some((endpoint, bucket.into())), ..self }
+    }
+
+    /// Makes a secret too, unless there is one.
+    pub fn database(self, url: String) -> Self {
+        let setup = Self { database: Some(url), ..self };
+        if setup.secret_path().exists() {
+            setup
+        } else {
+            setup.secret(&Secret::generate().to_hex())
+        }
+    }
+
+    pub fn secret(self, text: &str) -> Self {
+        let file = self.folder.path().join("secret");
+        std::fs::write(&file, text).unwrap();
+        Self { secret_file: Some(file), ..self }
+    }
+
+    pub fn data_at(self, data: PathBuf) -> Self {
+        Self { data, ..self }
+    }
+
+    /// Empty storage of the kind that this run tests: a folder, unless `with-backend` says otherwise.
+    pub fn backend(self) -> Self {
+        let Ok(endpoint) = std::env::var(BACKEND_VARIABLES[1]) else {
+            return self.empty_database();
+        };
+        let bucket = s3::make_bucket(&endpoint);
+        self.empty_database().bucket_at(endpoint, &bucket)
+    }
+
+    /// The same packs, without their metadata.
+    pub fn empty_database(self) -> Self {
+        match std::env::var(BACKEND_VARIABLES[0]) {
+            Ok(server) => self.database(postgres::make_database(&server)),
+            Err(_) => {
+                for end in ["", "-wal", "-shm"] {
+                    let _ = std::fs::remove_file(self.data.join(format!("metadata.sqlite{end}")));
+                }
+                self
+            }
+        }
+    }
+
+    /// Another replica's settings.
+    pub fn replica(&self) -> Self {
+        let secret = std::fs::read_to_string(self.secret_path()).unwrap();
+        let (database, bucket, args) =
+            (self.database.clone(), self.bucket.clone(), self.args.clone());
+        Self { database, bucket, args, ..Broker::setup().secret(&secret) }
     }
 
     pub fn data(&self) -> PathBuf {
-        self.folder.path().join("data")
+        self.data.clone()
+    }
+
+    pub fn database_url(&self) -> Option<&str> {
+        self.database.as_deref()
+    }
+
+    pub fn shelf(&self) -> Shelf {
+        let bucket = self.bucket.clone().map(|(endpoint, name)| Shelf::Bucket { endpoint, name });
+        bucket.unwrap_or_else(|| Shelf::Folder(self.data()))
+    }
+
+    /// Runs `lofleet admin` with these settings in its environment.
+    pub fn run_admin(&self, args: impl IntoIterator<Item: AsRef<OsStr>>) -> Outcome {
+        Outcome::of(self.command("admin").args(args))
+    }
+
+    fn secret_path(&self) -> PathBuf {
+        self.secret_file.clone().unwrap_or_else(|| self.data.join(Secret::FILE_NAME))
     }
 
     pub fn start(self) -> Broker {
@@ -54,6 +136,11 @@ impl BrokerSetup {
         let mut command = lofleet();
         command.arg(role).env("LOFLEET_DATA", self.data());
         command.env("LOFLEET_ADMIN_LISTEN", format!("127.0.0.1:{}", self.admin_port));
+        command.envs(self.database.iter().map(|url| ("LOFLEET_DATABASE", url)));
+        command.envs(self.secret_file.iter().map(|file| ("LOFLEET_SECRET_FILE", file)));
+        if let Some((endpoint, bucket)) = &self.bucket {
+            command.envs([("LOFLEET_S3_ENDPOINT", endpoint), ("LOFLEET_S3_BUCKET", bucket)]);
+        }
         command
     }
 
@@ -67,13 +154,22 @@ impl BrokerSetup {
 
 pub struct Broker {
     pub process: Process,
-    setup: BrokerSetup,
+    pub setup: BrokerSetup,
 }
 
 impl Broker {
     pub fn setup() -> BrokerSetup {
         let folder = TempDir::new().unwrap();
-        BrokerSetup { folder, port: free_port(), admin_port: free_port(), args: Vec::new() }
+        BrokerSetup {
+            data: folder.path().join("data"),
+            database: None,
+            bucket: None,
+            secret_file: None,
+            folder,
+            port: free_port(),
+            admin_port: free_port(),
+            args: Vec::new(),
+        }
     }
 
     /// A broker with no flags but its folder and ports.
@@ -115,7 +211,7 @@ impl Broker {
     }
 
     pub fn secret(&self) -> Secret {
-        Secret::read(&self.data().join(Path::new(Secret::FILE_NAME))).unwrap()
+        Secret::read(&self.setup.secret_path()).unwrap()
     }
 
     pub fn key(&self) -> PubKey {
@@ -124,7 +220,7 @@ impl Broker {
 
     /// Runs `lofleet admin` beside the broker.
     pub fn admin(&self, args: impl IntoIterator<Item: AsRef<OsStr>>) -> Outcome {
-        Outcome::of(self.setup.command("admin").args(args))
+        self.setup.run_admin(args)
     }
 
     pub fn admin_url(&self) -> String {

@@ -5,16 +5,22 @@
 #![allow(clippy::unwrap_used)]
 
 mod broker;
+mod disk;
 mod environment;
+mod postgres;
 mod process;
+mod proxy;
 mod s3;
 pub mod samples;
 mod session;
 mod user;
 
-pub use broker::{Broker, BrokerSetup};
+pub use broker::{BACKEND_VARIABLES, Broker, BrokerSetup, COLLECT_AT_ONCE};
+pub use disk::Disk;
 pub use environment::{binary, free_port, program, skip, vectors, wait_until};
+pub use postgres::{DATABASE_PASSWORD, Postgres, sql};
 pub use process::Process;
-pub use s3::Minio;
+pub use proxy::{Proxy, Weather};
+pub use s3::{ACCESS_KEY, ObjectStore, SECRET_KEY, Shelf};
 pub use session::{Refusal, Session};
 pub use user::{Outcome, User, lofleet};

@@ -5,7 +5,7 @@ use std::net::TcpStream;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::Duration;
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
 use tempfile::NamedTempFile;
 
 use crate::wait_until;
@@ -63,6 +63,17 @@ impl Process {
     /// The most resident memory that it has had.
     pub fn peak_memory_bytes(&self) -> u64 {
         self.memory_bytes("VmHWM:")
+    }
+
+    /// The resident memory that it has now.
+    pub fn resident_bytes(&self) -> u64 {
+        self.memory_bytes("VmRSS:")
+    }
+
+    /// From now on, an allocation that would pass this fails.
+    pub fn cap_memory(&self, bytes: u64) {
+        let cap = Rlimit { current: Some(bytes), maximum: Some(bytes) };
+        prlimit(Some(Pid::from_child(&self.child)), Resource::Data, cap).unwrap();
     }
 
     fn memory_bytes(&self, field: &str) -> u64 {

@@ -1,7 +1,10 @@
 //! Random keys, blocks and events. To a broker they look like real ones.
 
 use bytes::Bytes;
-use lofleet_wire::{Block, Digest, Event, EventV1, Keypair, Need, ObjectDeps, Raw, SymKey};
+use lofleet_wire::{
+    Block, Change, Digest, Event, EventBody, EventV0, EventV1, Keypair, Need, ObjectDeps, Raw,
+    SymKey,
+};
 use rand::Rng;
 
 pub fn keypair() -> Keypair {
@@ -52,4 +55,16 @@ pub fn event_with(topic: &Keypair, first: Raw<Block>, needs: &[&Raw<Block>]) -> 
 
 pub fn event(topic: &Keypair) -> Raw<Event> {
     event_with(topic, commit(&[]), &[])
+}
+
+/// Leaves of `length` bytes, and then their parent.
+pub fn tree(leaves: usize, length: usize) -> Vec<Raw<Block>> {
+    let mut blocks: Vec<_> = (0..leaves).map(|_| leaf(length)).collect();
+    blocks.push(parent(&blocks.iter().collect::<Vec<_>>()));
+    blocks
+}
+
+pub fn event_v0(topic: &Keypair, block: Raw<Block>) -> Raw<Event> {
+    let body = EventBody::Change(Change { block, key: Some([7; 32]) });
+    EventV0 { topic: topic.public(), publisher: [7; 32], seq: 1, body }.sign(topic).into()
 }

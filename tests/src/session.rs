@@ -35,6 +35,8 @@ pub struct Session {
     pub overlay: Digest,
     /// The bearer token for HTTP.
     pub token: String,
+    /// The broker's, in version 1.
+    pub hello: Option<ServerHelloV1>,
     last_id: u64,
     pushed: VecDeque<BrokerOverlayPayload>,
 }
@@ -46,7 +48,7 @@ impl Session {
         let connected = tokio::time::timeout(PATIENCE, connect).await.map_err(Refusal::closed)?;
         let (socket, _) = connected.map_err(Refusal::closed)?;
         let (overlay, token, pushed) = (Digest([0; 32]), String::new(), VecDeque::new());
-        Ok(Self { socket, overlay, token, last_id: 0, pushed })
+        Ok(Self { socket, overlay, token, hello: None, last_id: 0, pushed })
     }
 
     /// What an honest client on loopback claims.
@@ -82,6 +84,7 @@ impl Session {
         self.send(&StartProtocol::ClientHello(ClientHello::V1(nonce))).await?;
         let ServerHello::V1(hello) = self.receive().await? else { panic!("a version 0 hello") };
         assert!(hello.answers(&nonce));
+        self.hello = Some(hello.clone());
         Ok(hello)
     }
 
@@ -212,6 +215,39 @@ impl Session {
 
     pub async fn put(&mut self, block: &Raw<Block>) -> Reply<()> {
         self.request(OverlayOp::BlockPut(BlockPut { block: block.clone() })).await.map(drop)
+    }
+
+    pub async fn put_all(&mut self, blocks: &[Raw<Block>]) -> Reply<()> {
+        self.pipeline(
+            blocks.iter().map(|block| OverlayOp::BlockPut(BlockPut { block: block.clone() })),
+        )
+        .await
+    }
+
+    pub async fn pin(&mut self, id: Digest) -> Reply<()> {
+        self.request(OverlayOp::ObjectPin(IdOnly { id })).await.map(drop)
+    }
+
+    pub async fn unpin(&mut self, id: Digest) -> Reply<()> {
+        self.request(OverlayOp::ObjectUnpin(IdOnly { id })).await.map(drop)
+    }
+
+    pub async fn delete(&mut self, id: Digest) -> Reply<()> {
+        self.request(OverlayOp::ObjectDel(IdOnly { id })).await.map(drop)
+    }
+
+    /// The events that are pushed before the answer to a request for heads.
+    pub async fn heads(&mut self, topic: PubKey, known_heads: &[Digest]) -> Reply<Vec<Raw<Event>>> {
+        self.request(OverlayOp::BranchHeads(BranchHeadsReq {
+            topic,
+            known_heads: known_heads.into(),
+        }))
+        .await?;
+        let event = |pushed| match pushed {
+            BrokerOverlayPayload::Event(event) => event,
+            other => panic!("expected an event: {other:?}"),
+        };
+        Ok(self.pushed.drain(..).map(event).collect())
     }
 
     /// Sends a request that is answered with a stream of blocks.

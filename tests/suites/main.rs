@@ -4,6 +4,8 @@
 #![allow(clippy::unwrap_used)]
 
 mod cluster;
+mod faults;
+mod fleet;
 mod protocol;
 mod share;
 mod wire;

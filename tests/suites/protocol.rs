@@ -1,13 +1,23 @@
 //! Suite `protocol`: the real broker, spoken to message by message.
 
+mod accounts;
 mod admin;
+mod backups;
 mod blocks;
+mod damage;
 mod events;
+mod external;
+mod history;
+mod holds;
 mod http;
+mod limits;
 mod login;
+mod overlays;
+mod space;
+mod tls;
 
-use lofleet_tests::{Broker, BrokerSetup, Refusal, Session, samples};
-use lofleet_wire::{Digest, Keypair, ResultCode, SymKey};
+use lofleet_tests::{Broker, BrokerSetup, COLLECT_AT_ONCE, Refusal, Session, samples};
+use lofleet_wire::{Block, Digest, Keypair, Raw, ResultCode, SymKey};
 
 /// A broker with an admin, two members, and an overlay that they know the secret of.
 struct Scene {
@@ -23,9 +33,14 @@ impl Scene {
         Self::with(Broker::setup())
     }
 
+    /// The collector runs all the time, and keeps nothing for later.
+    fn collecting() -> Self {
+        Self::with(Broker::setup().args(COLLECT_AT_ONCE))
+    }
+
     fn with(setup: BrokerSetup) -> Self {
         let (admin, members) = (samples::keypair(), [samples::keypair(), samples::keypair()]);
-        let setup = setup.admin(admin.public()).member(members[0].public());
+        let setup = setup.backend().admin(admin.public()).member(members[0].public());
         let broker = setup.member(members[1].public()).start();
         Self { broker, admin, members, overlay: samples::digest(), secret: samples::secret() }
     }
@@ -42,10 +57,20 @@ impl Scene {
         self.joined(session.unwrap()).await
     }
 
+    /// What a member is charged for.
+    async fn used(&self, index: usize) -> u64 {
+        let (usage, key) = (self.broker.admin_client().usage().await, self.members[index].public());
+        usage.unwrap().members.iter().filter(|row| row.key == key).map(|row| row.bytes).sum()
+    }
+
     async fn joined(&self, mut session: Session) -> Session {
         session.join(self.overlay, self.secret).await.unwrap();
         session
     }
+}
+
+fn root(tree: &[Raw<Block>]) -> Digest {
+    tree.last().unwrap().id()
 }
 
 #[track_caller]

@@ -25,5 +25,14 @@ from_conda() {
 
 install_services() {
   from_debian curl curl || true
+  from_debian nginx nginx-light || true
+  from_debian mkfs.ext4 e2fsprogs || true
   from_conda minio minio-server || true
+  from_conda weed seaweedfs || true
+  # Debian keeps the server's programs off the path.
+  compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null || from_debian initdb postgresql || true
+  local folder
+  for folder in /usr/lib/postgresql/*/bin; do
+    PATH=$folder:$PATH
+  done
 }

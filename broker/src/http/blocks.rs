@@ -6,7 +6,7 @@ use std::time::SystemTime;
 use axum::Extension;
 use axum::body::Body;
 use axum::extract::{Path, State};
-use axum::http::{HeaderMap, Method, StatusCode, header};
+use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use futures::StreamExt;
 use lofleet_store::Overlay;
@@ -14,6 +14,8 @@ use lofleet_wire::limits::MAX_BLOCK_BYTES;
 use lofleet_wire::{Block, Digest, Raw, ResultCode, Wire};
 
 use super::bearer_token;
+use super::range::{self, Wanted};
+use crate::budget::Allowance;
 use crate::context::Context;
 use crate::gate::Ticket;
 use crate::login::Login;
@@ -21,9 +23,16 @@ use crate::outbox::holding;
 use crate::refusal::{Outcome, Refusal, within};
 use crate::session::BODY_DEADLINE;
 
+const BLOCK_HEADERS: [(HeaderName, HeaderValue); 3] = [
+    (header::CONTENT_TYPE, HeaderValue::from_static("application/octet-stream")),
+    (header::ACCEPT_RANGES, HeaderValue::from_static("bytes")),
+    (header::CACHE_CONTROL, HeaderValue::from_static("private, max-age=31536000, immutable")),
+];
+
 /// A block that a login may reach.
 struct Target {
     login: Login,
+    allowance: Arc<Allowance>,
     overlay: Overlay,
     id: Digest,
 }
@@ -45,12 +54,14 @@ impl Target {
             login.account(&*context.store.fresh_directory().await?).ok_or_else(unknown)?;
         }
         ticket.admit();
+        let allowance = context.budgets.of(login.user);
+        allowance.pace().await;
         let parse = |what, text: &str| {
             text.parse().map_err(|error| Refusal::bad_value(format!("the {what} id: {error}")))
         };
         let (name, id) = (parse("overlay", overlay)?, parse("block", id)?);
         let overlay = context.joins.find(&context.store, &login, name).await?;
-        Ok(Self { login, overlay, id })
+        Ok(Self { login, allowance, overlay, id })
     }
 }
 
@@ -67,19 +78,34 @@ pub(super) async fn get(
     headers: HeaderMap,
 ) -> Response {
     let answer = async {
-        let Target { login, overlay, id } = Target::of(&context, &ticket, &headers, &path).await?;
+        let Target { allowance, overlay, id, .. } =
+            Target::of(&context, &ticket, &headers, &path).await?;
         let found = context.store.find(overlay, id).await?.ok_or_else(|| Refusal::no_block(id))?;
-        let about = [
-            (header::CONTENT_TYPE, "application/octet-stream".to_owned()),
-            (header::CONTENT_LENGTH, found.size().to_string()),
-        ];
-        if method == Method::HEAD {
-            return Ok(about.into_response());
-        }
-        let room = context.budgets.of(login.user).outgoing(found.size()).await;
-        let block = context.store.read(found).await?;
-        context.metrics.sent_bytes.inc_by(block.len() as u64);
-        Ok((about, holding(block, room)).into_response())
+        let (size, etag) = (found.size(), format!("\"{id}\""));
+        let wanted = range::wanted(&headers, &etag, size);
+        let etag = [(header::ETAG, etag)];
+        let part = match wanted {
+            Wanted::Nothing => {
+                return Ok((StatusCode::NOT_MODIFIED, BLOCK_HEADERS, etag).into_response());
+            }
+            _ if method == Method::HEAD => {
+                return Ok((BLOCK_HEADERS, etag, [(header::CONTENT_LENGTH, size)]).into_response());
+            }
+            Wanted::Unsatisfiable => {
+                let range = [(header::CONTENT_RANGE, format!("bytes */{size}"))];
+                return Ok((StatusCode::RANGE_NOT_SATISFIABLE, range).into_response());
+            }
+            Wanted::Whole => None,
+            Wanted::Part(part) => Some(part),
+        };
+        let room = allowance.outgoing(size).await;
+        let block = holding(context.store.read(found).await?, room);
+        context.metrics.sent_bytes.inc_by(part.as_ref().map_or(size, |part| part.len()) as u64);
+        let Some(part) = part else { return Ok((BLOCK_HEADERS, etag, block).into_response()) };
+        let range =
+            [(header::CONTENT_RANGE, format!("bytes {}-{}/{size}", part.start, part.end - 1))];
+        Ok((StatusCode::PARTIAL_CONTENT, BLOCK_HEADERS, etag, range, block.slice(part))
+            .into_response())
     };
     counted(&context, "http_get", answer.await)
 }
@@ -92,12 +118,12 @@ pub(super) async fn put(
     body: Body,
 ) -> Response {
     let answer = async {
-        let Target { login, overlay, id } = Target::of(&context, &ticket, &headers, &path).await?;
+        let Target { login, allowance, overlay, id } =
+            Target::of(&context, &ticket, &headers, &path).await?;
         let declared = hyper::body::Body::size_hint(&body).exact();
         let size = declared.map_or(MAX_BLOCK_BYTES, |size| size.try_into().unwrap_or(usize::MAX));
         within(size, MAX_BLOCK_BYTES, "bytes in a block")?;
         let reading = tokio::time::timeout(BODY_DEADLINE, read(body, size));
-        let allowance = context.budgets.of(login.user);
         let (bytes, room) = context.budgets.admit(&allowance, size, reading).await;
         let bytes = bytes.map_err(|_| Refusal::bad_value("the body took too long"))??;
         context.metrics.received_bytes.inc_by(bytes.len() as u64);
@@ -112,7 +138,7 @@ pub(super) async fn put(
         let stored =
             async move { (store.put(store.author(login.user, overlay), block).await, room).0 };
         tokio::spawn(stored).await.map_err(|_| Refusal::closing())??;
-        Ok(StatusCode::CREATED.into_response())
+        Ok((StatusCode::CREATED, [(header::ETAG, format!("\"{id}\""))]).into_response())
     };
     counted(&context, "http_put", answer.await)
 }

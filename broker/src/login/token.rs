@@ -11,8 +11,10 @@ versioned! {
     pub(crate) struct Login {
         pub(crate) id: LoginId,
         pub(crate) user: PubKey,
-        signer: PubKey,
+        pub(crate) signer: PubKey,
         generation: i64,
+        /// The device's stamp, or 0 for the user's own key.
+        stamp: i64,
         /// When the token expires, in Unix seconds. The connection itself does not.
         expires: u64,
     }
@@ -21,17 +23,20 @@ versioned! {
 impl Login {
     pub(super) fn new(user: PubKey, signer: PubKey, account: &Account, expiry: SystemTime) -> Self {
         let expires = expiry.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
-        Self { id: rand::random(), user, signer, generation: account.generation, expires }
+        let stamp = account.devices.get(&signer).copied().unwrap_or(0);
+        Self { id: rand::random(), user, signer, generation: account.generation, stamp, expires }
     }
 
     pub(crate) fn expiry(&self) -> SystemTime {
         UNIX_EPOCH + Duration::from_secs(self.expires)
     }
 
-    /// The account, unless it has been removed since this login.
+    /// The account, unless it or the device has been removed since this login.
     pub(crate) fn account<'a>(&self, directory: &'a Directory) -> Option<&'a Account> {
         let account = directory.accounts.get(&self.user)?;
-        (account.generation == self.generation && self.signer == self.user).then_some(account)
+        let may_sign =
+            self.signer == self.user || account.devices.get(&self.signer) == Some(&self.stamp);
+        (account.generation == self.generation && may_sign).then_some(account)
     }
 
     pub(super) fn token(&self, key: &SymKey) -> String {
@@ -55,7 +60,8 @@ mod tests {
     #[test]
     fn a_token_works_unchanged_under_its_key_until_it_expires() {
         let (key, user) = (SymKey([1; 32]), PubKey([2; 32]));
-        let login = Login { id: [3; 16], user, signer: user, generation: 0, expires: 100 };
+        let login =
+            Login { id: [3; 16], user, signer: user, generation: 0, stamp: 0, expires: 100 };
         let (token, at) = (login.token(&key), |seconds| UNIX_EPOCH + Duration::from_secs(seconds));
         assert_eq!(Login::from_token(&token, &key, at(99)), Some(login));
         assert_eq!(Login::from_token(&token, &key, at(100)), None);

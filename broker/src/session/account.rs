@@ -1,7 +1,7 @@
 //! Requests about accounts.
 
 use lofleet_store::Role;
-use lofleet_wire::{AccountOp, AccountResult, ResultCode};
+use lofleet_wire::{AccountOp, AccountResult, PubKey, ResultCode, SignedKey, Wire};
 
 use super::Session;
 use super::overlay::needs_version_1;
@@ -17,7 +17,12 @@ pub(super) fn label(op: &AccountOp) -> &'static str {
         AccountOp::AddClient(_) => "add_client",
         AccountOp::DelClient(_) => "del_client",
         AccountOp::Admin(_) => "admin",
+        AccountOp::Device(_) => "device",
     }
+}
+
+fn unsigned() -> Refusal {
+    Refusal::new(ResultCode::BAD_SIGNATURE, "the user's key did not sign this")
 }
 
 impl Session {
@@ -34,8 +39,54 @@ impl Session {
                 };
                 tokio::spawn(async { reply.send_account(answer.await) });
             }
-            _ => reply
-                .send_account(Err(Refusal::new(ResultCode::WRONG_STATE, "this is not supported"))),
+            op => reply.send_account(self.change_account(op).await.map(|()| None)),
+        }
+    }
+
+    async fn change_account(&self, op: AccountOp) -> Outcome<()> {
+        let (store, user) = (&self.peer.context.store, self.login.user);
+        let (device, is_added) = match op {
+            AccountOp::AddUser(signed) => return self.add_user(self.signed_key(&signed)?).await,
+            AccountOp::DelUser(signed) => {
+                let key = self.signed_key(&signed)?;
+                self.require_admin().await?;
+                return admin::remove_member(store, key).await;
+            }
+            AccountOp::AddClient(signed) => (self.signed_key(&signed)?, true),
+            AccountOp::DelClient(signed) => (self.signed_key(&signed)?, false),
+            AccountOp::Device(change) => {
+                let hello = self.hello.as_ref().ok_or_else(needs_version_1)?;
+                change.is_signed_by(&user, hello).then_some(()).ok_or_else(unsigned)?;
+                (change.device, change.is_added)
+            }
+            AccountOp::Admin(_) => return Err(needs_version_1()),
+        };
+        match is_added {
+            true if !device.is_usable() => Err(Refusal::bad_value("that is not a device's key")),
+            true => Ok(store.add_device(user, device).await?),
+            false => Ok(store.remove_device(user, device).await?),
+        }
+    }
+
+    /// The four version 0 requests sign the same bytes, and for ever. So they count only on a login
+    /// by the user's own key, where replaying one gains nothing.
+    fn signed_key(&self, SignedKey { key, sig }: &SignedKey) -> Outcome<PubKey> {
+        if self.login.signer != self.login.user {
+            return Err(Refusal::denied("this needs a login with the user's own key"));
+        }
+        self.login.user.verifies(&key.to_bytes(), sig).then_some(*key).ok_or_else(unsigned)
+    }
+
+    /// lofire-rs expects success when an admin adds their own key, or one that nobody can sign with.
+    async fn add_user(&self, key: PubKey) -> Outcome<()> {
+        self.require_admin().await?;
+        let store = &self.peer.context.store;
+        match store.directory().accounts.contains_key(&key) {
+            true if key == self.login.user => Ok(()),
+            true => {
+                Err(Refusal::new(ResultCode::USER_EXISTS, format!("{key} is a member already")))
+            }
+            false => Ok(store.enrol(key, "", Role::Member).await?),
         }
     }
 

@@ -1,10 +1,15 @@
-//! Putting and getting blocks over a WebSocket.
+//! Putting, getting and copying blocks over a WebSocket.
 
+use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use lofleet_store::{Author, Overlay};
 use lofleet_wire::limits::{MAX_BLOCK_BYTES, MAX_IDS_PER_REQUEST};
-use lofleet_wire::{Block, BlockGet, BrokerOverlayResult, Digest, Raw, ResultCode, TreeWalk, Wire};
+use lofleet_wire::{
+    Block, BlockGet, BrokerOverlayResult, Digest, ObjectCopy, Raw, ResultCode, TreeWalk, Wire,
+};
+use tokio::task::JoinSet;
 
 use super::reply::{Answer, Items, Peer};
 use crate::budget::Permit;
@@ -18,15 +23,16 @@ pub(super) struct Loaded {
 }
 
 impl Peer {
+    pub(super) async fn room_for(&self, bytes: usize) -> Outcome<[Permit; 2]> {
+        let room = [self.outgoing.take(bytes).await, self.allowance.outgoing(bytes).await];
+        if self.outbox.is_closed() { Err(Refusal::closing()) } else { Ok(room) }
+    }
+
     /// Waits for room, and reads a block into it.
     pub(super) async fn load(&self, overlay: Overlay, id: Digest) -> Outcome<Option<Loaded>> {
         let store = &self.context.store;
         let Some(found) = store.find(overlay, id).await? else { return Ok(None) };
-        let room =
-            [self.outgoing.take(found.size()).await, self.allowance.outgoing(found.size()).await];
-        if self.outbox.is_closed() {
-            return Err(Refusal::closing());
-        }
+        let room = self.room_for(found.size()).await?;
         let block = Raw::from_bytes(store.read(found).await?);
         let block = block.map_err(|error| Refusal::new(ResultCode::OBJECT_UNPARSABLE, error))?;
         Ok(Some(Loaded { block, room }))
@@ -59,17 +65,44 @@ pub(super) async fn put(
 }
 
 pub(super) async fn get(items: Items, overlay: Overlay, get: BlockGet) -> Outcome<()> {
-    let send = |Loaded { block, room }| items.send(BrokerOverlayResult::Block(block), room);
-    if !get.include_children {
-        return send(
-            items.peer.load(overlay, get.id).await?.ok_or_else(|| Refusal::no_block(get.id))?,
-        );
+    if get.include_children {
+        let _turn = items.peer.walks.take(1).await;
+        return Box::pin(send_trees(&items, overlay, &[get.id])).await;
     }
-    let (_turn, mut walk) = (items.peer.walks.take(1).await, TreeWalk::new(&[get.id]));
-    while let Some(loaded) = Box::pin(items.peer.next(overlay, &mut walk)).await? {
-        send(loaded)?;
+    let loaded =
+        items.peer.load(overlay, get.id).await?.ok_or_else(|| Refusal::no_block(get.id))?;
+    items.send_block(loaded.block, loaded.room)
+}
+
+/// Sends each block once, after its children.
+pub(super) async fn send_trees(items: &Items, overlay: Overlay, roots: &[Digest]) -> Outcome<()> {
+    let mut walk = TreeWalk::new(roots);
+    while let Some(Loaded { block, room }) = items.peer.next(overlay, &mut walk).await? {
+        items.send_block(block, room)?;
     }
     Ok(())
+}
+
+/// Puts the same ciphertext again with another expiry, which changes every id and no key.
+pub(super) async fn copy(peer: Arc<Peer>, author: Author, copy: ObjectCopy) -> Outcome<Answer> {
+    if copy.expiry.is_some_and(|expiry| expiry.to_time() <= SystemTime::now()) {
+        return Err(Refusal::bad_value("that expiry has passed"));
+    }
+    let (_turn, mut walk) = (peer.walks.take(1).await, TreeWalk::new(&[copy.id]));
+    let (mut copies, mut puts) = (HashMap::new(), JoinSet::new());
+    while let Some(Loaded { block, room }) = peer.next(author.overlay, &mut walk).await? {
+        let children = block.children.iter().map(|child| copies[child]).collect();
+        let (id, header) = (block.id(), block.into_value());
+        let block = Raw::from(Block { children, expiry: copy.expiry, ..header });
+        copies.insert(id, block.id());
+        let put = put(peer.context.clone(), author, block);
+        puts.spawn(async move { (put.await, room).0 });
+        while let Some(done) = puts.try_join_next() {
+            done.map_err(|_| Refusal::closing())??;
+        }
+    }
+    puts.join_all().await.into_iter().try_for_each(|done| done.map(drop))?;
+    Ok(Some(BrokerOverlayResult::ObjectId(copies[&copy.id])))
 }
 
 pub(super) async fn missing(

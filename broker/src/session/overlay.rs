@@ -1,11 +1,14 @@
 //! Joining overlays, and the dispatch of requests within them.
 
-use lofleet_store::Author;
+use lofleet_store::{Author, Store};
 use lofleet_wire::limits::MAX_OVERLAYS_PER_CONNECTION;
-use lofleet_wire::{BrokerOverlayResult, Digest, Keypair, OverlayOp, ResultCode, SymKey};
+use lofleet_wire::{
+    BrokerOverlayResult, Digest, IdOnly, Keypair, OverlayOp, OverlayStatus, ResultCode, SymKey,
+    TopicSub, Wire,
+};
 
 use super::reply::{Answer, Reply};
-use super::{Session, blocks};
+use super::{Session, blocks, history};
 use crate::login::Version;
 use crate::refusal::{Outcome, Refusal, within};
 
@@ -41,6 +44,11 @@ impl Session {
     pub(super) async fn handle_overlay(&mut self, name: Digest, op: OverlayOp, reply: Reply) {
         match (op, self.joined.get(&name)) {
             (OverlayOp::OverlayJoin(join), _) => reply.send(self.join(name, &join.secret).await),
+            (OverlayOp::OverlayStatus(_), joined) => {
+                let status = OverlayStatus { joined: joined.is_some(), peers: Vec::new() };
+                reply.send(Ok(Some(BrokerOverlayResult::Status(status))));
+            }
+            (OverlayOp::OverlayLeave(_), _) => reply.send(self.leave(name).await.map(|()| None)),
             (_, None) => reply.send(Err(Refusal::not_joined())),
             (op, Some(&overlay)) => {
                 let author = self.peer.context.store.author(self.login.user, overlay);
@@ -57,7 +65,16 @@ impl Session {
             OverlayOp::Follow(_) | OverlayOp::BlocksMissing(_) if !is_v1 => {
                 reply.send(Err(needs_version_1()));
             }
-            OverlayOp::OverlayConnect(_) => reply.send(Ok(None)),
+            OverlayOp::OverlayConnect(_)
+            | OverlayOp::OverlayJoin(_)
+            | OverlayOp::OverlayStatus(_)
+            | OverlayOp::OverlayLeave(_) => reply.send(Ok(None)),
+            // In turn with reading, so that a change of mind is not overtaken.
+            OverlayOp::TopicSub(sub) => reply.send(subscribe(&context.store, author, sub).await),
+            OverlayOp::TopicUnsub(only) => {
+                let done = context.store.unsubscribe(author, only.topic).await;
+                reply.send(done.map(|()| None).map_err(Refusal::from));
+            }
             OverlayOp::Follow(follow) => {
                 self.follow(topic(follow.topic), follow.after, reply).await
             }
@@ -73,12 +90,43 @@ impl Session {
                 });
             }
             OverlayOp::BlockPut(put) => reply.when(blocks::put(context, author, put.block)),
-            OverlayOp::BlockGet(get) => reply.stream(|items| blocks::get(items, overlay, get)),
+            OverlayOp::BlockGet(get) => {
+                reply.stream(ResultCode::STREAM_END, |items| blocks::get(items, overlay, get))
+            }
             OverlayOp::BlocksMissing(list) => {
                 reply.when(blocks::missing(context, overlay, list.ids))
             }
-            _ => reply.send(Err(Refusal::new(ResultCode::WRONG_STATE, "this is not supported"))),
+            OverlayOp::ObjectPin(IdOnly { id }) => {
+                reply.in_turn(async move { context.store.pin(author, id).await })
+            }
+            OverlayOp::ObjectUnpin(IdOnly { id }) => {
+                reply.in_turn(async move { context.store.unpin(author, id).await })
+            }
+            OverlayOp::ObjectDel(IdOnly { id }) => {
+                reply.in_turn(async move { context.store.delete(author, id).await })
+            }
+            OverlayOp::ObjectCopy(copy) => {
+                reply.when(blocks::copy(self.peer.clone(), author, copy))
+            }
+            OverlayOp::BranchHeads(request) => reply.stream(ResultCode::OK, |items| async move {
+                history::heads(&items, overlay, &request).await
+            }),
+            OverlayOp::BranchSync(request) => reply
+                .stream(ResultCode::STREAM_END, |items| async move {
+                    history::sync(&items, overlay, None, &request).await
+                }),
         }
+    }
+
+    /// Leaving twice is harmless.
+    async fn leave(&mut self, name: Digest) -> Outcome<()> {
+        let (context, Some(&overlay)) = (&self.peer.context, self.joined.get(&name)) else {
+            return Ok(());
+        };
+        context.joins.leave(&context.store, &self.login, overlay).await?;
+        self.stop_following_all(overlay);
+        self.joined.remove(&name);
+        Ok(())
     }
 
     /// Any secret is accepted, and leads to the storage of those who gave the same one.
@@ -98,4 +146,21 @@ impl Session {
         context.joins.record(&context.store, &self.login, overlay).await;
         Ok(None)
     }
+}
+
+async fn subscribe(
+    store: &Store,
+    author: Author,
+    TopicSub { topic, advert }: TopicSub,
+) -> Outcome<Answer> {
+    if advert
+        .is_some_and(|a| a.content.topic != topic || !topic.verifies(&a.content.to_bytes(), &a.sig))
+    {
+        return Err(Refusal::new(
+            ResultCode::BAD_SIGNATURE,
+            "the topic's key did not sign the advert",
+        ));
+    }
+    store.subscribe(author, topic).await?;
+    Ok(None)
 }

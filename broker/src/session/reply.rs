@@ -4,8 +4,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use lofleet_wire::{
-    AccountResult, BrokerMessage, BrokerOverlayPayload, BrokerOverlayResponse, BrokerOverlayResult,
-    BrokerPayload, BrokerResponse, BrokerResponseV0, BrokerResponseV1, Digest, PubKey, ResultCode,
+    AccountResult, Block, BrokerMessage, BrokerOverlayPayload, BrokerOverlayResponse,
+    BrokerOverlayResult, BrokerPayload, BrokerResponse, BrokerResponseV0, BrokerResponseV1, Digest,
+    Event, ExtResponse, PubKey, Raw, ResultCode,
 };
 
 use crate::budget::{Allowance, Permit, Pool, Room};
@@ -75,15 +76,27 @@ impl Reply {
         tokio::spawn(async move { self.send(work.await) });
     }
 
-    /// Answers with the items that `work` sends, and then the end of the stream.
-    pub(super) fn stream<F>(mut self, work: impl FnOnce(Items) -> F)
+    /// Like [`Self::when`], for work that has a transaction to itself and so must take turns.
+    pub(super) fn in_turn<E>(mut self, work: impl Future<Output = Result<(), E>> + Send + 'static)
+    where
+        Refusal: From<E>,
+    {
+        self.held.1.release_broker();
+        let peer = self.peer.clone();
+        self.when(async move {
+            let _turn = peer.walks.take(1).await;
+            Ok(work.await.map(|()| None)?)
+        });
+    }
+
+    /// Answers with the items that `work` sends, and then with `end`.
+    pub(super) fn stream<F>(mut self, end: ResultCode, work: impl FnOnce(Items) -> F)
     where
         F: Future<Output = Outcome<()>> + Send + 'static,
     {
         self.held.1.release_broker();
-        let overlay = self.overlay.expect("only overlay requests stream");
-        let work = work(Items { peer: self.peer.clone(), id: self.id, overlay });
-        tokio::spawn(async move { self.finish(ResultCode::STREAM_END, work.await.map(|()| None)) });
+        let work = work(Items { peer: self.peer.clone(), id: self.id, overlay: self.overlay });
+        tokio::spawn(async move { self.finish(end, work.await.map(|()| None)) });
     }
 
     fn finish(self, success: ResultCode, outcome: Outcome<Answer>) {
@@ -119,22 +132,59 @@ impl Reply {
     }
 }
 
-/// Where the items of a streamed answer go.
+/// Where the items of a streamed answer go. What each `held` holds is kept until it is written.
 pub(super) struct Items {
     pub(super) peer: Arc<Peer>,
     id: u64,
-    overlay: Digest,
+    /// `None` for an external request.
+    overlay: Option<Digest>,
 }
 
 impl Items {
-    /// `held` is kept until the item has been written.
-    pub(super) fn send(&self, item: BrokerOverlayResult, held: impl Send + 'static) -> Outcome<()> {
-        let frame = response(self.overlay, self.id, ResultCode::STREAM_ITEM, Some(item));
-        if self.peer.outbox.push(outbox::holding(frame, held)) {
-            Ok(())
-        } else {
-            Err(Refusal::closing())
-        }
+    pub(super) fn external(peer: Arc<Peer>, id: u64) -> Self {
+        Self { peer, id, overlay: None }
+    }
+
+    pub(super) fn send_block(&self, block: Raw<Block>, held: [Permit; 2]) -> Outcome<()> {
+        let frame = match self.overlay {
+            Some(overlay) => {
+                let item = Some(BrokerOverlayResult::Block(block));
+                response(overlay, self.id, ResultCode::STREAM_ITEM, item)
+            }
+            None => self.external_item(lofleet_wire::Answer::Block(block)),
+        };
+        self.push(frame, held)
+    }
+
+    /// A response has no form for an event, so it goes as if it were live.
+    pub(super) fn send_event(&self, event: Raw<Event>, held: [Permit; 2]) -> Outcome<()> {
+        let frame = match self.overlay {
+            _ if self.peer.version == Version::V0 && matches!(*event, Event::V1(_)) => {
+                return Ok(());
+            }
+            Some(overlay) => socket::message(&BrokerMessage::overlay(
+                overlay,
+                BrokerOverlayPayload::Event(event),
+            )),
+            None => self.external_item(lofleet_wire::Answer::Event(event)),
+        };
+        self.push(frame, held)
+    }
+
+    fn external_item(&self, item: lofleet_wire::Answer) -> Bytes {
+        socket::message(&ExtResponse {
+            id: self.id,
+            result: ResultCode::STREAM_ITEM,
+            content: Some(item),
+        })
+    }
+
+    fn push(&self, frame: Bytes, held: [Permit; 2]) -> Outcome<()> {
+        self.peer
+            .outbox
+            .push(outbox::holding(frame, held))
+            .then_some(())
+            .ok_or_else(Refusal::closing)
     }
 }
 

@@ -1,6 +1,6 @@
 //! The JSON bodies of the admin API, and its routes.
 
-use lofleet_wire::PubKey;
+use lofleet_wire::{Digest, PubKey};
 use serde::{Deserialize, Serialize};
 
 pub mod routes {
@@ -8,6 +8,10 @@ pub mod routes {
     pub const MEMBERS: &str = "/admin/v0/members";
     pub const LISTED_MEMBERS: &str = "/admin/v0/listed-members";
     pub const INVITATIONS: &str = "/admin/v0/invitations";
+    pub const USAGE: &str = "/admin/v0/usage";
+    pub const OVERLAYS: &str = "/admin/v0/overlays";
+    pub const SCRUB: &str = "/admin/v0/scrub";
+    pub const BACKUP: &str = "/admin/v0/backup";
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -40,6 +44,30 @@ pub struct NewInvitation {
     /// The default is a week.
     #[serde(default)]
     pub valid_for_seconds: Option<u64>,
+    /// A TLS key for the client to trust. The default is that of the broker's own certificate, if
+    /// it is self-signed.
+    #[serde(default)]
+    pub tls_key: Option<Digest>,
+}
+
+/// An invitation that has been neither used nor cancelled.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct OpenInvitation {
+    pub id: Digest,
+    pub name: String,
+    pub admin: bool,
+    /// Unix time.
+    pub expires: u64,
+}
+
+/// A member as the broker knows them.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Account {
+    #[serde(flatten)]
+    pub member: Member,
+    /// Whether the declared list names them.
+    pub listed: bool,
+    pub devices: Vec<PubKey>,
 }
 
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]

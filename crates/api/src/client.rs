@@ -3,11 +3,14 @@
 use std::error::Error;
 use std::time::Duration;
 
-use lofleet_wire::{AdminCall, AdminReply, Bytes};
+use lofleet_wire::{AdminCall, AdminReply, Bytes, Digest, PubKey};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::{ErrorBody, IssuedInvitation, Member, NewInvitation, Secret, Status, routes};
+use crate::{
+    Account, CopyReport, Erased, ErrorBody, IssuedInvitation, Member, NewBackup, NewInvitation,
+    OpenInvitation, Quota, Run, ScrubReport, Secret, Status, Usage, routes,
+};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const CALL_TIMEOUT: Duration = Duration::from_secs(30);
@@ -90,6 +93,61 @@ impl<T: Transport> AdminClient<T> {
 
     pub async fn invite(&self, new: &NewInvitation) -> Result<IssuedInvitation, AdminError> {
         self.call("POST", routes::INVITATIONS, json(new)?).await
+    }
+
+    pub async fn invitations(&self) -> Result<Vec<OpenInvitation>, AdminError> {
+        self.call("GET", routes::INVITATIONS, Bytes::new()).await
+    }
+
+    pub async fn cancel_invitation(&self, id: Digest) -> Result<(), AdminError> {
+        self.call("DELETE", &format!("{}/{id}", routes::INVITATIONS), Bytes::new()).await
+    }
+
+    pub async fn members(&self) -> Result<Vec<Account>, AdminError> {
+        self.call("GET", routes::MEMBERS, Bytes::new()).await
+    }
+
+    /// Adds a member, or changes one's name and role.
+    pub async fn set_member(&self, member: &Member) -> Result<(), AdminError> {
+        self.call("POST", routes::MEMBERS, json(member)?).await
+    }
+
+    /// Their data stays.
+    pub async fn remove_member(&self, key: PubKey) -> Result<(), AdminError> {
+        self.call("DELETE", &format!("{}/{key}", routes::MEMBERS), Bytes::new()).await
+    }
+
+    pub async fn usage(&self) -> Result<Usage, AdminError> {
+        self.call("GET", routes::USAGE, Bytes::new()).await
+    }
+
+    pub async fn set_member_quota(&self, key: PubKey, quota: Quota) -> Result<(), AdminError> {
+        self.call("PUT", &format!("{}/{key}/quota", routes::MEMBERS), json(&quota)?).await
+    }
+
+    pub async fn set_overlay_quota(&self, id: Digest, quota: Quota) -> Result<(), AdminError> {
+        self.call("PUT", &format!("{}/{id}/quota", routes::OVERLAYS), json(&quota)?).await
+    }
+
+    /// Drops an overlay's events, and everyone's holds in it. Call it until it is done.
+    pub async fn erase_overlay(&self, id: Digest) -> Result<Erased, AdminError> {
+        self.call("DELETE", &format!("{}/{id}", routes::OVERLAYS), Bytes::new()).await
+    }
+
+    pub async fn start_scrub(&self) -> Result<Run<ScrubReport>, AdminError> {
+        self.call("POST", routes::SCRUB, Bytes::new()).await
+    }
+
+    pub async fn last_scrub(&self) -> Result<Run<ScrubReport>, AdminError> {
+        self.call("GET", routes::SCRUB, Bytes::new()).await
+    }
+
+    pub async fn start_backup(&self, new: &NewBackup) -> Result<Run<CopyReport>, AdminError> {
+        self.call("POST", routes::BACKUP, json(new)?).await
+    }
+
+    pub async fn last_backup(&self) -> Result<Run<CopyReport>, AdminError> {
+        self.call("GET", routes::BACKUP, Bytes::new()).await
     }
 
     async fn call<R: DeserializeOwned>(

@@ -2,11 +2,13 @@
 //! admin API's types and client.
 
 mod admin;
+mod care;
 mod client;
 mod config;
 mod secret;
 
 pub use admin::*;
+pub use care::*;
 pub use client::{AdminClient, AdminError, Http, Transport};
-pub use config::{BrokerConfig, S3Config, TlsFiles};
+pub use config::{BrokerConfig, Limits, S3Config, S3Credentials, StorageConfig, TlsFiles};
 pub use secret::{Secret, SecretFileError};

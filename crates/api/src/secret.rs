@@ -29,7 +29,7 @@ impl Secret {
         Self(SymKey::generate(&mut rand::rng()))
     }
 
-    /// Reads 64 hex digits, saved as UTF-8 or as the UTF-16 that PowerShell writes.
+    /// Reads 64 hex digits and any lines that start with `#`, saved as UTF-8 or as the UTF-16 that PowerShell writes.
     pub fn read(path: &Path) -> Result<Self, SecretFileError> {
         let mut bytes = Vec::new();
         std::fs::File::open(path)
@@ -40,6 +40,20 @@ impl Secret {
         }
         let secret = String::from_utf8_lossy(&bytes).parse();
         secret.map_err(|source| SecretFileError::Malformed { path: path.into(), source })
+    }
+
+    /// A page to print or keep, which also works as a secret file.
+    pub fn recovery_kit(&self) -> String {
+        let digits = self.to_hex();
+        let groups: Vec<_> = (0..digits.len()).step_by(8).map(|at| &digits[at..at + 8]).collect();
+        format!(
+            "# Lofleet recovery kit. Whoever has it can act as the broker and its admin.\n\
+             # Keep it safe, and apart from the backups, which nothing else opens.\n\
+             # Broker key: {}\n\
+             # To restore: lofleet admin restore BACKUPS --secret-file THIS_FILE\n{}",
+            self.broker_key(),
+            groups.join(" ")
+        )
     }
 
     pub fn to_hex(&self) -> String {
@@ -79,7 +93,10 @@ impl FromStr for Secret {
     type Err = HexError;
 
     fn from_str(text: &str) -> Result<Self, HexError> {
-        parse_hex32(text).map(|bytes| Self(SymKey(bytes)))
+        let is_comment =
+            |line: &&str| line.trim_start_matches('\u{feff}').trim_start().starts_with('#');
+        let digits: String = text.split(['\n', '\r']).filter(|line| !is_comment(line)).collect();
+        parse_hex32(&digits).map(|bytes| Self(SymKey(bytes)))
     }
 }
 
@@ -90,7 +107,8 @@ mod tests {
     #[test]
     fn a_secret_file_reads_the_same_however_it_was_saved() {
         let secret = Secret::generate();
-        let text = format!("\u{feff}{}\r\n", secret.to_hex().to_uppercase());
+        let text =
+            format!("\u{feff}{}\r\n", secret.recovery_kit().to_uppercase().replace('\n', "\r\n"));
         let utf16 = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
         let file = tempfile::NamedTempFile::new().unwrap();
         for saved in [secret.to_hex().into_bytes(), text.into_bytes(), utf16] {

@@ -1,14 +1,17 @@
 //! `lofleet admin`.
 
+mod care;
+mod location;
+mod members;
 mod route;
+mod space;
 
-use std::time::Duration;
+use lofleet_api::AdminClient;
 
-use clap::builder::BoolishValueParser;
-use lofleet_api::NewInvitation;
+use crate::Global;
+use crate::storage::Place;
 
-use crate::broker::Place;
-use crate::{Global, output};
+type Admin = AdminClient<route::Route>;
 
 #[derive(clap::Args)]
 #[command(after_help = "Beside a broker, these commands use its secret. Anywhere else they use \
@@ -22,28 +25,22 @@ pub(crate) struct Args {
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// Print a single-use invitation to this community
-    Invite {
-        /// The new member's name
-        name: String,
-        /// Make them an admin
-        #[arg(long, env = "LOFLEET_INVITE_ADMIN", value_parser = BoolishValueParser::new())]
-        admin: bool,
-        /// How long the invitation works
-        #[arg(long, env = "LOFLEET_INVITE_EXPIRE", value_name = "TIME", default_value = "7d")]
-        #[arg(value_parser = humantime::parse_duration)]
-        expire: Duration,
-    },
+    #[command(flatten)]
+    Members(members::Command),
+    #[command(flatten)]
+    Space(space::Command),
+    #[command(flatten)]
+    Care(Box<care::Command>),
 }
 
-pub(crate) async fn run(args: Args, global: &Global) -> anyhow::Result<()> {
-    let client = route::client(&args.place, global)?;
-    match args.command {
-        Command::Invite { name, admin, expire } => {
-            let new = NewInvitation { name, admin, valid_for_seconds: Some(expire.as_secs()) };
-            let issued = client.invite(&new).await?;
-            output::data(global, &issued, &issued.invitation)?;
+pub(crate) async fn run(Args { place, command }: Args, global: &Global) -> anyhow::Result<()> {
+    match command {
+        Command::Members(command) => {
+            members::run(command, &route::client(&place, global)?, global).await
         }
+        Command::Space(command) => {
+            space::run(command, &route::client(&place, global)?, global).await
+        }
+        Command::Care(command) => care::run(*command, &place, global).await,
     }
-    Ok(())
 }

@@ -2,37 +2,17 @@
 
 use std::io::IsTerminal;
 use std::net::SocketAddr;
+use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::PathBuf;
+use std::time::Duration;
 
-use anyhow::Context;
-use lofleet_api::{BrokerConfig, S3Config, TlsFiles};
+use lofleet_api::{BrokerConfig, Limits, TlsFiles};
 use lofleet_broker::Broker;
 use lofleet_wire::{BrokerUrl, PubKey};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::output;
-
-/// Where a broker keeps its secret and listens for its admin; `lofleet admin` needs the same.
-#[derive(clap::Args)]
-pub(crate) struct Place {
-    /// The broker's data folder [default: ~/.local/share/lofleet/broker]
-    #[arg(long, global = true, env = "LOFLEET_DATA", value_name = "DIR")]
-    pub(crate) data: Option<PathBuf>,
-    /// A file with the broker's secret, 64 hex digits [default: `secret` in the data folder]
-    #[arg(long, global = true, env = "LOFLEET_SECRET_FILE", value_name = "FILE")]
-    pub(crate) secret_file: Option<PathBuf>,
-    /// The broker's address for health checks, metrics and the admin API
-    #[arg(long, global = true, env = "LOFLEET_ADMIN_LISTEN", value_name = "ADDR")]
-    #[arg(default_value = "127.0.0.1:3013", value_parser = socket_address)]
-    pub(crate) admin_listen: SocketAddr,
-}
-
-impl Place {
-    pub(crate) fn data(&self) -> anyhow::Result<PathBuf> {
-        let data = self.data.clone().or_else(|| crate::default_folder("broker"));
-        data.context("there is no home folder; pass --data")
-    }
-}
+use crate::storage::{Place, Services};
+use crate::{output, values};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -40,7 +20,7 @@ pub(crate) struct Args {
     place: Place,
     /// The address for members' clients
     #[arg(long, env = "LOFLEET_LISTEN", value_name = "ADDR")]
-    #[arg(default_value = "127.0.0.1:3012", value_parser = socket_address)]
+    #[arg(default_value = "127.0.0.1:3012", value_parser = values::socket_address)]
     listen: SocketAddr,
     /// Enrol this key as an admin
     #[arg(long, env = "LOFLEET_ADMIN", value_name = "KEY", value_delimiter = ',')]
@@ -57,35 +37,53 @@ pub(crate) struct Args {
     /// The certificate's PEM private key
     #[arg(long, env = "LOFLEET_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
     tls_key: Option<PathBuf>,
-    /// Keep packs in this bucket; credentials come by the AWS default chain
-    #[arg(long, env = "LOFLEET_S3_BUCKET", value_name = "BUCKET")]
-    s3_bucket: Option<String>,
-    /// The object store's address [default: AWS]
-    #[arg(long, env = "LOFLEET_S3_ENDPOINT", value_name = "URL", requires = "s3_bucket")]
-    s3_endpoint: Option<String>,
-    /// Put the bucket in the path, not the host name [default: true with --s3-endpoint]
-    #[arg(long, env = "LOFLEET_S3_PATH_STYLE", value_name = "BOOL", requires = "s3_bucket")]
-    s3_path_style: Option<bool>,
-}
-
-fn socket_address(text: &str) -> Result<SocketAddr, &'static str> {
-    let text = text.trim().replacen("localhost:", "127.0.0.1:", 1);
-    text.parse().map_err(|_| "expected an IP address and a port, such as 0.0.0.0:3012")
+    #[command(flatten)]
+    services: Services,
+    /// The most that a member with no quota of their own may store [default: no limit]
+    #[arg(long, env = "LOFLEET_MEMBER_QUOTA", value_name = "SIZE", value_parser = values::size)]
+    member_quota: Option<u64>,
+    /// The same for an overlay, which is one repository [default: no limit]
+    #[arg(long, env = "LOFLEET_OVERLAY_QUOTA", value_name = "SIZE", value_parser = values::size)]
+    overlay_quota: Option<u64>,
+    /// Requests a second for each account; more are delayed
+    #[arg(long, env = "LOFLEET_RATE_LIMIT", value_name = "COUNT", default_value = "200000")]
+    rate_limit: NonZeroU32,
+    /// Connections to the client port; more are closed
+    #[arg(long, env = "LOFLEET_MAX_CONNECTIONS", value_name = "COUNT", default_value = "65536")]
+    max_connections: NonZeroUsize,
+    /// How long a login's HTTP token works
+    #[arg(long, env = "LOFLEET_TOKEN_LIFETIME", value_name = "TIME", default_value = "12h")]
+    #[arg(value_parser = values::nonzero_duration)]
+    token_lifetime: Duration,
+    /// The pause between rounds of expiry, compaction and deletion
+    #[arg(long, env = "LOFLEET_COLLECT_INTERVAL", value_name = "TIME", default_value = "1m")]
+    #[arg(value_parser = values::nonzero_duration)]
+    collect_interval: Duration,
+    /// How long a pack is kept once nothing needs it
+    #[arg(long, env = "LOFLEET_COLLECT_GRACE", value_name = "TIME", default_value = "1h")]
+    #[arg(value_parser = values::duration)]
+    collect_grace: Duration,
 }
 
 impl Args {
     fn config(self) -> anyhow::Result<BrokerConfig> {
-        let (endpoint, path_style) = (self.s3_endpoint, self.s3_path_style);
         Ok(BrokerConfig {
-            data: self.place.data()?,
+            storage: self.services.config(&self.place)?,
             listen: self.listen,
             admin_listen: self.place.admin_listen,
             admins: self.admin,
             members: self.member,
             tls: self.tls_cert.zip(self.tls_key).map(|(cert, key)| TlsFiles { cert, key }),
             public_urls: self.public_url,
-            s3: self.s3_bucket.map(|bucket| S3Config { bucket, endpoint, path_style }),
-            secret_file: self.place.secret_file,
+            limits: Limits {
+                member_quota: self.member_quota,
+                overlay_quota: self.overlay_quota,
+                requests_per_second: self.rate_limit,
+                connections: self.max_connections.get(),
+                token_lifetime: self.token_lifetime,
+            },
+            collect_interval: self.collect_interval,
+            collect_grace: self.collect_grace,
         })
     }
 }

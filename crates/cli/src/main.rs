@@ -5,6 +5,8 @@ mod broker;
 mod member;
 mod operator;
 mod output;
+mod storage;
+mod values;
 
 use std::io::IsTerminal;
 use std::path::PathBuf;
@@ -45,7 +47,7 @@ enum Command {
     #[command(flatten)]
     Member(member::Command),
     /// Run a broker, which stores and forwards a community's encrypted data
-    Broker(broker::Args),
+    Broker(Box<broker::Args>),
     /// Look after a community
     Admin(admin::Args),
     /// Run the Kubernetes operator
@@ -76,7 +78,7 @@ async fn run(Cli { global, command }: Cli) -> anyhow::Result<()> {
         .init();
     match command {
         Command::Member(command) => member::run(command, &global).await,
-        Command::Broker(args) => broker::run(args).await,
+        Command::Broker(args) => broker::run(*args).await,
         Command::Admin(args) => admin::run(args, &global).await,
         Command::Operator(args) => operator::run(args).await,
     }

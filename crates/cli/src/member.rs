@@ -8,11 +8,11 @@ use std::path::PathBuf;
 
 use anyhow::{Context, bail};
 use lofleet_apps::files::{Name, NameError};
-use lofleet_client::{Broker, Client};
+use lofleet_client::{Broker, Client, Trust};
 use lofleet_wire::{Invitation, PubKey, text};
 use serde_json::json;
 
-use crate::{Global, output};
+use crate::{Global, output, values};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -26,6 +26,9 @@ pub(crate) enum Command {
         /// The key that the broker must have [default: the one it had at the last login]
         #[arg(long, env = "LOFLEET_BROKER_KEY", value_name = "KEY")]
         broker_key: Option<PubKey>,
+        /// Trust the certificates in this file for this broker, from now on
+        #[arg(long, env = "LOFLEET_CA_FILE", value_name = "FILE")]
+        ca_file: Option<PathBuf>,
     },
     /// Make, share and list repositories
     #[command(subcommand)]
@@ -64,8 +67,10 @@ pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()>
     let client = Client::open(global.home()?).await?;
     match command {
         Command::Id => Ok(output::data(global, &json!({"key": client.key()}), client.key())?),
-        Command::Login { target, broker_key } => {
-            let Broker { key, url, .. } = login(&client, &target, broker_key).await?;
+        Command::Login { target, broker_key, ca_file } => {
+            let trust = ca_file.as_deref().map(values::certificates).transpose()?;
+            let Broker { key, url, .. } =
+                login(&client, &target, broker_key, trust.as_ref()).await?;
             let value = json!({"url": url.to_string(), "brokerKey": key, "key": client.key()});
             Ok(output::data(global, &value, format!("Logged in to {url}, whose key is {key}"))?)
         }
@@ -82,17 +87,22 @@ pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()>
     }
 }
 
-async fn login(client: &Client, target: &str, key: Option<PubKey>) -> anyhow::Result<Broker> {
+async fn login(
+    client: &Client,
+    target: &str,
+    key: Option<PubKey>,
+    trust: Option<&Trust>,
+) -> anyhow::Result<Broker> {
     // `lofleet:3012` is an address, and has no kind.
     match text::kind_of(target).as_deref() {
-        None => Ok(client.login(&target.parse()?, key).await?),
+        None => Ok(client.login(&target.parse()?, key, trust).await?),
         Some("repo") => bail!("that is a link to a repository; give it to `lofleet repo join`"),
         Some(_) => {
             let invitation: Invitation = target.parse().context("cannot use the invitation")?;
             if key.is_some_and(|key| key != invitation.broker) {
                 bail!("the invitation is to a broker with another key, {}", invitation.broker);
             }
-            Ok(client.redeem(&invitation).await?)
+            Ok(client.redeem(&invitation, trust).await?)
         }
     }
 }

@@ -14,6 +14,15 @@ pub(crate) fn data(global: &Global, value: &impl Serialize, text: impl Display) 
     if line.is_empty() { Ok(()) } else { writeln!(io::stdout(), "{line}") }
 }
 
+/// Prints a line for each item, or with `--json` one array.
+pub(crate) fn list<T: Serialize>(
+    global: &Global,
+    items: &[T],
+    line: impl Fn(&T) -> String,
+) -> io::Result<()> {
+    data(global, &items, items.iter().map(line).collect::<Vec<_>>().join("\n"))
+}
+
 /// Prints progress or advice.
 pub(crate) fn note(text: impl Display) {
     // With stderr closed there is nobody to tell.

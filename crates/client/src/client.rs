@@ -13,7 +13,7 @@ use crate::home::{self, Home};
 use crate::replica::ingest::Ingest;
 use crate::replica::repos::{self, Repo};
 use crate::replica::{Db, Replica, Stored, blocks, brokers};
-use crate::{Broker, Repository, RepositoryError, StorageError};
+use crate::{Broker, Repository, RepositoryError, StorageError, Trust};
 
 pub(crate) const MAX_NAME_BYTES: usize = 100;
 
@@ -90,7 +90,8 @@ impl Client {
         }
         let (name, root) = (name.unwrap_or(&link.name), link.root_branch());
         check_name(name, &all)?;
-        let broker = Broker { key: link.broker, url: link.broker_url.clone() };
+        let trust = Trust { tls_key: link.tls_key, ..Trust::default() };
+        let broker = Broker { key: link.broker, url: link.broker_url.clone(), trust };
         brokers::record_hint(write.db(), &broker).await?;
         let repo =
             repos::insert(write.db(), name, &root, link.root_commit, Some(broker.key)).await?;

@@ -38,7 +38,9 @@ impl From<sqlx::Error> for StorageError {
 pub enum BrokerError {
     #[error("cannot reach the broker at {url}")]
     Unreachable { url: Box<BrokerUrl>, source: Cause },
-    #[error("cannot make a trusted TLS connection to {url}")]
+    #[error(
+        "cannot make a trusted TLS connection to {url}; for a private authority, log in with --ca-file"
+    )]
     Tls { url: Box<BrokerUrl>, source: Cause },
     /// Whatever was being sent may or may not have arrived. Sending it again is harmless.
     #[error("lost the connection to the broker")]

@@ -24,6 +24,7 @@ impl Repository {
             root_commit: self.stored.root_commit,
             broker: broker.key,
             broker_url: broker.url,
+            tls_key: broker.trust.tls_key,
         };
         let link = link.seal(user, &member, &mut rand::rng()).map_err(unusable)?;
 

@@ -32,6 +32,7 @@ mod repository;
 mod sync;
 #[cfg(test)]
 mod tests;
+mod trust;
 mod writer;
 
 pub use change::{Change, Position};
@@ -44,4 +45,5 @@ pub use login::Broker;
 pub use login::admin_call;
 pub use repository::Repository;
 pub use sync::{Downloaded, Synced, Update, Watch};
+pub use trust::{NoCertificate, Trust};
 pub use writer::Writer;

@@ -14,7 +14,11 @@ use crate::*;
 async fn user() -> (TempDir, Client) {
     let home = TempDir::new().unwrap();
     let client = Client::open(&home).await.unwrap();
-    let broker = Broker { key: client.key(), url: "127.0.0.1:1".parse().unwrap() };
+    let broker = Broker {
+        key: client.key(),
+        url: "127.0.0.1:1".parse().unwrap(),
+        trust: Default::default(),
+    };
     brokers::record_login(&mut client.0.replica.read().await.unwrap(), &broker).await.unwrap();
     (home, client)
 }

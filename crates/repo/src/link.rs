@@ -1,7 +1,9 @@
 //! The link that lets one person into a repository: signed by the inviter, sealed to the invitee.
 
 use lofleet_wire::text::{self, TextError};
-use lofleet_wire::{BrokerUrl, DecodeError, Keypair, PubKey, Ref, Sig, Wire, record, versioned};
+use lofleet_wire::{
+    BrokerUrl, DecodeError, Digest, Keypair, PubKey, Ref, Sig, Wire, record, versioned,
+};
 use rand::CryptoRng;
 
 use crate::sealed_box::SealedBox;
@@ -36,6 +38,8 @@ record! {
         pub root_commit: Ref,
         pub broker: PubKey,
         pub broker_url: BrokerUrl,
+        /// The broker's TLS key, if the inviter has pinned it.
+        pub tls_key: Option<Digest>,
     }
 }
 

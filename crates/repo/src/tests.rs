@@ -88,6 +88,7 @@ impl Fixture {
             root_commit: self.genesis.root_commits[0].reference,
             broker: someone().public(),
             broker_url: "127.0.0.1:3012".parse().unwrap(),
+            tls_key: None,
         }
     }
 }

@@ -5,8 +5,8 @@ CREATE TABLE identity (
     one BIGINT PRIMARY KEY,
     store BLOB NOT NULL,
     secret_check BLOB NOT NULL,
-    -- 1 once the packs' place carries the same store id.
-    bound BIGINT NOT NULL
+    -- 0 is new, 1 is tied to its packs' place, 2 is being filled from elsewhere and 3 has moved.
+    stage BIGINT NOT NULL
 ) WITHOUT ROWID;
 
 CREATE TABLE counters (name TEXT PRIMARY KEY, value BIGINT NOT NULL) WITHOUT ROWID;
@@ -19,6 +19,36 @@ CREATE TABLE accounts (
     listed_role BIGINT NOT NULL,
     -- Rises at each removal, so that old tokens stay dead if the account returns.
     generation BIGINT NOT NULL
+) WITHOUT ROWID;
+
+CREATE TABLE devices (
+    account BLOB NOT NULL,
+    device BLOB NOT NULL,
+    -- Random, so that old tokens stay dead if the device returns.
+    stamp BIGINT NOT NULL,
+    PRIMARY KEY (account, device)
+) WITHOUT ROWID;
+
+-- Kind 0 names a member's key, and 1 an overlay's id.
+CREATE TABLE quotas (
+    kind BIGINT NOT NULL,
+    name BLOB NOT NULL,
+    bytes BIGINT NOT NULL,
+    PRIMARY KEY (kind, name)
+) WITHOUT ROWID;
+
+CREATE TABLE leases (
+    job TEXT PRIMARY KEY,
+    generation BIGINT NOT NULL,
+    expires BIGINT NOT NULL,
+    report TEXT NOT NULL
+) WITHOUT ROWID;
+
+CREATE TABLE subscriptions (
+    account BIGINT NOT NULL,
+    overlay BIGINT NOT NULL,
+    topic BLOB NOT NULL,
+    PRIMARY KEY (account, overlay, topic)
 ) WITHOUT ROWID;
 
 CREATE TABLE invitations (
@@ -57,11 +87,15 @@ CREATE TABLE events (
     lookup BIGINT NOT NULL,
     expiry BIGINT NOT NULL,
     payer BIGINT NOT NULL,
-    -- Empty once the event has expired.
+    -- Empty, with expiry 0, once the event has expired.
     body BLOB NOT NULL,
     PRIMARY KEY (topic, position)
 );
 CREATE INDEX events_by_lookup ON events (lookup);
+CREATE INDEX events_by_expiry ON events (expiry) WHERE expiry > 0 AND expiry < 9223372036854775807;
+
+-- A topic's heads as of some cursor. It can be worked out again from the log.
+CREATE TABLE frontiers (topic BIGINT PRIMARY KEY, state BLOB NOT NULL);
 
 -- State 0 is uploading, 1 is live and 2 is condemned.
 CREATE TABLE packs (
@@ -75,6 +109,7 @@ CREATE TABLE packs (
     -- When the collector should next look at it.
     due BIGINT NOT NULL
 ) WITHOUT ROWID;
+CREATE INDEX packs_by_due ON packs (state, due);
 
 CREATE TABLE blocks (
     overlay BIGINT NOT NULL,
@@ -88,6 +123,8 @@ CREATE TABLE blocks (
     damaged BIGINT NOT NULL,
     PRIMARY KEY (overlay, id)
 ) WITHOUT ROWID;
+CREATE INDEX blocks_by_pack ON blocks (pack);
+CREATE INDEX blocks_by_expiry ON blocks (expiry) WHERE expiry < 9223372036854775807;
 
 CREATE TABLE links (
     overlay BIGINT NOT NULL,
@@ -95,6 +132,7 @@ CREATE TABLE links (
     child BLOB NOT NULL,
     PRIMARY KEY (overlay, parent, child)
 ) WITHOUT ROWID;
+CREATE INDEX links_by_child ON links (overlay, child);
 
 -- Kind 0 is a put and 1 a pin, held by an account; 2 is held by a topic for its events.
 CREATE TABLE holds (
@@ -104,4 +142,11 @@ CREATE TABLE holds (
     holder BIGINT NOT NULL,
     account BIGINT NOT NULL,
     PRIMARY KEY (overlay, block, kind, holder)
+) WITHOUT ROWID;
+
+-- Blocks that may have lost their last hold, and that one transaction had no time for.
+CREATE TABLE orphans (
+    overlay BIGINT NOT NULL,
+    block BLOB NOT NULL,
+    PRIMARY KEY (overlay, block)
 ) WITHOUT ROWID;

@@ -6,9 +6,10 @@
 use std::collections::BTreeMap;
 
 use lofleet_wire::PubKey;
+use lofleet_wire::limits::MAX_DEVICES;
 
 use crate::sql::{Connection, query, values};
-use crate::{Failure, Role, Store};
+use crate::{Failure, Role, Store, WriteError};
 
 /// An entry of the declared list.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -26,6 +27,43 @@ impl Store {
         }
         let mut transaction = self.begin_change().await?;
         enrol(&mut transaction, key, name, role).await?;
+        self.commit_change(transaction).await
+    }
+
+    /// Gives a key exactly this name and direct role.
+    pub async fn set_account(&self, key: PubKey, name: &str, role: Role) -> Result<(), Failure> {
+        let mut transaction = self.begin_change().await?;
+        let upsert = "INSERT INTO accounts VALUES ($1, $2, $3, 0, 0) \
+                      ON CONFLICT (key) DO UPDATE SET name = $2, direct_role = $3";
+        transaction.run(query!(upsert, key, name, role as i64)).await?;
+        self.commit_change(transaction).await
+    }
+
+    /// Takes away the role that was given directly.
+    pub async fn remove_account(&self, key: PubKey) -> Result<(), Failure> {
+        let mut transaction = self.begin_change().await?;
+        transaction.run(query!("UPDATE accounts SET direct_role = 0 WHERE key = $1", key)).await?;
+        close_if_roleless(&mut transaction, vec![key]).await?;
+        self.commit_change(transaction).await
+    }
+
+    pub async fn add_device(&self, user: PubKey, device: PubKey) -> Result<(), WriteError> {
+        let mut transaction = self.begin_change().await?;
+        let insert = "INSERT INTO devices SELECT key, $2, $3 FROM accounts \
+                      WHERE key = $1 AND direct_role + listed_role > 0 ON CONFLICT DO NOTHING";
+        transaction.run(query!(insert, user, device, rand::random_range(1..i64::MAX))).await?;
+        let count = query!("SELECT count(*) FROM devices WHERE account = $1", user);
+        if transaction.first(count).await? > Some(MAX_DEVICES as u64) {
+            transaction.roll_back().await?;
+            return Err(WriteError::TooMany(MAX_DEVICES, "devices"));
+        }
+        Ok(self.commit_change(transaction).await?)
+    }
+
+    pub async fn remove_device(&self, user: PubKey, device: PubKey) -> Result<(), Failure> {
+        let mut transaction = self.begin_change().await?;
+        let delete = "DELETE FROM devices WHERE account = $1 AND device = $2";
+        transaction.run(query!(delete, user, device)).await?;
         self.commit_change(transaction).await
     }
 
@@ -70,6 +108,7 @@ pub(crate) async fn enrol(
 
 async fn close_if_roleless(transaction: &mut Connection, keys: Vec<PubKey>) -> Result<(), Failure> {
     let close = "UPDATE accounts SET generation = generation + 1 \
-                 WHERE key IN {list} AND direct_role + listed_role = 0";
-    transaction.run(query!(close).list(keys)).await
+                 WHERE key IN {list} AND direct_role + listed_role = 0 RETURNING key";
+    let closed: Vec<PubKey> = transaction.all(query!(close).list(keys)).await?;
+    transaction.run(query!("DELETE FROM devices WHERE account IN {list}").list(closed)).await
 }

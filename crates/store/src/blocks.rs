@@ -9,10 +9,13 @@ use crate::commit::{self, Put};
 use crate::ids::EVENT_BITS;
 use crate::pack::{PackKey, PackName, Slot};
 use crate::sql::query;
-use crate::{Author, Failure, Overlay, ReadError, Store, WriteError, trees};
+use crate::{Author, Failure, Overlay, ReadError, Store, Topic, WriteError, trees};
 
 /// The most events that are tried for one block. Any with the right first block will do.
 const MAX_CANDIDATE_EVENTS: i64 = 4;
+
+/// A block may move to another pack while it is read, and then once more.
+const READ_ATTEMPTS: u32 = 3;
 
 /// A block that the index lists, and which has not been read yet.
 pub struct Found {
@@ -40,6 +43,7 @@ impl Store {
     pub async fn put(&self, author: Author, block: Raw<Block>) -> Result<Digest, WriteError> {
         let id = block.id();
         if expiry(block.expiry) > self.0.clock.now() {
+            self.0.check_early(&author, id, block.bytes().len() as u64).await?;
             let (done, outcome) = commit::pending();
             // If the packer has stopped, `done` is dropped, which `outcome` reports.
             let _ = self.0.puts.send(Put { author, id, block, done });
@@ -66,19 +70,28 @@ impl Store {
 
     /// The encoded block, checked against its id.
     pub async fn read(&self, Found { overlay, id, source }: Found) -> Result<Bytes, ReadError> {
-        let slot = match source {
+        let mut slot = match source {
             Source::Pack(slot) => slot,
             Source::Event(block) => return Ok(block),
         };
-        let sealed = self.0.objects.get(&slot.pack.object_key(), slot.range()).await?;
-        let key = PackKey::new(&self.0.key, slot.pack);
-        match sealed.and_then(|sealed| key.open(&slot, &id, sealed)) {
-            Some(block) => Ok(block),
-            None => {
+        for _ in 0..READ_ATTEMPTS {
+            let sealed = self.0.objects.get(&slot.pack.object_key(), slot.range()).await?;
+            let key = PackKey::new(&self.0.key, slot.pack);
+            if let Some(block) = sealed.and_then(|sealed| key.open(&slot, &id, sealed)) {
+                return Ok(block);
+            }
+            let current = self.slot(overlay, id).await?.ok_or(ReadError::NotFound(id))?;
+            if std::mem::replace(&mut slot, current) == current {
                 self.mark_damaged(overlay.id, id, &slot).await;
-                Err(ReadError::BlockDamaged(id))
+                return Err(ReadError::BlockDamaged(id));
             }
         }
+        Err(Failure::Unsettled.into())
+    }
+
+    pub async fn get(&self, overlay: Overlay, id: Digest) -> Result<Option<Bytes>, ReadError> {
+        let Some(found) = self.find(overlay, id).await? else { return Ok(None) };
+        self.read(found).await.map(Some)
     }
 
     /// From now on the block counts as missing, so a client that has it sends it again.
@@ -91,28 +104,47 @@ impl Store {
         }
     }
 
-    async fn slot(&self, overlay: Overlay, id: Digest) -> Result<Option<Slot>, Failure> {
+    pub(crate) async fn slot(&self, overlay: Overlay, id: Digest) -> Result<Option<Slot>, Failure> {
         let select =
             "SELECT pack, start, size FROM blocks WHERE overlay = $1 AND id = $2 AND expiry > $3";
         let row = self.0.sql.first(query!(select, overlay.id, id, self.0.clock.now())).await?;
         Ok(row.map(|(pack, start, size)| Slot { pack: PackName(pack), start, size }))
     }
 
-    async fn in_log(&self, overlay: Overlay, id: Digest) -> Result<Option<Bytes>, Failure> {
+    pub(crate) async fn in_log(
+        &self,
+        overlay: Overlay,
+        id: Digest,
+    ) -> Result<Option<Bytes>, Failure> {
+        let event = self.event_of(overlay, None, id).await?;
+        Ok(event.and_then(|(_, event)| Some(event.first_block()?.bytes().clone())))
+    }
+
+    /// The earliest event whose first block is `id`, in `topic` or in any, and its position.
+    pub(crate) async fn event_of(
+        &self,
+        overlay: Overlay,
+        topic: Option<Topic>,
+        id: Digest,
+    ) -> Result<Option<(u64, Raw<Event>)>, Failure> {
         let least = self.0.ids.block_lookup(overlay, &id);
+        // Adding nothing keeps the planner from choosing the index of topics and positions.
         let select = query!(
-            "SELECT body FROM events WHERE lookup BETWEEN $1 AND $2 AND expiry > $3 \
-             AND (SELECT overlay FROM topics WHERE id = events.topic) = $4 LIMIT $5",
+            "SELECT position, body FROM events WHERE lookup BETWEEN $1 AND $2 AND expiry > $3 \
+             AND (SELECT overlay FROM topics WHERE id = events.topic) = $4 \
+             AND topic + 0 BETWEEN $5 AND $6 ORDER BY position + 0 LIMIT $7",
             least,
             least | EVENT_BITS,
             self.0.clock.now(),
             overlay.id,
+            topic.map_or(0, |topic| topic.id),
+            topic.map_or(i64::MAX, |topic| topic.id),
             MAX_CANDIDATE_EVENTS,
         );
-        let first_block = |body: Bytes| {
-            let event = Event::from_bytes(body).ok()?;
-            event.first_block().filter(|block| block.id() == id).map(|block| block.bytes().clone())
+        let matching = |(position, body): (u64, Bytes)| {
+            let event = Raw::<Event>::from_bytes(body).ok()?;
+            (event.first_block()?.id() == id).then_some((position, event))
         };
-        Ok(self.0.sql.all(select).await?.into_iter().find_map(first_block))
+        Ok(self.0.sql.all(select).await?.into_iter().find_map(matching))
     }
 }

@@ -5,7 +5,7 @@
 //! step is idempotent, so a transaction whose outcome is unknown is simply run again.
 
 mod events;
-mod packs;
+pub(crate) mod packs;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,7 +17,7 @@ use crate::joins::{self, Join};
 use crate::ledger::Ledger;
 use crate::packer::Uploaded;
 use crate::store::Inner;
-use crate::{Author, Failure, Topic, WriteError};
+use crate::{Author, Failure, Topic, TopicId, WriteError, notices};
 
 const MAX_BATCH_WEIGHT: usize = limits::MAX_IDS_PER_REQUEST;
 const ATTEMPTS: u32 = 3;
@@ -39,6 +39,9 @@ pub struct Appended {
 /// truth.
 pub trait Observer: Send + Sync {
     fn appended(&self, appended: Appended);
+
+    /// Another replica has appended to this topic's log.
+    fn grew(&self, topic: TopicId);
 }
 
 pub(crate) struct Put {
@@ -128,12 +131,12 @@ impl Batch {
         let authors: Vec<_> = putters.chain(self.events.iter().map(|event| event.author)).collect();
         let mut transaction = store.sql.begin().await?;
         let mut ledger = Ledger::lock(&mut transaction, authors).await?;
-        let puts = packs::index(&mut transaction, &mut ledger, &self.packs).await?;
-        let now = store.clock.now();
+        let puts = packs::index(store, &mut transaction, &mut ledger, &self.packs).await?;
         let (events, appended) =
-            events::append(&mut transaction, &mut ledger, &self.events, now).await?;
+            events::append(store, &mut transaction, &mut ledger, &self.events).await?;
+        notices::logs_grew(store, &mut transaction, &appended).await?;
         joins::record(&mut transaction, &self.joins).await?;
-        ledger.save(&mut transaction).await?;
+        ledger.save(&mut transaction, store.clock).await?;
         transaction.commit().await?;
         Ok(Committed { puts, events, appended })
     }

@@ -10,7 +10,7 @@ use lofleet_wire::PubKey;
 use tokio::sync::watch;
 
 use crate::sql::{Connection, query};
-use crate::{Failure, Store};
+use crate::{Failure, Payer, Store, notices};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Role {
@@ -34,6 +34,8 @@ pub struct Account {
     pub direct: Option<Role>,
     /// Differs after the account has been removed and added again.
     pub generation: i64,
+    /// Each with a stamp that differs after the device has been removed and added again.
+    pub devices: BTreeMap<PubKey, i64>,
 }
 
 #[derive(Debug, Default)]
@@ -41,6 +43,7 @@ pub struct Directory {
     /// `None` until it has been loaded.
     version: Option<i64>,
     pub accounts: BTreeMap<PubKey, Account>,
+    pub(crate) quotas: BTreeMap<Payer, u64>,
 }
 
 impl Store {
@@ -64,8 +67,8 @@ impl Store {
             // Read first, so that a change during the load causes another.
             let version = version().await?;
             if version != self.directory().version {
-                let accounts = load_accounts(&mut self.0.sql.read().await?).await?;
-                self.0.directory.send_replace(Arc::new(Directory { version, accounts }));
+                let directory = load(&mut self.0.sql.read().await?, version).await?;
+                self.0.directory.send_replace(Arc::new(directory));
             }
         }
         Ok(self.directory())
@@ -81,17 +84,31 @@ impl Store {
         Ok(transaction)
     }
 
-    pub(crate) async fn commit_change(&self, transaction: Connection) -> Result<(), Failure> {
+    pub(crate) async fn commit_change(&self, mut transaction: Connection) -> Result<(), Failure> {
+        notices::directory_changed(&mut transaction).await?;
         transaction.commit().await?;
         self.fresh_directory().await.map(drop)
     }
 }
 
-async fn load_accounts(connection: &mut Connection) -> Result<BTreeMap<PubKey, Account>, Failure> {
+async fn load(connection: &mut Connection, version: Option<i64>) -> Result<Directory, Failure> {
     let select = query!("SELECT key, name, direct_role, listed_role, generation FROM accounts");
     let account = |(key, name, direct, listed, generation)| {
         let (direct, listed) = (Role::from_column(direct), Role::from_column(listed));
-        Some((key, Account { name, role: direct.max(listed)?, listed, direct, generation }))
+        let (role, devices) = (direct.max(listed)?, BTreeMap::new());
+        Some((key, Account { name, role, listed, direct, generation, devices }))
     };
-    Ok(connection.all(select).await?.into_iter().filter_map(account).collect())
+    let mut accounts: BTreeMap<PubKey, Account> =
+        connection.all(select).await?.into_iter().filter_map(account).collect();
+    for (key, device, stamp) in
+        connection.all(query!("SELECT account, device, stamp FROM devices")).await?
+    {
+        if let Some(account) = accounts.get_mut(&key) {
+            account.devices.insert(device, stamp);
+        }
+    }
+    let quotas = connection.all(query!("SELECT kind, name, bytes FROM quotas")).await?.into_iter();
+    let quotas =
+        quotas.map(|(kind, name, bytes)| (Payer::from_columns(kind, name), bytes)).collect();
+    Ok(Directory { version, accounts, quotas })
 }

@@ -5,7 +5,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use lofleet_wire::{Digest, limits};
+use lofleet_wire::{Digest, HistoryTooLarge, limits};
 
 pub(crate) type Cause = Arc<dyn Error + Send + Sync>;
 
@@ -22,6 +22,10 @@ pub enum Failure {
     Full,
     #[error("an upload took so long that its pack was given up")]
     PackGivenUp,
+    #[error("a block kept moving while it was read")]
+    Unsettled,
+    #[error("another replica has taken over this job")]
+    LeaseLost,
     #[error("the store has stopped")]
     Stopped,
 }
@@ -50,6 +54,12 @@ pub enum WriteError {
     TreeTooLarge,
     #[error("the event has expired already")]
     Expired,
+    #[error("the {0}'s quota of {1} bytes is used up; delete something, or ask an admin for more")]
+    OverQuota(&'static str, u64),
+    #[error("the limit is {0} {1}")]
+    TooMany(usize, &'static str),
+    #[error("the broker does not have block {0}")]
+    NotFound(Digest),
     #[error(transparent)]
     Failed(#[from] Failure),
 }
@@ -62,6 +72,10 @@ pub enum ReadError {
     EventDamaged(u64),
     #[error("this log is not the one that the cursor came from")]
     CursorMismatch,
+    #[error("the broker does not have block {0}")]
+    NotFound(Digest),
+    #[error(transparent)]
+    HistoryTooLarge(#[from] HistoryTooLarge),
     #[error(transparent)]
     Failed(#[from] Failure),
 }
@@ -85,6 +99,38 @@ pub enum OpenError {
     WrongPlace(String),
     #[error("no certificate authority is installed to check S3 with; set SSL_CERT_FILE")]
     NoAuthorities,
+    #[error(
+        "the database's URL must look like postgres://USER:PASSWORD@HOST/NAME, with any special \
+         character in the password percent-encoded"
+    )]
+    BadDatabaseUrl,
+    #[error("a restore or a move into this database did not finish; run it again")]
+    Unfinished,
+    #[error("this community has been moved to PostgreSQL; start the broker with --database")]
+    Moved,
+    #[error(transparent)]
+    Failed(#[from] Failure),
+}
+
+/// Why a backup, a restore or a move did not finish. Its source is unharmed.
+#[derive(Debug, thiserror::Error)]
+pub enum CopyError {
+    #[error("{0} is in use; choose an empty one")]
+    Occupied(String),
+    #[error("{0} holds backups that were made with another secret")]
+    OtherSecret(String),
+    #[error("{0} holds no finished backup")]
+    NoBackup(String),
+    #[error("there is no backup {0:?}; the oldest is {1} and the newest {2}")]
+    UnknownBackup(String, String, String),
+    #[error("{0} of the backup is missing or damaged")]
+    Damaged(String),
+    #[error("the backup has a format that needs a newer version of Lofleet")]
+    NewerFormat,
+    #[error("{0} holds no community to move")]
+    NothingToMove(PathBuf),
+    #[error(transparent)]
+    Open(#[from] OpenError),
     #[error(transparent)]
     Failed(#[from] Failure),
 }

@@ -10,49 +10,84 @@ use crate::objects::Objects;
 use crate::sql::{Sql, query};
 use crate::{Failure, OpenError, pack};
 
-const MARKER: &str = "packs/identity";
-const MAX_MARKER_BYTES: u64 = 256;
+pub(crate) const MARKER: &str = "packs/identity";
+pub(crate) const MAX_MARKER_BYTES: u64 = 256;
 
-struct Identity {
-    store: [u8; 16],
-    secret_check: [u8; 32],
-    bound: bool,
+/// The values of `identity.stage`.
+pub(crate) mod stage {
+    pub(crate) const NEW: i64 = 0;
+    pub(crate) const BOUND: i64 = 1;
+    pub(crate) const FILLING: i64 = 2;
+    pub(crate) const MOVED: i64 = 3;
+}
+
+pub(crate) struct Identity {
+    pub(crate) store: [u8; 16],
+    pub(crate) secret_check: [u8; 32],
+    pub(crate) stage: i64,
+}
+
+pub(crate) fn secret_check(key: &SymKey) -> [u8; 32] {
+    SymKey::derive("Lofleet secret check v1", &[&key.0]).0
+}
+
+impl Identity {
+    pub(crate) async fn read(sql: &Sql) -> Result<Option<Self>, Failure> {
+        let row = sql.first(query!("SELECT store, secret_check, stage FROM identity")).await?;
+        Ok(row.map(|(store, secret_check, stage)| Self { store, secret_check, stage }))
+    }
+
+    /// Does nothing if the database has an identity.
+    pub(crate) async fn insert(&self, sql: &Sql) -> Result<(), Failure> {
+        let insert = "INSERT INTO identity VALUES (1, $1, $2, $3) ON CONFLICT DO NOTHING";
+        sql.write(query!(insert, self.store, self.secret_check, self.stage)).await
+    }
+
+    pub(crate) async fn set_stage(sql: &Sql, stage: i64) -> Result<(), Failure> {
+        sql.write(query!("UPDATE identity SET stage = $1", stage)).await
+    }
+
+    /// Whether the place's marker is this store's, or `None` if it has none.
+    pub(crate) async fn owns(&self, objects: &Objects) -> Result<Option<bool>, Failure> {
+        Ok(objects.get(MARKER, 0..MAX_MARKER_BYTES).await?.map(|found| found == self.marker()))
+    }
+
+    pub(crate) async fn mark(&self, objects: &Objects) -> Result<(), Failure> {
+        objects.put(MARKER, self.marker().into()).await
+    }
+
+    fn marker(&self) -> String {
+        format!("lofleet store 1 {}\n", hex::encode(self.store))
+    }
 }
 
 pub(crate) async fn check(sql: &Sql, objects: &Objects, key: &SymKey) -> Result<(), OpenError> {
-    let secret_check = SymKey::derive("Lofleet secret check v1", &[&key.0]).0;
+    let secret_check = secret_check(key);
     // The place is read first: a replica that wrote to it had made its row before.
-    let is_taken = read(sql).await?.is_none() && objects.has_any(pack::FOLDER).await?;
+    let is_taken = Identity::read(sql).await?.is_none() && objects.has_any(pack::FOLDER).await?;
     let identity = loop {
-        match read(sql).await? {
+        match Identity::read(sql).await? {
             Some(identity) => break identity,
             None if is_taken => return Err(OpenError::EmptyDatabase(objects.place.to_string())),
             None => {
-                let insert = "INSERT INTO identity VALUES (1, $1, $2, 0) ON CONFLICT DO NOTHING";
-                sql.write(query!(insert, rand::random::<[u8; 16]>(), secret_check)).await?;
+                let new = Identity { store: rand::random(), secret_check, stage: stage::NEW };
+                new.insert(sql).await?;
             }
         }
     };
-    if identity.secret_check != secret_check {
-        return Err(OpenError::WrongSecret);
+    match identity.stage {
+        _ if identity.secret_check != secret_check => return Err(OpenError::WrongSecret),
+        stage::FILLING => return Err(OpenError::Unfinished),
+        stage::MOVED => return Err(OpenError::Moved),
+        _ => {}
     }
-    let marker = format!("lofleet store 1 {}\n", hex::encode(identity.store));
-    match objects.get(MARKER, 0..MAX_MARKER_BYTES).await? {
-        Some(found) if found == marker => {}
-        None if !identity.bound => objects.put(MARKER, marker.into()).await?,
+    match identity.owns(objects).await? {
+        Some(true) => {}
+        None if identity.stage == stage::NEW => identity.mark(objects).await?,
         _ => return Err(OpenError::WrongPlace(objects.place.to_string())),
     }
-    if !identity.bound {
-        sql.write(query!("UPDATE identity SET bound = 1")).await?;
+    if identity.stage == stage::NEW {
+        Identity::set_stage(sql, stage::BOUND).await?;
     }
     Ok(())
-}
-
-async fn read(sql: &Sql) -> Result<Option<Identity>, Failure> {
-    let row = sql.first(query!("SELECT store, secret_check, bound FROM identity")).await?;
-    Ok(row.map(|(store, secret_check, bound): (_, _, i64)| Identity {
-        store,
-        secret_check,
-        bound: bound != 0,
-    }))
 }

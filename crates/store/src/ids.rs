@@ -16,11 +16,21 @@ pub struct Overlay {
     pub name: Digest,
 }
 
+/// What other replicas call a topic.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct TopicId(pub(crate) i64);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Topic {
     pub(crate) id: i64,
     pub overlay: Overlay,
     pub key: PubKey,
+}
+
+impl Topic {
+    pub fn id(&self) -> TopicId {
+        TopicId(self.id)
+    }
 }
 
 /// An account at work in an overlay.

@@ -1,54 +1,146 @@
-//! The bytes that each overlay and account uses, and the locks that order writes.
+//! The bytes that each overlay, account and pack uses, and the locks that order writes.
 //!
 //! A transaction locks overlays, then accounts, then packs, each in ascending order.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
+use crate::pack::{PackName, state};
+use crate::quotas::Limits;
 use crate::sql::{Connection, query, values};
-use crate::{Author, Failure};
+use crate::{Author, Clock, Failure, Overlay, WriteError};
 
 /// What a block or an event is charged beyond its own bytes, for its rows.
 const ROW_BYTES: i64 = 256;
+/// The longest that a deleted block stays in a pack that is mostly in use.
+pub(crate) const COMPACT_WITHIN: Duration = Duration::from_secs(24 * 60 * 60);
 const ADD: &str = "INSERT INTO ledgers {rows} \
-                   ON CONFLICT (id) DO UPDATE SET used = ledgers.used + excluded.used";
+    ON CONFLICT (id) DO UPDATE SET used = ledgers.used + excluded.used RETURNING id, used";
+/// A pack is due at once when a quarter of it is dead.
+const ADD_TO_PACK: &str = "UPDATE packs SET live = live + $2, due = CASE \
+        WHEN (live + $2) * 4 <= filled * 3 THEN $3 \
+        WHEN live + $2 < filled AND due > $4 THEN $4 ELSE due END \
+    WHERE name = $1 AND state = $5";
 
 pub(crate) fn cost(size: u64) -> i64 {
     ROW_BYTES.saturating_add_unsigned(size)
 }
 
+#[derive(Default)]
 struct Entry {
     name: [u8; 32],
+    /// Known only for a row that was locked at the start.
+    used: i64,
     change: i64,
 }
 
 /// The changes of one transaction.
 #[derive(Default)]
-pub(crate) struct Ledger(BTreeMap<i64, Entry>);
+pub(crate) struct Ledger {
+    entries: BTreeMap<i64, Entry>,
+    packs: BTreeMap<PackName, i64>,
+}
 
 impl Ledger {
+    /// For a transaction that charges these authors, and nobody else.
     pub(crate) async fn lock(
         transaction: &mut Connection,
         authors: impl IntoIterator<Item = Author>,
     ) -> Result<Self, Failure> {
-        let mut entries = BTreeMap::new();
-        for Author { account, user, overlay } in authors {
-            entries.insert(overlay.id, Entry { name: overlay.name.0, change: 0 });
-            entries.insert(account, Entry { name: user.0, change: 0 });
-        }
-        let rows = entries.iter().map(|(&id, entry)| values![id, entry.name, 0_i64]);
-        transaction.run(query!(ADD).rows(rows)).await?;
-        Ok(Self(entries))
+        let rows = authors.into_iter().flat_map(|Author { account, user, overlay }| {
+            [(overlay.id, overlay.name.0), (account, user.0)]
+        });
+        Self::lock_rows(transaction, rows).await
     }
 
-    pub(crate) fn charge(&mut self, author: &Author, size: u64) {
-        for id in [author.overlay.id, author.account] {
-            self.0.get_mut(&id).expect("every author is locked").change += cost(size);
-        }
+    /// For a transaction that may refund anyone. Their rows are locked when it is saved.
+    pub(crate) async fn lock_overlay(
+        transaction: &mut Connection,
+        overlay: Overlay,
+    ) -> Result<Self, Failure> {
+        Self::lock_rows(transaction, [(overlay.id, overlay.name.0)]).await
     }
 
-    pub(crate) async fn save(self, transaction: &mut Connection) -> Result<(), Failure> {
-        let changed = self.0.into_iter().filter(|(_, entry)| entry.change != 0);
+    /// The same for overlays that hold something, whose rows therefore exist.
+    pub(crate) async fn lock_ids(
+        transaction: &mut Connection,
+        overlays: impl IntoIterator<Item = i64>,
+    ) -> Result<Self, Failure> {
+        Self::lock_rows(transaction, overlays.into_iter().map(|id| (id, [0; 32]))).await
+    }
+
+    async fn lock_rows(
+        transaction: &mut Connection,
+        rows: impl IntoIterator<Item = (i64, [u8; 32])>,
+    ) -> Result<Self, Failure> {
+        let mut ledger = Self::default();
+        for (id, name) in rows {
+            ledger.entries.entry(id).or_default().name = name;
+        }
+        let rows = ledger.entries.iter().map(|(&id, entry)| values![id, entry.name, 0_i64]);
+        let add = query!(ADD).rows(rows);
+        for (id, used) in transaction.all::<(i64, i64)>(add).await? {
+            ledger.entries.entry(id).or_default().used = used;
+        }
+        Ok(ledger)
+    }
+
+    /// Names an account that may have no row yet.
+    pub(crate) async fn open_account(
+        transaction: &mut Connection,
+        author: &Author,
+    ) -> Result<(), Failure> {
+        let insert = "INSERT INTO ledgers VALUES ($1, $2, 0) ON CONFLICT DO NOTHING";
+        transaction.run(query!(insert, author.account, author.user)).await
+    }
+
+    /// Charges for a new block or event, unless that would pass a quota.
+    pub(crate) fn charge(
+        &mut self,
+        author: &Author,
+        size: u64,
+        limits: &Limits,
+    ) -> Result<(), WriteError> {
+        let ids = [author.account, author.overlay.id];
+        limits.check(
+            author,
+            ids.map(|id| self.entries[&id].used + self.entries[&id].change),
+            size,
+        )?;
+        ids.into_iter().for_each(|id| self.add(id, cost(size)));
+        Ok(())
+    }
+
+    pub(crate) fn refund(&mut self, overlay: i64, payer: i64, size: u64) {
+        [overlay, payer].into_iter().for_each(|id| self.add(id, -cost(size)));
+    }
+
+    pub(crate) fn transfer(&mut self, from: i64, to: i64, size: u64) {
+        self.add(from, -cost(size));
+        self.add(to, cost(size));
+    }
+
+    /// Notes that this many bytes of a pack are no longer in use.
+    pub(crate) fn vacate(&mut self, pack: PackName, size: u64) {
+        *self.packs.entry(pack).or_default() -= size as i64;
+    }
+
+    fn add(&mut self, id: i64, bytes: i64) {
+        self.entries.entry(id).or_default().change += bytes;
+    }
+
+    pub(crate) async fn save(
+        self,
+        transaction: &mut Connection,
+        clock: Clock,
+    ) -> Result<(), Failure> {
+        let changed = self.entries.into_iter().filter(|(_, entry)| entry.change != 0);
         let rows = changed.map(|(id, entry)| values![id, entry.name, entry.change]);
-        transaction.run(query!(ADD).rows(rows)).await
+        transaction.run(query!(ADD).rows(rows)).await?;
+        let (now, latest) = (clock.now(), clock.after(COMPACT_WITHIN));
+        for (pack, change) in self.packs {
+            transaction.run(query!(ADD_TO_PACK, pack.0, change, now, latest, state::LIVE)).await?;
+        }
+        Ok(())
     }
 }

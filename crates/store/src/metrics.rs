@@ -16,6 +16,7 @@ pub(crate) struct Metrics {
     pub(crate) upload_seconds: Histogram,
     pub(crate) damaged: IntCounterVec,
     pub(crate) s3_requests: IntCounterVec,
+    pub(crate) collected: IntCounterVec,
     failures: IntCounter,
 }
 
@@ -31,7 +32,7 @@ impl Metrics {
         let damaged =
             counters!("lofleet_damaged_total", "Stored items that failed a check", &["kind"], r)?;
         // An alert on a rise needs the zero before it.
-        for kind in ["block", "event"] {
+        for kind in ["block", "event", "pack"] {
             damaged.with_label_values(&[kind]);
         }
         Ok(Self {
@@ -46,8 +47,19 @@ impl Metrics {
                 &["action", "outcome"],
                 r
             )?,
+            collected: counters!(
+                "lofleet_collected_packs_total",
+                "Packs that the collector has dealt with",
+                &["action"],
+                r
+            )?,
             failures: counter!("lofleet_store_failures_total", "Failed storage operations", r)?,
         })
+    }
+
+    /// Counts requests for a job that has no metrics port.
+    pub(crate) fn unregistered() -> Self {
+        Self::new(&Registry::new())
     }
 
     /// Counts and logs a failure.

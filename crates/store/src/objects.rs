@@ -3,6 +3,7 @@
 mod bucket;
 mod folder;
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Range;
 use std::path::PathBuf;
@@ -15,7 +16,7 @@ pub(crate) use self::folder::make_folder;
 pub use self::folder::write_durably;
 use crate::{Failure, OpenError};
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub enum Place {
     Folder(PathBuf),
     Bucket(Bucket),
@@ -25,7 +26,9 @@ impl fmt::Display for Place {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Folder(path) => write!(f, "the folder {}", path.display()),
-            Self::Bucket(bucket) => write!(f, "the bucket {}", bucket.name),
+            Self::Bucket(Bucket { name, prefix, .. }) => {
+                write!(f, "the bucket {}", format!("{name}/{prefix}").trim_end_matches('/'))
+            }
         }
     }
 }
@@ -67,6 +70,16 @@ impl Objects {
     /// The part of `range` that the object has, or `None` if there is no such object.
     pub(crate) async fn get(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>, Failure> {
         on_backend!(self.get(key, range))
+    }
+
+    /// Deleting what is absent is no failure.
+    pub(crate) async fn delete(&self, key: &str) -> Result<(), Failure> {
+        on_backend!(self.delete(key))
+    }
+
+    /// The key and size of every object below `folder/`.
+    pub(crate) async fn list(&self, folder: &str) -> Result<BTreeMap<String, u64>, Failure> {
+        on_backend!(self.list(folder))
     }
 
     /// Whether any object's key starts with `folder/`.

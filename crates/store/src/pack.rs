@@ -21,6 +21,7 @@ pub(crate) const FOLDER: &str = "packs";
 pub(crate) mod state {
     pub(crate) const UPLOADING: i64 = 0;
     pub(crate) const LIVE: i64 = 1;
+    pub(crate) const CONDEMNED: i64 = 2;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]

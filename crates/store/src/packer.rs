@@ -4,6 +4,7 @@
 //! a pack that is already large. A pack's name is in SQL before any of its bytes are sent.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -30,7 +31,17 @@ const NAME_GIVEN_UP_AFTER: Duration = Duration::from_secs(60 * 60);
 
 /// Names that are recorded and not yet used.
 #[derive(Default)]
-pub(crate) struct Names(tokio::sync::Mutex<Vec<(PackName, Instant)>>);
+pub(crate) struct Names {
+    unused: tokio::sync::Mutex<Vec<(PackName, Instant)>>,
+    is_distrusted: AtomicBool,
+}
+
+impl Names {
+    /// One name proved to be unknown to the database, so the others may be too.
+    pub(crate) fn distrust(&self) {
+        self.is_distrusted.store(true, Relaxed);
+    }
+}
 
 /// A pack that is durable and not yet indexed.
 pub(crate) struct Uploaded {
@@ -67,7 +78,9 @@ pub(crate) async fn run(store: Arc<Inner>, mut queue: mpsc::UnboundedReceiver<Pu
 
 async fn store_puts(store: Arc<Inner>, puts: Vec<Put>) {
     let blocks = puts.iter().map(|put| (put.id, put.block.bytes().clone())).collect();
-    match upload(&store, blocks).await {
+    let bytes = puts.iter().map(|put| put.block.bytes().len() as u64).sum();
+    let has_room = store.disks.have_room_for(bytes);
+    match if has_room { upload(&store, blocks).await } else { Err(Failure::Full) } {
         Ok(pack) => store.submit(Job::Pack(StoredPack { pack, puts })),
         Err(failure) => {
             store.metrics.failed("store a pack", &failure);
@@ -96,8 +109,9 @@ pub(crate) async fn upload(
 }
 
 async fn take_name(store: &Inner) -> Result<PackName, Failure> {
-    let mut names = store.names.0.lock().await;
-    names.retain(|(_, recorded)| recorded.elapsed() < NAME_USABLE_FOR);
+    let mut names = store.names.unused.lock().await;
+    let is_trusted = !store.names.is_distrusted.swap(false, Relaxed);
+    names.retain(|(_, recorded)| is_trusted && recorded.elapsed() < NAME_USABLE_FOR);
     if names.is_empty() {
         let (now, due) = (Instant::now(), store.clock.after(NAME_GIVEN_UP_AFTER));
         let fresh: Vec<_> = (0..RESERVED_NAMES).map(|_| (PackName::random(), now)).collect();

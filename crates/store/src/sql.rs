@@ -3,6 +3,7 @@
 //! Every statement has a deadline. A connection that is dropped inside a transaction is closed,
 //! which rolls the transaction back.
 
+mod postgres;
 mod query;
 mod row;
 mod schema;
@@ -12,11 +13,13 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use sqlx::pool::PoolConnection;
-use sqlx::{Sqlite, SqlitePool};
+use sqlx::{Postgres, Sqlite, SqlitePool};
 
+pub(crate) use self::postgres::Server;
 pub(crate) use self::query::{Query, Value, query, values};
 pub(crate) use self::row::FromRow;
 use self::row::Row;
+pub(crate) use self::schema::FORMAT;
 use crate::{Failure, OpenError};
 
 /// Longer than the server's own timeouts; it catches a server or a network that has frozen.
@@ -27,19 +30,40 @@ const STATEMENT_DEADLINE: Duration = Duration::from_secs(30);
 pub enum Database {
     /// SQLite, in this folder.
     Embedded(PathBuf),
+    /// A connection URL, which may hold a password.
+    Postgres(String),
 }
 
 pub(crate) enum Sql {
     Sqlite { readers: SqlitePool, writer: SqlitePool, _lock: std::fs::File },
+    Postgres(Box<Server>),
 }
 
 impl Sql {
     /// Opens the database and brings its tables up to date.
     pub(crate) async fn open(database: &Database) -> Result<Self, OpenError> {
+        let sql = Self::connect(database).await?;
+        sql.migrate(FORMAT).await?;
+        Ok(sql)
+    }
+
+    pub(crate) async fn migrate(&self, format: i64) -> Result<(), OpenError> {
+        schema::migrate(self, format).await
+    }
+
+    /// The server, if the database is one that other replicas may share.
+    pub(crate) fn server(&self) -> Option<&Server> {
+        match self {
+            Self::Sqlite { .. } => None,
+            Self::Postgres(server) => Some(server),
+        }
+    }
+
+    pub(crate) async fn connect(database: &Database) -> Result<Self, OpenError> {
         let sql = match database {
             Database::Embedded(folder) => sqlite::open(folder).await?,
+            Database::Postgres(url) => Self::Postgres(Server::open(url).await?.into()),
         };
-        schema::migrate(&sql).await?;
         Ok(sql)
     }
 
@@ -47,6 +71,7 @@ impl Sql {
     pub(crate) async fn read(&self) -> Result<Connection, Failure> {
         let link = match self {
             Self::Sqlite { readers, .. } => Link::Sqlite(readers.acquire().await?),
+            Self::Postgres(server) => Link::Postgres(server.readers.acquire().await?),
         };
         Ok(Connection { link, unfinished: false })
     }
@@ -57,9 +82,21 @@ impl Sql {
             Self::Sqlite { writer, .. } => {
                 (Link::Sqlite(writer.acquire().await?), "BEGIN IMMEDIATE")
             }
+            Self::Postgres(server) => (Link::Postgres(server.writers.acquire().await?), "BEGIN"),
         };
         let mut connection = Connection { link, unfinished: true };
         connection.run(query!(begin)).await?;
+        Ok(connection)
+    }
+
+    /// Starts a transaction that reads one moment's state, for as long as it needs. It holds up no
+    /// writer.
+    pub(crate) async fn snapshot(&self) -> Result<Connection, Failure> {
+        let mut connection = self.read().await?;
+        connection.unfinished = true;
+        for statement in self.server().map_or(&["BEGIN"][..], |_| postgres::BEGIN_SNAPSHOT) {
+            connection.run(query!(*statement)).await?;
+        }
         Ok(connection)
     }
 
@@ -84,12 +121,17 @@ impl Sql {
                 readers.close().await;
                 writer.close().await;
             }
+            Self::Postgres(server) => {
+                server.readers.close().await;
+                server.writers.close().await;
+            }
         }
     }
 }
 
 enum Link {
     Sqlite(PoolConnection<Sqlite>),
+    Postgres(PoolConnection<Postgres>),
 }
 
 pub(crate) struct Connection {
@@ -110,6 +152,23 @@ impl Connection {
         self.fetch(query).await.map(drop)
     }
 
+    /// Ends a transaction that has nothing to keep.
+    pub(crate) async fn roll_back(mut self) -> Result<(), Failure> {
+        self.run(query!("ROLLBACK")).await?;
+        self.unfinished = false;
+        Ok(())
+    }
+
+    /// Tells the other replicas something, if and when the transaction commits.
+    pub(crate) async fn notify(&mut self, notice: &str) -> Result<(), Failure> {
+        match self.link {
+            Link::Sqlite(_) => Ok(()),
+            Link::Postgres(_) => {
+                self.run(query!("SELECT pg_notify($1, $2)", postgres::CHANNEL, notice)).await
+            }
+        }
+    }
+
     /// Returns once the transaction has been flushed.
     pub(crate) async fn commit(mut self) -> Result<(), Failure> {
         self.run(query!("COMMIT")).await?;
@@ -124,6 +183,7 @@ impl Connection {
         let rows = async {
             match &mut self.link {
                 Link::Sqlite(link) => sqlite::fetch(link, query).await,
+                Link::Postgres(link) => postgres::fetch(link, query).await,
             }
         };
         match tokio::time::timeout(STATEMENT_DEADLINE, rows).await {
@@ -141,6 +201,7 @@ impl Drop for Connection {
         match &mut self.link {
             _ if !self.unfinished => {}
             Link::Sqlite(link) => link.close_on_drop(),
+            Link::Postgres(link) => link.close_on_drop(),
         }
     }
 }

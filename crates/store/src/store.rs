@@ -11,18 +11,27 @@ use crate::commit::{self, Job, Put};
 use crate::ids::Ids;
 use crate::metrics::Metrics;
 use crate::objects::Objects;
-use crate::sql::Sql;
+use crate::quotas::Refused;
+use crate::room::Disks;
+use crate::sql::{Sql, query};
 use crate::{
-    Author, Clock, Database, Directory, Observer, OpenError, Overlay, Place, Topic, identity,
-    packer,
+    Author, Clock, Collection, Database, Directory, Observer, OpenError, Overlay, Place, Quotas,
+    Topic, collector, identity, notices, packer,
 };
 
 #[derive(Clone)]
-pub struct Config {
+pub struct Storage {
     pub database: Database,
     pub packs: Place,
     /// The key of everything that is encrypted at rest.
     pub key: SymKey,
+}
+
+#[derive(Clone)]
+pub struct Config {
+    pub storage: Storage,
+    pub quotas: Quotas,
+    pub collection: Collection,
     pub clock: Clock,
 }
 
@@ -35,6 +44,12 @@ pub(crate) struct Inner {
     pub(crate) objects: Objects,
     pub(crate) key: SymKey,
     pub(crate) ids: Ids,
+    /// Tells this replica's notices from those of others.
+    pub(crate) replica: i64,
+    pub(crate) disks: Disks,
+    pub(crate) quotas: Quotas,
+    pub(crate) refused: Refused,
+    pub(crate) collection: Collection,
     pub(crate) clock: Clock,
     pub(crate) metrics: Metrics,
     pub(crate) observer: Arc<dyn Observer>,
@@ -55,12 +70,13 @@ impl Inner {
 impl Store {
     /// Opens the store and starts its tasks in `tasks`. None of them ever ends by itself.
     pub async fn open(
-        Config { database, packs, key, clock }: Config,
+        Config { storage, quotas, collection, clock }: Config,
         observer: Arc<dyn Observer>,
         registry: &Registry,
         tasks: &mut JoinSet<()>,
     ) -> Result<Self, OpenError> {
         let metrics = Metrics::new(registry);
+        let (disks, Storage { database, packs, key }) = (Disks::of(&storage), storage);
         let sql = Sql::open(&database).await?;
         let objects = Objects::open(&packs, metrics.s3_requests.clone()).await?;
         identity::check(&sql, &objects, &key).await?;
@@ -71,6 +87,11 @@ impl Store {
             objects,
             key,
             ids: Ids::new(&key),
+            replica: rand::random_range(0..i64::MAX),
+            disks,
+            quotas,
+            refused: Refused::default(),
+            collection,
             clock,
             metrics,
             observer,
@@ -83,6 +104,15 @@ impl Store {
         store.fresh_directory().await?;
         tasks.spawn(packer::run(store.0.clone(), put_queue));
         tasks.spawn(commit::run(store.0.clone(), job_queue));
+        tasks.spawn(collector::run(store.clone()));
+        if store.0.sql.server().is_some() {
+            tasks.spawn(notices::listen(store.clone()));
+            tasks.spawn(notices::poll(store.clone()));
+        } else {
+            // Their holders are gone. On a full disk they simply run out.
+            let _ =
+                store.0.sql.write(query!("UPDATE leases SET expires = 0 WHERE expires > 0")).await;
+        }
         Ok(store)
     }
 

@@ -13,8 +13,10 @@ pub(crate) mod hold {
     use crate::Author;
 
     pub(crate) const PUT: i64 = 0;
+    pub(crate) const PIN: i64 = 1;
     pub(crate) const TOPIC: i64 = 2;
     pub(crate) const INSERT: &str = "INSERT INTO holds {rows} ON CONFLICT DO NOTHING";
+    pub(crate) const DELETE_ALL: &str = "DELETE FROM holds WHERE overlay = $1 AND block IN {list}";
 
     /// Drops one account's holds of one kind.
     pub(crate) async fn release(
@@ -44,11 +46,14 @@ pub(crate) struct Tree {
     pub(crate) cut_short: bool,
 }
 
+const INDEXED: &str = "SELECT id, children FROM blocks WHERE overlay = $1 AND id IN {list}";
+
+/// Walks the blocks that can be read at time `now`, or without it all that the index lists.
 pub(crate) async fn walk(
     connection: &mut Connection,
     overlay: i64,
     roots: &[Digest],
-    now: i64,
+    now: Option<i64>,
 ) -> Result<Tree, Failure> {
     let mut tree = Tree::default();
     let mut seen = HashSet::new();
@@ -58,7 +63,8 @@ pub(crate) async fn walk(
             tree.cut_short |= !level.is_empty();
             break;
         }
-        let select = query!(READABLE, overlay, now).list(level.iter().copied());
+        let select = now.map_or(query!(INDEXED, overlay), |now| query!(READABLE, overlay, now));
+        let select = select.list(level.iter().copied());
         let found: Vec<(Digest, u64)> = connection.all(select).await?;
         if found.len() < level.len() && tree.missing.is_none() {
             let found: HashSet<_> = found.iter().map(|(id, _)| id).collect();
@@ -94,7 +100,7 @@ pub(crate) fn in_groups(blocks: &[(Digest, u64)]) -> Vec<Vec<Digest>> {
     groups
 }
 
-async fn children(
+pub(crate) async fn children(
     connection: &mut Connection,
     overlay: i64,
     parents: Vec<Digest>,

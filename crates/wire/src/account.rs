@@ -2,7 +2,9 @@
 
 use bytes::Bytes;
 
-use crate::{PubKey, ResultCode, Sig, choice, record, versioned};
+use crate::{Keypair, PubKey, ResultCode, ServerHelloV1, Sig, choice, record, versioned};
+
+const DEVICE_DOMAIN: &[u8] = b"Lofleet device change v1\0";
 
 versioned! {
     pub struct BrokerRequest {
@@ -13,6 +15,14 @@ versioned! {
     /// A key, and a signature over its encoding.
     pub struct SignedKey {
         pub key: PubKey,
+        pub sig: Sig,
+    }
+
+    /// Adds or removes one of the user's devices. The user signs it for one connection, so it
+    /// cannot be replayed, nor taken for its opposite.
+    pub struct DeviceChange {
+        pub device: PubKey,
+        pub is_added: bool,
         pub sig: Sig,
     }
 
@@ -37,6 +47,8 @@ choice! {
         3 => DelClient(SignedKey),
         /// Version 1.
         4 => Admin(AdminCall),
+        /// Version 1.
+        5 => Device(DeviceChange),
     }
 
     pub enum BrokerResponse {
@@ -61,5 +73,20 @@ record! {
         pub id: u64,
         pub result: ResultCode,
         pub content: Option<AccountResult>,
+    }
+}
+
+impl DeviceChange {
+    /// `hello` is the one that opened the connection.
+    pub fn new(user: &Keypair, hello: &ServerHelloV1, device: PubKey, is_added: bool) -> Self {
+        Self { device, is_added, sig: user.sign(&Self::signed_bytes(hello, &device, is_added)) }
+    }
+
+    pub fn is_signed_by(&self, user: &PubKey, hello: &ServerHelloV1) -> bool {
+        user.verifies(&Self::signed_bytes(hello, &self.device, self.is_added), &self.sig)
+    }
+
+    fn signed_bytes(hello: &ServerHelloV1, device: &PubKey, is_added: bool) -> Vec<u8> {
+        [DEVICE_DOMAIN, &hello.broker.0, &hello.nonce, &device.0, &[is_added.into()]].concat()
     }
 }

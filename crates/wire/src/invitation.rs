@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use crate::text::{self, TextError};
-use crate::{BrokerUrl, PubKey, SymKey, versioned};
+use crate::{BrokerUrl, Digest, PubKey, SymKey, versioned};
 
 versioned! {
     /// Written as `lofleet:invite:...`.
@@ -15,6 +15,8 @@ versioned! {
         pub broker: PubKey,
         /// Goes into the first login, and works for one user.
         pub code: SymKey,
+        /// A TLS key to trust though no authority vouches for it: the hash of its DER form.
+        pub tls_key: Option<Digest>,
     }
 }
 

@@ -36,3 +36,12 @@ pub const MAX_OVERLAYS_PER_CONNECTION: usize = 1024;
 
 /// The most dependency ids that a root block lists itself; more go into a list object.
 pub const MAX_INLINE_DEPS: usize = 8;
+
+/// The most commits that one branch sync visits, and the most ids in a list of dependencies.
+pub const MAX_HISTORY_COMMITS: usize = 131_072;
+
+/// The most devices of one account.
+pub const MAX_DEVICES: usize = 64;
+
+/// The most standing subscriptions of one account.
+pub const MAX_STANDING_SUBSCRIPTIONS: usize = 16_384;

@@ -5,7 +5,9 @@
 
 use bytes::Bytes;
 
-use crate::{ExtRequest, Keypair, PubKey, ResultCode, Sig, SymKey, Wire, choice, record};
+use crate::{
+    ExtRequest, GrantedRequest, Keypair, PubKey, ResultCode, Sig, SymKey, Wire, choice, record,
+};
 
 const HELLO_DOMAIN: &[u8] = b"Lofleet broker hello v1\0";
 const LOGIN_DOMAIN: &[u8] = b"Lofleet login v1\0";
@@ -16,6 +18,8 @@ choice! {
     pub enum StartProtocol {
         0 => ClientHello(ClientHello),
         1 => External(ExtRequest),
+        /// Version 1.
+        2 => Granted(GrantedRequest),
     }
 
     pub enum ClientHello {

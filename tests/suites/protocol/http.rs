@@ -58,3 +58,47 @@ async fn a_token_reaches_only_what_its_own_login_joined() {
     other_login.token.pop();
     assert_eq!(status(scene.http(Method::GET, &other_login, block.id())).await, 401);
 }
+
+#[tokio::test]
+async fn ranges_etags_and_preflights_work_as_a_browser_expects() {
+    let (scene, block) = (Scene::new(), samples::leaf(1000));
+    let mut member = scene.member(0).await;
+    member.put(&block).await.unwrap();
+    let (get, size) = (|| scene.http(Method::GET, &member, block.id()), block.bytes().len());
+    let part = get().header("range", "bytes=10-19").send().await.unwrap();
+    assert_eq!(part.status(), 206);
+    assert_eq!(part.headers()["content-range"], format!("bytes 10-19/{size}"));
+    assert_eq!(part.headers()["access-control-allow-origin"], "*");
+    let etag = part.headers()["etag"].clone();
+    assert_eq!(part.bytes().await.unwrap(), block.bytes()[10..20]);
+    assert_eq!(status(get().header("range", format!("bytes={size}-"))).await, 416);
+    assert_eq!(status(get().header("range", "bytes=1-").header("if-range", "\"old\"")).await, 200);
+    assert_eq!(status(get().header("if-none-match", &etag)).await, 304);
+
+    member.token.clear();
+    let refused = scene
+        .http(Method::GET, &member, block.id())
+        .header("if-none-match", etag)
+        .send()
+        .await
+        .unwrap();
+    assert_eq!(refused.status(), 401);
+    assert_eq!(refused.headers()["access-control-allow-origin"], "*");
+    let preflight = scene.http(Method::OPTIONS, &member, block.id()).send().await.unwrap();
+    assert_eq!(preflight.status(), 204);
+    assert!(
+        preflight.headers()["access-control-allow-headers"]
+            .to_str()
+            .unwrap()
+            .contains("authorization")
+    );
+}
+
+#[tokio::test]
+async fn a_token_expires_and_its_connection_does_not() {
+    let scene = Scene::with(lofleet_tests::Broker::setup().args(["--token-lifetime", "1s"]));
+    let (mut member, block) = (scene.member(0).await, samples::leaf(10));
+    tokio::time::sleep(std::time::Duration::from_secs(1)).await;
+    member.put(&block).await.unwrap();
+    assert_eq!(status(scene.http(Method::GET, &member, block.id())).await, 401);
+}

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::time::{Duration, Instant};
 
-use lofleet_tests::{Broker, Minio, Process, User, samples};
+use lofleet_tests::{Broker, ObjectStore, Process, User, samples};
 
 use super::pair;
 
@@ -55,6 +55,6 @@ fn a_gibibyte_through_a_folder_takes_no_process_past_200_mib() {
 #[test]
 #[ignore = "slow"]
 fn a_gibibyte_through_a_bucket_takes_no_process_past_200_mib() {
-    let Some(minio) = Minio::start() else { return };
+    let Some(minio) = ObjectStore::minio() else { return };
     measure(&Broker::setup().s3(&minio, &minio.bucket()).start());
 }

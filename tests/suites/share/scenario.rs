@@ -5,7 +5,7 @@ use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
-use lofleet_tests::{Broker, Minio, User, samples};
+use lofleet_tests::{Broker, ObjectStore, User, samples};
 use sqlx::sqlite::SqliteConnectOptions;
 use sqlx::{ConnectOptions, Connection};
 
@@ -108,7 +108,7 @@ fn a_folder_outlives_a_killed_broker_and_its_packs_show_nothing() {
 
 #[test]
 fn a_folder_outlives_a_killed_broker_and_its_bucket_shows_nothing() {
-    let Some(minio) = Minio::start() else { return };
+    let Some(minio) = ObjectStore::minio() else { return };
     let bucket = minio.bucket();
     share_a_folder(Broker::setup().s3(&minio, &bucket).start(), &minio.folder(&bucket));
 }

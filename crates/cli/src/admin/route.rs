@@ -7,7 +7,7 @@ use lofleet_api::{AdminClient, AdminError, Http, Secret, Transport};
 use lofleet_wire::{AdminCall, AdminReply};
 
 use crate::Global;
-use crate::broker::Place;
+use crate::storage::Place;
 
 pub(super) enum Route {
     Beside(Http),
@@ -27,12 +27,10 @@ impl Transport for Route {
 
 /// A named secret or data folder wins, then a named home, then a broker in the default folder.
 pub(super) fn client(place: &Place, global: &Global) -> anyhow::Result<AdminClient<Route>> {
-    let in_data = || place.data().map(|data| data.join(Secret::FILE_NAME));
     let secret_file = match (&place.secret_file, &place.data, &global.home) {
-        (Some(file), _, _) => Some(file.clone()),
-        (None, Some(_), _) => Some(in_data()?),
+        (Some(_), _, _) | (_, Some(_), _) => Some(place.secret_path()?),
         (None, None, Some(_)) => None,
-        (None, None, None) => in_data().ok().filter(|file| file.exists()),
+        (None, None, None) => place.secret_path().ok().filter(|file| file.exists()),
     };
     Ok(AdminClient::new(match secret_file {
         Some(file) => beside(&file, place.admin_listen)?,

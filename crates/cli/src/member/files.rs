@@ -97,9 +97,5 @@ pub(super) fn count(number: u64, noun: &str) -> String {
 }
 
 pub(super) fn size(bytes: u64) -> String {
-    let units = [(40, "TiB"), (30, "GiB"), (20, "MiB"), (10, "KiB")];
-    match units.into_iter().find(|(shift, _)| bytes >> shift > 0) {
-        Some((shift, unit)) => format!("{:.1} {unit}", bytes as f64 / (1u64 << shift) as f64),
-        None => format!("{bytes} B"),
-    }
+    bytesize::ByteSize(bytes).to_string()
 }

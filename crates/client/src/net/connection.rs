@@ -17,8 +17,8 @@ use tokio::time::{Instant, timeout, timeout_at};
 use tokio_tungstenite::tungstenite::{Error, Message};
 
 use super::dial::{Socket, dial, unreachable};
-use crate::BrokerError;
 use crate::error::Cause;
+use crate::{BrokerError, Trust};
 
 /// For dialling and logging in together.
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(15);
@@ -39,6 +39,7 @@ impl Connection {
     /// Logs in, and gives the broker's key. A broker without the `expected` key is told nothing.
     pub(crate) async fn open(
         url: &BrokerUrl,
+        trust: &Trust,
         expected: Option<PubKey>,
         user: &Keypair,
         invitation: Option<SymKey>,
@@ -46,7 +47,7 @@ impl Connection {
         let me = user.public();
         let claim = LoginClaim { user: me, client: me, host: url.host(), invitation };
         let attempt = async {
-            let (socket, deadline) = (dial(url).await?, Instant::now() + PING_AFTER);
+            let (socket, deadline) = (dial(url, trust).await?, Instant::now() + PING_AFTER);
             let mut connection =
                 Self { socket, unsent: VecDeque::new(), deadline, has_pinged: false };
             let key = connection.login(url, expected, claim, user).await?;

@@ -6,6 +6,7 @@ CREATE TABLE brokers (
     url BLOB NOT NULL,
     -- Counts logins, so the greatest is the latest. NULL for an address that only a link gave.
     login INTEGER,
+    trust BLOB NOT NULL,
     PRIMARY KEY (key, url)
 ) STRICT;
 

@@ -31,7 +31,8 @@ impl<'a> Session<'a> {
     ) -> Result<Self, SyncError> {
         let broker = repository.broker().await?.ok_or(SyncError::NoBroker)?;
         let (user, keys) = (&repository.client.0.user, &repository.stored.keys);
-        let (connection, _) = Connection::open(&broker.url, Some(broker.key), user, None).await?;
+        let (connection, _) =
+            Connection::open(&broker.url, &broker.trust, Some(broker.key), user, None).await?;
         let (overlay, followed) = (keys.overlay_id(), HashMap::new());
         let mut session =
             Self { repository, tally, connection, followed, overlay, last_request: 0 };

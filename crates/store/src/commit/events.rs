@@ -11,15 +11,18 @@ use super::{Appended, Outcome, Publish};
 use crate::clock::expiry;
 use crate::ledger::Ledger;
 use crate::sql::{Connection, query, values};
+use crate::store::Inner;
 use crate::trees::{self, hold};
 use crate::{Failure, WriteError};
 
 pub(super) async fn append(
+    store: &Inner,
     transaction: &mut Connection,
     ledger: &mut Ledger,
     events: &[Publish],
-    now: i64,
 ) -> Result<(Vec<Outcome<Cursor>>, Vec<Appended>), Failure> {
+    let (now, limits) = (store.clock.now(), store.limits());
+    let has_room = events.is_empty() || store.disks.have_room_for(0);
     let mut logs = heads(transaction, events).await?;
     let mut known = duplicates(transaction, events).await?;
     let mut rows = Vec::with_capacity(events.len());
@@ -30,14 +33,19 @@ pub(super) async fn append(
             Err(WriteError::Failed(failure)) => return Err(failure),
             tree => tree,
         };
-        let (cursor, tree) = match (known.get(&(topic.id, *hash)), tree) {
+        let place = known.get(&(topic.id, *hash));
+        let tree = tree.and_then(|tree| match place {
+            Some(_) => Ok(tree),
+            None if !has_room => Err(Failure::Full.into()),
+            None => ledger.charge(author, event.bytes().len() as u64, &limits).map(|()| tree),
+        });
+        let (cursor, tree) = match (place, tree) {
             (Some(&cursor), tree) => (cursor, tree.unwrap_or_default()),
             (None, Err(refusal)) => {
                 outcomes.push(Err(refusal));
                 continue;
             }
             (None, Ok(tree)) => {
-                ledger.charge(author, event.bytes().len() as u64);
                 let log = logs.get_mut(&topic.id).expect("every topic has a head");
                 log.after = log.after.after(hash);
                 log.events.push(event.bytes().clone());
@@ -127,7 +135,7 @@ async fn needed_tree(
             roots.retain(|id| !inline.contains(id));
         }
     }
-    let tree = trees::walk(transaction, topic.overlay.id, &roots, now).await?;
+    let tree = trees::walk(transaction, topic.overlay.id, &roots, Some(now)).await?;
     match tree.missing {
         _ if tree.cut_short => Err(WriteError::TreeTooLarge),
         Some(id) => Err(WriteError::BlockMissing(id)),

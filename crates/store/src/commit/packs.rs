@@ -3,6 +3,7 @@
 //! A block that is put again moves to the new pack, which also heals a damaged copy.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::time::Duration;
 
 use lofleet_wire::Digest;
 
@@ -13,44 +14,56 @@ use crate::ledger::Ledger;
 use crate::pack::{PackName, Slot, state};
 use crate::packer::Uploaded;
 use crate::sql::{Connection, query, values};
+use crate::store::Inner;
 use crate::trees::hold;
 
-type BlockKey = (i64, Digest);
+pub(crate) type BlockKey = (i64, Digest);
+
+/// A smaller pack is merged with others after a while, since each object has a price.
+pub(crate) const SMALL_PACK_BYTES: usize = 256 * 1024;
+const MERGE_AFTER: Duration = Duration::from_secs(60 * 60);
 
 /// Returns the outcome of each put, pack after pack.
 pub(super) async fn index(
+    store: &Inner,
     transaction: &mut Connection,
     ledger: &mut Ledger,
     packs: &[StoredPack],
 ) -> Result<Vec<Outcome<()>>, Failure> {
-    let mut slots = current_slots(transaction, packs).await?;
-    let mut live = BTreeMap::<PackName, i64>::new();
+    let key = |put: &Put| (put.author.overlay.id, put.id);
+    let keys = packs.iter().flat_map(|pack| &pack.puts).map(key).collect();
+    let (mut slots, limits) = (current_slots(transaction, keys).await?, store.limits());
     let mut accepted = Vec::new();
     let mut outcomes = Vec::new();
     for StoredPack { pack, puts } in packs {
-        if !make_live(transaction, pack).await? {
+        if !make_live(store, transaction, pack).await? {
             outcomes.extend(puts.iter().map(|_| Err(Failure::PackGivenUp.into())));
             continue;
         }
         for (put, slot) in puts.iter().zip(&pack.slots) {
-            match slots.insert((put.author.overlay.id, put.id), *slot) {
-                Some(old) => *live.entry(old.pack).or_default() -= old.size as i64,
-                None => ledger.charge(&put.author, slot.size),
+            if let Some(old) = slots.get(&key(put)) {
+                ledger.vacate(old.pack, old.size);
+            } else if let Err(refusal) = ledger.charge(&put.author, slot.size, &limits) {
+                ledger.vacate(slot.pack, slot.size);
+                store.note_over_quota(&put.author);
+                outcomes.push(Err(refusal));
+                continue;
             }
+            slots.insert(key(put), *slot);
             accepted.push(put);
             outcomes.push(Ok(()));
         }
     }
     insert(transaction, &accepted, &slots).await?;
-    for (pack, change) in live {
-        let update = "UPDATE packs SET live = live + $2 WHERE name = $1";
-        transaction.run(query!(update, pack.0, change)).await?;
-    }
     Ok(outcomes)
 }
 
 /// Whether the pack's name was still good. It is live already if this is a second attempt.
-async fn make_live(transaction: &mut Connection, pack: &Uploaded) -> Result<bool, Failure> {
+pub(crate) async fn make_live(
+    store: &Inner,
+    transaction: &mut Connection,
+    pack: &Uploaded,
+) -> Result<bool, Failure> {
     let filled: u64 = pack.slots.iter().map(|slot| slot.size).sum();
     let update = query!(
         "UPDATE packs SET state = $2, hash = $3, size = $4, filled = $5, live = live + $5, due = $6 \
@@ -60,18 +73,28 @@ async fn make_live(transaction: &mut Connection, pack: &Uploaded) -> Result<bool
         pack.hash,
         pack.size,
         filled,
-        NEVER,
+        if pack.size < SMALL_PACK_BYTES { store.clock.after(MERGE_AFTER) } else { NEVER },
     );
-    Ok(transaction.first::<i64>(update).await?.is_some())
+    let is_live = transaction.first::<i64>(update).await?.is_some();
+    if !is_live {
+        // The collector may have deleted the name before the upload ended.
+        let due = store.clock.after(store.collection.grace);
+        let condemn = "INSERT INTO packs VALUES ($1, $2, $3, $4, 0, 0, $5) \
+                       ON CONFLICT (name) DO UPDATE SET due = excluded.due";
+        let (name, hash, size) = (pack.name.0, pack.hash, pack.size);
+        transaction.run(query!(condemn, name, state::CONDEMNED, hash, size, due)).await?;
+        store.names.distrust();
+    }
+    Ok(is_live)
 }
 
-async fn current_slots(
+pub(crate) async fn current_slots(
     transaction: &mut Connection,
-    packs: &[StoredPack],
+    blocks: Vec<BlockKey>,
 ) -> Result<HashMap<BlockKey, Slot>, Failure> {
     let mut by_overlay = BTreeMap::<i64, Vec<Digest>>::new();
-    for put in packs.iter().flat_map(|pack| &pack.puts) {
-        by_overlay.entry(put.author.overlay.id).or_default().push(put.id);
+    for (overlay, id) in blocks {
+        by_overlay.entry(overlay).or_default().push(id);
     }
     let mut slots = HashMap::new();
     for (overlay, ids) in by_overlay {

@@ -3,6 +3,7 @@
 //! Only plain requests are used, which every store has: no conditional write, no batch delete and
 //! no multipart upload. Each attempt has a deadline that covers its body.
 
+use std::collections::BTreeMap;
 use std::error::Error;
 use std::ops::Range;
 use std::sync::Arc;
@@ -14,7 +15,8 @@ use aws_config::profile::ProfileFileRegionProvider;
 use aws_config::retry::RetryConfig;
 use aws_sdk_s3::config::http::HttpResponse;
 use aws_sdk_s3::config::{
-    RequestChecksumCalculation, ResponseChecksumValidation, StalledStreamProtectionConfig,
+    Credentials, Region, RequestChecksumCalculation, ResponseChecksumValidation,
+    StalledStreamProtectionConfig,
 };
 use aws_sdk_s3::error::{ProvideErrorMetadata, SdkError};
 use aws_smithy_http_client::tls::{Provider, rustls_provider::CryptoMode};
@@ -29,12 +31,20 @@ const FIRST_RETRY_WAIT: Duration = Duration::from_millis(50);
 /// An attempt may take this long, and the time that its bytes need at the slowest speed.
 const ATTEMPT_DEADLINE: Duration = Duration::from_secs(5);
 const SLOWEST_BYTES_PER_SECOND: u64 = 128 * 1024;
+/// About the size of a page of 1,000 keys.
+const LISTING_BYTES: u64 = 512 * 1024;
 /// What stores that have no regions expect in a signature.
 const DEFAULT_REGION: &str = "us-east-1";
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Default)]
 pub struct Bucket {
     pub name: String,
+    /// What every key starts with: nothing, or a path that ends with a slash.
+    pub prefix: String,
+    /// The default comes from the environment.
+    pub region: Option<String>,
+    /// An access key's id and secret. The default is the AWS default chain.
+    pub credentials: Option<(String, String)>,
     /// `None` means AWS.
     pub endpoint: Option<String>,
     /// The default is true with an endpoint.
@@ -73,6 +83,7 @@ where
 pub(super) struct Client {
     s3: aws_sdk_s3::Client,
     bucket: String,
+    prefix: String,
     requests: IntCounterVec,
 }
 
@@ -92,8 +103,14 @@ impl Client {
                 .or_else(ProfileFileRegionProvider::new()),
             None => RegionProviderChain::default_provider(),
         };
-        let shared = aws_config::from_env().http_client(http);
-        let shared = shared.region(region.or_else(DEFAULT_REGION)).load().await;
+        let region = RegionProviderChain::first_try(bucket.region.clone().map(Region::new))
+            .or_else(region)
+            .or_else(DEFAULT_REGION);
+        let mut shared = aws_config::from_env().http_client(http).region(region);
+        if let Some((id, secret)) = &bucket.credentials {
+            shared = shared.credentials_provider(Credentials::new(id, secret, None, None, "given"));
+        }
+        let shared = shared.load().await;
         let mut config = aws_sdk_s3::config::Builder::from(&shared)
             .retry_config(RetryConfig::disabled())
             .stalled_stream_protection(StalledStreamProtectionConfig::disabled())
@@ -106,12 +123,12 @@ impl Client {
                 .response_checksum_validation(ResponseChecksumValidation::WhenRequired);
         }
         let s3 = aws_sdk_s3::Client::from_conf(config.build());
-        Ok(Self { s3, bucket: bucket.name.clone(), requests })
+        Ok(Self { s3, bucket: bucket.name.clone(), prefix: bucket.prefix.clone(), requests })
     }
 
     pub(super) async fn put(&self, key: &str, content: Bytes) -> Result<(), Failure> {
         let attempt = || async {
-            let put = self.s3.put_object().bucket(&self.bucket).key(key);
+            let put = self.s3.put_object().bucket(&self.bucket).key(self.full(key));
             put.body(content.clone().into()).send().await?;
             Ok(())
         };
@@ -120,7 +137,7 @@ impl Client {
 
     pub(super) async fn get(&self, key: &str, range: Range<u64>) -> Result<Option<Bytes>, Failure> {
         let attempt = || async {
-            let get = self.s3.get_object().bucket(&self.bucket).key(key);
+            let get = self.s3.get_object().bucket(&self.bucket).key(self.full(key));
             match get.range(format!("bytes={}-{}", range.start, range.end - 1)).send().await {
                 Ok(object) => match object.body.collect().await {
                     Ok(body) => Ok(Some(body.into_bytes())),
@@ -136,10 +153,44 @@ impl Client {
 
     pub(super) async fn has_any(&self, folder: &str) -> Result<bool, Failure> {
         let attempt = || async {
-            let list = self.s3.list_objects_v2().bucket(&self.bucket).prefix(format!("{folder}/"));
+            let list =
+                self.s3.list_objects_v2().bucket(&self.bucket).prefix(self.full(folder) + "/");
             Ok(!list.max_keys(1).send().await?.contents().is_empty())
         };
         self.retry("list", folder, 0, attempt).await
+    }
+
+    pub(super) async fn delete(&self, key: &str) -> Result<(), Failure> {
+        let attempt = || async {
+            match self.s3.delete_object().bucket(&self.bucket).key(self.full(key)).send().await {
+                Err(error) if error.code() != Some("NoSuchKey") => Err(error.into()),
+                _ => Ok(()),
+            }
+        };
+        self.retry("delete", key, 0, attempt).await
+    }
+
+    pub(super) async fn list(&self, folder: &str) -> Result<BTreeMap<String, u64>, Failure> {
+        let (mut found, mut token) = (BTreeMap::new(), None);
+        loop {
+            let list =
+                self.s3.list_objects_v2().bucket(&self.bucket).prefix(self.full(folder) + "/");
+            let list = list.set_continuation_token(token);
+            let attempt = || async { Ok(list.clone().send().await?) };
+            let page = self.retry("list", folder, LISTING_BYTES, attempt).await?;
+            found.extend(page.contents().iter().filter_map(|object| {
+                let key = object.key()?.strip_prefix(&self.prefix).filter(|k| !k.ends_with('/'))?;
+                Some((key.to_owned(), u64::try_from(object.size()?).ok()?))
+            }));
+            token = page.next_continuation_token.filter(|token| !token.is_empty());
+            if token.is_none() {
+                return Ok(found);
+            }
+        }
+    }
+
+    fn full(&self, key: &str) -> String {
+        format!("{}{key}", self.prefix)
     }
 
     async fn retry<T, F: Future<Output = Result<T, Fault>>>(

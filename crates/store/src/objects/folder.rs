@@ -1,5 +1,6 @@
 //! Objects as files below a folder.
 
+use std::collections::BTreeMap;
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
@@ -33,13 +34,42 @@ impl Folder {
         self.on_file("read", key, read).await
     }
 
-    pub(super) async fn has_any(&self, folder: &str) -> Result<bool, Failure> {
-        let is_entry = |entry: fs::DirEntry| {
-            entry.file_name() != "lost+found" && entry.path().extension() != Some(PARTIAL.as_ref())
+    /// A crash may have left only the partial file.
+    pub(super) async fn delete(&self, key: &str) -> Result<(), Failure> {
+        let delete = |path: &Path| {
+            unless_absent(fs::remove_file(path.with_added_extension(PARTIAL)))?;
+            if unless_absent(fs::remove_file(path))?.is_some() {
+                File::open(parent_of(path))?.sync_all()?;
+            }
+            Ok(())
         };
+        self.on_file("delete", key, delete).await
+    }
+
+    pub(super) async fn list(&self, folder: &str) -> Result<BTreeMap<String, u64>, Failure> {
+        let top = folder.to_owned();
+        let list = move |path: &Path| {
+            let (mut found, mut ahead) = (BTreeMap::new(), vec![(path.to_owned(), top)]);
+            while let Some((path, key)) = ahead.pop() {
+                for entry in unless_absent(fs::read_dir(path))?.into_iter().flatten() {
+                    let entry = entry?;
+                    let key = format!("{key}/{}", entry.file_name().display());
+                    match unless_absent(entry.metadata())?.filter(|_| is_ours(&entry)) {
+                        Some(about) if about.is_dir() => ahead.push((entry.path(), key)),
+                        Some(about) => drop(found.insert(key, about.len())),
+                        None => {}
+                    }
+                }
+            }
+            Ok(found)
+        };
+        self.on_file("list", folder, list).await
+    }
+
+    pub(super) async fn has_any(&self, folder: &str) -> Result<bool, Failure> {
         let list = move |path: &Path| {
             let entries = unless_absent(fs::read_dir(path))?;
-            Ok(entries.is_some_and(|entries| entries.flatten().any(is_entry)))
+            Ok(entries.is_some_and(|entries| entries.flatten().any(|entry| is_ours(&entry))))
         };
         self.on_file("list", folder, list).await
     }
@@ -62,6 +92,10 @@ impl Folder {
         };
         tokio::task::spawn_blocking(work).await.map_err(|_| Failure::Stopped)?
     }
+}
+
+fn is_ours(entry: &fs::DirEntry) -> bool {
+    entry.file_name() != "lost+found" && entry.path().extension() != Some(PARTIAL.as_ref())
 }
 
 fn unless_absent<T>(result: io::Result<T>) -> io::Result<Option<T>> {

@@ -66,6 +66,11 @@ impl Query {
         Self { cells: rows.into_iter().flatten().collect(), width: N, ..self }
     }
 
+    /// Like [`Self::rows`], for rows that follow one another in `cells`.
+    pub(crate) fn cells(self, width: usize, cells: Vec<Value>) -> Self {
+        Self { cells, width, ..self }
+    }
+
     pub(super) fn has_no_rows(&self) -> bool {
         self.width > 0 && self.cells.is_empty()
     }

@@ -3,10 +3,14 @@
 use bytes::Bytes;
 use lofleet_wire::{Digest, PubKey};
 use sqlx::Row as _;
+use sqlx::postgres::PgRow;
 use sqlx::sqlite::SqliteRow;
+
+use super::Value;
 
 pub(crate) enum Row {
     Sqlite(SqliteRow),
+    Postgres(PgRow),
 }
 
 pub(crate) trait Column: Sized {
@@ -23,6 +27,7 @@ macro_rules! column {
             fn read(row: &Row, index: usize) -> sqlx::Result<Self> {
                 let stored: $stored = match row {
                     Row::Sqlite(row) => row.try_get(index)?,
+                    Row::Postgres(row) => row.try_get(index)?,
                 };
                 $convert(stored).map_err(|error| sqlx::Error::Decode(Box::new(error)))
             }
@@ -47,6 +52,23 @@ impl<T: Column> FromRow for T {
     }
 }
 
+/// Whatever the row holds.
+impl FromRow for Vec<Value> {
+    fn from_row(row: &Row) -> sqlx::Result<Self> {
+        let width = match row {
+            Row::Sqlite(row) => row.len(),
+            Row::Postgres(row) => row.len(),
+        };
+        let value = |index| {
+            i64::read(row, index)
+                .map(Value::Int)
+                .or_else(|_| String::read(row, index).map(Value::Text))
+                .or_else(|_| Bytes::read(row, index).map(|bytes| Value::Blob(bytes.into())))
+        };
+        (0..width).map(value).collect()
+    }
+}
+
 macro_rules! tuples {
     ($(($($type:ident $index:tt),*))*) => {$(
         impl<$($type: Column),*> FromRow for ($($type),*) {
@@ -63,4 +85,5 @@ tuples! {
     (A 0, B 1, C 2, D 3)
     (A 0, B 1, C 2, D 3, E 4)
     (A 0, B 1, C 2, D 3, E 4, F 5)
+    (A 0, B 1, C 2, D 3, E 4, F 5, G 6)
 }

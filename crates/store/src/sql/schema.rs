@@ -5,20 +5,33 @@ use crate::{Failure, OpenError};
 
 const MIGRATIONS: &[&str] = &[include_str!("../../migrations/1.sql")];
 
-pub(super) async fn migrate(sql: &Sql) -> Result<(), OpenError> {
-    let known = MIGRATIONS.len() as i64;
+pub(crate) const FORMAT: i64 = MIGRATIONS.len() as i64;
+
+/// Replicas that start together take turns. The number spells "lofleet".
+const TAKE_TURN: &[&str] =
+    &["SET LOCAL statement_timeout = '25s'", "SELECT pg_advisory_xact_lock(30521783180682612)"];
+
+/// Brings the tables to format `known`.
+pub(super) async fn migrate(sql: &Sql, known: i64) -> Result<(), OpenError> {
     // With nothing to do, nothing is written, so a broker starts on a full disk.
     if version(&mut sql.read().await?).await.is_ok_and(|found| found == known) {
         return Ok(());
     }
     let mut transaction = sql.begin().await?;
+    for statement in sql.server().map_or(&[][..], |_| TAKE_TURN) {
+        transaction.run(query!(*statement)).await?;
+    }
     transaction.run(query!("CREATE TABLE IF NOT EXISTS format (version BIGINT NOT NULL)")).await?;
     let found = version(&mut transaction).await?;
     if found > known {
         return Err(OpenError::NewerFormat { found, known });
     }
-    for (version, migration) in (1_i64..).zip(MIGRATIONS).filter(|(version, _)| *version > found) {
-        for statement in statements(migration) {
+    for (version, migration) in (1_i64..).zip(MIGRATIONS).take(known as usize).skip(found as usize)
+    {
+        for mut statement in statements(migration) {
+            if sql.server().is_some() {
+                statement = statement.replace(" BLOB", " BYTEA").replace(" WITHOUT ROWID", "");
+            }
             transaction.run(query!(statement)).await?;
         }
         transaction.run(query!("INSERT INTO format VALUES ($1)", version)).await?;

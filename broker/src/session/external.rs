@@ -1,0 +1,88 @@
+//! Answers one request from someone with no account, on the strength of a member's grant.
+
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use lofleet_wire::{
+    ExtRequest, ExtResponse, GrantedQuery, GrantedRequest, ResultCode, Scope, Timestamp,
+};
+
+use super::reply::{Items, Peer};
+use super::{Reader, blocks, history};
+use crate::context::Context;
+use crate::gate::Ticket;
+use crate::login::Version;
+use crate::outbox::Outbox;
+use crate::refusal::{Outcome, Refusal};
+use crate::socket::{self, Close, CloseCode};
+
+pub(super) fn refuse(outbox: &Outbox, request: &ExtRequest) -> Close {
+    let refusal = ExtResponse { id: request.id, result: ResultCode::ACCESS_DENIED, content: None };
+    outbox.push(socket::message(&refusal));
+    Close::new(CloseCode::Policy, "no broker can check a version 0 request")
+}
+
+pub(super) async fn serve(
+    context: &Arc<Context>,
+    request: GrantedRequest,
+    reader: &mut Reader,
+    outbox: &Arc<Outbox>,
+    ticket: &Ticket,
+) -> Close {
+    // Reading keeps pongs coming in, and notices a requester who has gone.
+    let outcome = tokio::select! {
+        outcome = answer(context, &request, outbox, ticket) => outcome,
+        _ = reader.head(0) => Err(Refusal::closing()),
+    };
+    let code = outcome.as_ref().map_or_else(|refusal| refusal.code, |()| ResultCode::OK);
+    context.metrics.request("external", code);
+    let result = if outcome.is_ok() { ResultCode::STREAM_END } else { code };
+    outbox.push(socket::message(&ExtResponse { id: request.id, result, content: None }));
+    // The last blocks may take a slow requester longer than a close waits.
+    tokio::select! {
+        () = outbox.is_sent() => {}
+        _ = reader.head(0) => {}
+    }
+    outcome
+        .map_or_else(|refusal| Close::new(CloseCode::Policy, refusal.detail), |()| Close::normal())
+}
+
+async fn answer(
+    context: &Arc<Context>,
+    GrantedRequest { id, grant, query }: &GrantedRequest,
+    outbox: &Arc<Outbox>,
+    ticket: &Ticket,
+) -> Outcome<()> {
+    let (store, terms) = (&context.store, &grant.terms);
+    let denied = || Refusal::denied("the grant has expired, or does not cover this");
+    if !grant.allows(query, Timestamp::at(SystemTime::now())) {
+        return Err(denied());
+    }
+    if !store.fresh_directory().await?.accounts.contains_key(&terms.issuer) {
+        return Err(denied());
+    }
+    ticket.admit();
+    let peer = Peer::new(context.clone(), outbox.clone(), terms.issuer, Version::V1);
+    peer.allowance.pace().await;
+    let (items, overlay) =
+        (Items::external(peer, *id), store.overlay(terms.overlay, &terms.overlay_key));
+    let sending = async {
+        match (query, &terms.scope) {
+            (GrantedQuery::Objects(list), _) => {
+                blocks::send_trees(&items, overlay, &list.ids).await
+            }
+            (GrantedQuery::BranchHeads(request), _) => {
+                history::heads(&items, overlay, request).await
+            }
+            (GrantedQuery::BranchSync(request), &Scope::Topic(key)) => {
+                history::sync(&items, overlay, Some(store.topic(overlay, key)), request).await
+            }
+            _ => Err(denied()),
+        }
+    };
+    let mut directory = store.watch_directory();
+    tokio::select! {
+        sent = sending => sent,
+        _ = directory.wait_for(|all| !all.accounts.contains_key(&terms.issuer)) => Err(denied()),
+    }
+}

@@ -1,0 +1,58 @@
+//! The arguments that say where backups are kept.
+
+use anyhow::{Context, bail};
+use lofleet_api::{Location, S3Config, S3Credentials};
+
+#[derive(clap::Args)]
+#[group(id = "backup_location")]
+pub(super) struct Args {
+    /// A folder, or s3://BUCKET[/FOLDER]
+    #[arg(value_name = "DIR|s3://BUCKET")]
+    place: String,
+    /// The address of the backups' object store [default: AWS]
+    #[arg(long, env = "LOFLEET_BACKUP_S3_ENDPOINT", value_name = "URL")]
+    backup_s3_endpoint: Option<String>,
+    /// Its region
+    #[arg(long, env = "LOFLEET_BACKUP_S3_REGION", value_name = "REGION")]
+    backup_s3_region: Option<String>,
+    /// Put the bucket in the path, not the host name [default: true with an endpoint]
+    #[arg(long, env = "LOFLEET_BACKUP_S3_PATH_STYLE", value_name = "BOOL")]
+    backup_s3_path_style: Option<bool>,
+    /// Its access key [default: the AWS default chain]
+    #[arg(long, env = "LOFLEET_BACKUP_ACCESS_KEY_ID", value_name = "ID", hide_env_values = true)]
+    #[arg(requires = "backup_secret_access_key")]
+    backup_access_key_id: Option<String>,
+    /// That key's secret; the variable keeps it out of process lists
+    #[arg(long, env = "LOFLEET_BACKUP_SECRET_ACCESS_KEY", value_name = "SECRET")]
+    #[arg(hide_env_values = true, requires = "backup_access_key_id")]
+    backup_secret_access_key: Option<String>,
+}
+
+impl Args {
+    pub(super) fn location(self) -> anyhow::Result<Location> {
+        let path = match self.place.trim().split_once("://") {
+            Some((scheme, path)) if scheme.eq_ignore_ascii_case("s3") => path,
+            Some(_) => bail!(
+                "backups go to a folder or s3://BUCKET; an address goes in --backup-s3-endpoint"
+            ),
+            None => {
+                return Ok(Location::Folder(
+                    std::path::absolute(&self.place).context("bad folder")?,
+                ));
+            }
+        };
+        let (bucket, prefix) = path.split_once('/').unwrap_or((path, ""));
+        let keys = self.backup_access_key_id.zip(self.backup_secret_access_key);
+        Ok(Location::S3(S3Config {
+            bucket: bucket.into(),
+            prefix: prefix.into(),
+            endpoint: self.backup_s3_endpoint,
+            path_style: self.backup_s3_path_style,
+            region: self.backup_s3_region,
+            credentials: keys.map(|(id, secret)| S3Credentials {
+                access_key_id: id.trim().into(),
+                secret_access_key: secret.trim().into(),
+            }),
+        }))
+    }
+}

@@ -1,0 +1,40 @@
+//! Values as people type them.
+
+use std::io::Read;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::Context;
+use lofleet_client::Trust;
+
+/// A system's whole bundle of authorities fits many times.
+const MAX_CERTIFICATE_FILE_BYTES: u64 = 4 * 1024 * 1024;
+const YEAR: Duration = Duration::from_secs(366 * 24 * 60 * 60);
+
+pub(crate) fn socket_address(text: &str) -> Result<SocketAddr, &'static str> {
+    let text = text.trim().replacen("localhost:", "127.0.0.1:", 1);
+    text.parse().map_err(|_| "expected an IP address and a port, such as 0.0.0.0:3012")
+}
+
+pub(crate) fn size(text: &str) -> Result<u64, &'static str> {
+    let size = text.trim().parse::<bytesize::ByteSize>().map(|size| size.as_u64());
+    size.map_err(|_| "expected a size, such as 500MB or 10GiB")
+}
+
+pub(crate) fn duration(text: &str) -> Result<Duration, &'static str> {
+    let duration = humantime::parse_duration(text.trim()).ok().filter(|duration| *duration <= YEAR);
+    duration.ok_or("expected a time of up to a year, such as 90s, 12h or 7d")
+}
+
+pub(crate) fn nonzero_duration(text: &str) -> Result<Duration, &'static str> {
+    Some(duration(text)?).filter(|duration| !duration.is_zero()).ok_or("it must be more than zero")
+}
+
+pub(crate) fn certificates(path: &Path) -> anyhow::Result<Trust> {
+    let mut content = Vec::new();
+    let file = std::fs::File::open(path).map(|file| file.take(MAX_CERTIFICATE_FILE_BYTES));
+    let read = file.and_then(|mut file| file.read_to_end(&mut content));
+    read.with_context(|| format!("cannot read {}", path.display()))?;
+    Trust::certificates(&content).with_context(|| format!("cannot use {}", path.display()))
+}

@@ -1,0 +1,80 @@
+//! The collector's steps that only drop rows.
+
+use lofleet_wire::Digest;
+
+use crate::ledger::Ledger;
+use crate::sql::{Query, query};
+use crate::sweep::sweep;
+use crate::{Failure, Lease};
+
+const STEP_ROWS: i64 = 1024;
+/// Pages of 4 KiB that SQLite gives back to the disk in one step.
+const SHRINK: &str = "PRAGMA incremental_vacuum(4096)";
+
+pub(super) async fn blocks(lease: &Lease) -> Result<bool, Failure> {
+    let select = "SELECT overlay, id FROM blocks \
+                  WHERE expiry < 9223372036854775807 AND expiry <= $1 LIMIT $2";
+    sweep_all(lease, query!(select, lease.store.0.clock.now(), STEP_ROWS)).await
+}
+
+pub(super) async fn orphans(lease: &Lease) -> Result<bool, Failure> {
+    sweep_all(lease, query!("SELECT overlay, block FROM orphans LIMIT $1", STEP_ROWS)).await
+}
+
+async fn sweep_all(lease: &Lease, select: Query) -> Result<bool, Failure> {
+    let store = &lease.store.0;
+    let mut suspects: Vec<(i64, Digest)> = store.sql.all(select).await?;
+    suspects.sort_unstable();
+    for group in suspects.chunk_by(|a, b| a.0 == b.0) {
+        let (overlay, ids) = (group[0].0, group.iter().map(|row| row.1).collect::<Vec<_>>());
+        let mut transaction = lease.begin().await?;
+        let mut ledger = Ledger::lock_ids(&mut transaction, [overlay]).await?;
+        let take = query!("DELETE FROM orphans WHERE overlay = $1 AND block IN {list}", overlay);
+        transaction.run(take.list(ids.iter().copied())).await?;
+        sweep(&mut transaction, &mut ledger, overlay, ids, store.clock.now()).await?;
+        ledger.save(&mut transaction, store.clock).await?;
+        transaction.commit().await?;
+    }
+    Ok(!suspects.is_empty())
+}
+
+/// An expired event keeps its place and its running hash, so cursors stay good.
+pub(super) async fn events(lease: &Lease) -> Result<bool, Failure> {
+    let (store, now) = (&lease.store.0, lease.store.0.clock.now());
+    let select = "SELECT (SELECT overlay FROM topics WHERE id = topic), topic, position FROM events \
+                  WHERE expiry > 0 AND expiry < 9223372036854775807 AND expiry <= $1 LIMIT $2";
+    let mut due: Vec<(i64, i64, i64)> = store.sql.all(query!(select, now, STEP_ROWS)).await?;
+    due.sort_unstable();
+    for group in due.chunk_by(|a, b| a.1 == b.1) {
+        let ((overlay, topic, _), positions) = (group[0], group.iter().map(|row| row.2));
+        let mut transaction = lease.begin().await?;
+        let mut ledger = Ledger::lock_ids(&mut transaction, [overlay]).await?;
+        let select = "SELECT position, payer, CAST(length(body) AS BIGINT) FROM events \
+                      WHERE topic = $1 AND position IN {list} AND expiry BETWEEN 1 AND $2";
+        let rows: Vec<(i64, i64, u64)> =
+            transaction.all(query!(select, topic, now).list(positions)).await?;
+        rows.iter().for_each(|&(_, payer, size)| ledger.refund(overlay, payer, size));
+        let blank =
+            "UPDATE events SET body = $2, expiry = 0 WHERE topic = $1 AND position IN {list}";
+        transaction.run(query!(blank, topic, []).list(rows.iter().map(|row| row.0))).await?;
+        ledger.save(&mut transaction, store.clock).await?;
+        transaction.commit().await?;
+    }
+    Ok(!due.is_empty())
+}
+
+/// Expired joins and invitations, and SQLite's free pages.
+pub(super) async fn leftovers(lease: &Lease) -> Result<bool, Failure> {
+    let (store, mut transaction) = (&lease.store.0, lease.begin().await?);
+    let now = store.clock.now();
+    transaction.run(query!("DELETE FROM invitations WHERE expires <= $1", now)).await?;
+    let delete = "DELETE FROM joins WHERE (login, name) IN \
+                  (SELECT login, name FROM joins WHERE expires <= $1 LIMIT $2) RETURNING expires";
+    let mut has_more = !transaction.all::<i64>(query!(delete, now, STEP_ROWS)).await?.is_empty();
+    if store.sql.server().is_none() {
+        transaction.run(query!(SHRINK)).await?;
+        has_more |= transaction.first(query!("PRAGMA freelist_count")).await? > Some(4096_i64);
+    }
+    transaction.commit().await?;
+    Ok(has_more)
+}

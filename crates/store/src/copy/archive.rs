@@ -1,0 +1,148 @@
+//! The [`Archive`]: a folder or bucket of backups, which share their packs.
+//!
+//! A backup is numbered parts of the database, and a manifest that is written last. Both are sealed
+//! under a key of their own and bound to their place, so none can stand in for another.
+
+use std::collections::BTreeSet;
+
+use lofleet_wire::{SymKey, Wire, versioned};
+use prometheus::IntCounterVec;
+use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
+
+use super::{PackEntry, Shelf, key_on};
+use crate::identity::{self, MAX_MARKER_BYTES};
+use crate::objects::Objects;
+use crate::{CopyError, Failure, Place};
+
+const MARKER: &str = "lofleet-backups";
+const MARKER_START: &str = "lofleet backups 1 ";
+const MANIFESTS: &str = "manifests";
+const PARTS: &str = "metadata";
+const PACKS: &str = "data/";
+/// A manifest of four million packs fits.
+const MAX_FILE_BYTES: u64 = 256 * 1024 * 1024;
+
+versioned! {
+    pub(super) struct Manifest {
+        /// The format of the database that the parts came from.
+        pub(super) format: i64,
+        pub(super) parts: u64,
+        pub(super) packs: Vec<PackEntry>,
+    }
+}
+
+pub(super) struct Archive {
+    objects: Objects,
+    key: SymKey,
+}
+
+pub(super) fn manifest_key(backup: &str) -> String {
+    format!("{MANIFESTS}/{backup}")
+}
+
+pub(super) fn part_key(backup: &str, number: u64) -> String {
+    format!("{PARTS}/{backup}.{number}")
+}
+
+impl Archive {
+    /// Refuses another community's archive.
+    pub(super) async fn open(
+        place: &Place,
+        key: SymKey,
+        requests: IntCounterVec,
+    ) -> Result<Self, CopyError> {
+        let archive = Self { objects: Objects::open(place, requests).await?, key };
+        match archive.objects.get(MARKER, 0..MAX_MARKER_BYTES).await? {
+            Some(found) if !found.starts_with(MARKER_START.as_bytes()) => {
+                Err(CopyError::NewerFormat)
+            }
+            Some(found) if found != archive.marker() => {
+                Err(CopyError::OtherSecret(place.to_string()))
+            }
+            _ => Ok(archive),
+        }
+    }
+
+    /// Marks the place as this community's archive, unless it is in use for something else.
+    pub(super) async fn claim(&self) -> Result<(), CopyError> {
+        if self.objects.get(MARKER, 0..MAX_MARKER_BYTES).await?.is_some() {
+            return Ok(());
+        }
+        // Pruning deletes below these folders, so they must not hold anyone else's files.
+        for folder in [crate::pack::FOLDER, MANIFESTS, PARTS, PACKS.trim_end_matches('/')] {
+            if self.objects.has_any(folder).await? {
+                return Err(CopyError::Occupied(self.objects.place.to_string()));
+            }
+        }
+        Ok(self.objects.put(MARKER, self.marker().into()).await?)
+    }
+
+    fn marker(&self) -> String {
+        format!("{MARKER_START}{}\n", hex::encode(identity::secret_check(&self.key)))
+    }
+
+    pub(super) fn shelf(&self) -> Shelf<'_> {
+        (&self.objects, PACKS)
+    }
+
+    /// The names of the finished backups, oldest first. They start with a digit, unlike the files
+    /// that a desktop leaves in folders.
+    pub(super) async fn backups(&self) -> Result<Vec<String>, Failure> {
+        let keys = self.objects.list(MANIFESTS).await?.into_keys();
+        let names = keys.map(|key| key[MANIFESTS.len() + 1..].to_owned());
+        Ok(names.filter(|name| name.starts_with(|c: char| c.is_ascii_digit())).collect())
+    }
+
+    /// The file is a random salt, and then the value sealed under a key that derives from it.
+    pub(super) async fn write(&self, key: &str, value: &impl Wire) -> Result<(), Failure> {
+        let salt: [u8; 32] = rand::random();
+        let mut file = salt.to_vec();
+        value.encode(&mut file);
+        let (cipher, nonce) = self.cipher(&salt);
+        let tag = cipher.seal_in_place_separate_tag(nonce, Aad::from(key), &mut file[salt.len()..]);
+        file.extend_from_slice(tag.expect("a file is far below the cipher's limit").as_ref());
+        self.objects.put(key, file.into()).await
+    }
+
+    pub(super) async fn read<T: Wire>(&self, key: &str) -> Result<T, CopyError> {
+        let mut file =
+            Vec::from(self.objects.get(key, 0..MAX_FILE_BYTES).await?.unwrap_or_default());
+        let damaged = || CopyError::Damaged(key.into());
+        let (salt, sealed) = file.split_first_chunk_mut().ok_or_else(damaged)?;
+        let (cipher, nonce) = self.cipher(salt);
+        let plain = cipher.open_in_place(nonce, Aad::from(key), sealed).map_err(|_| damaged())?;
+        T::from_bytes(plain.to_vec()).map_err(|_| CopyError::NewerFormat)
+    }
+
+    fn cipher(&self, salt: &[u8; 32]) -> (LessSafeKey, Nonce) {
+        let key = SymKey::derive("Lofleet backup v1", &[&self.key.0, salt]);
+        let key = UnboundKey::new(&CHACHA20_POLY1305, &key.0).expect("the key has 32 bytes");
+        (LessSafeKey::new(key), Nonce::assume_unique_for_key([0; 12]))
+    }
+
+    /// Deletes all but `newest` and the `others` before it, and then whatever those do not need.
+    pub(super) async fn prune(&self, newest: &str, others: usize) -> Result<(), CopyError> {
+        let mut kept = self.backups().await?;
+        let older = kept.iter().take_while(|name| name.as_str() < newest).count();
+        let dropped: Vec<_> = kept.drain(..older.saturating_sub(others)).collect();
+        // A listing that lags must not cost the new backup its packs.
+        kept.push(newest.into());
+        let mut needed = BTreeSet::new();
+        for backup in &kept {
+            let Manifest { parts, packs, .. } = self.read(&manifest_key(backup)).await?;
+            needed.extend((0..parts).map(|number| part_key(backup, number)));
+            needed.extend(packs.iter().map(|pack| key_on(self.shelf(), pack.name)));
+        }
+        for backup in dropped {
+            self.objects.delete(&manifest_key(&backup)).await?;
+        }
+        for folder in [PARTS, &format!("{PACKS}{}", crate::pack::FOLDER)] {
+            for key in self.objects.list(folder).await?.into_keys() {
+                if !needed.contains(&key) {
+                    self.objects.delete(&key).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,164 @@
+//! How much each member and overlay may store, and how much they do.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use lofleet_wire::{Digest, PubKey};
+use parking_lot::Mutex;
+
+use crate::ledger::cost;
+use crate::pack::state;
+use crate::sql::query;
+use crate::store::Inner;
+use crate::{Author, Directory, Failure, Store, WriteError};
+
+const MAX_REMEMBERED_REFUSALS: usize = 4096;
+/// The most members, and the most overlays, that [`Usage`] lists.
+const MAX_USAGE_ROWS: i64 = 10_000;
+
+/// The quotas, in bytes, of those who have none of their own.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Quotas {
+    pub member: Option<u64>,
+    pub overlay: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Payer {
+    Member(PubKey),
+    Overlay(Digest),
+}
+
+impl Payer {
+    pub(crate) fn from_columns(kind: i64, name: [u8; 32]) -> Self {
+        if kind == 0 { Self::Member(PubKey(name)) } else { Self::Overlay(Digest(name)) }
+    }
+
+    fn columns(self) -> (i64, [u8; 32]) {
+        match self {
+            Self::Member(key) => (0, key.0),
+            Self::Overlay(id) => (1, id.0),
+        }
+    }
+}
+
+/// The quotas in force.
+pub(crate) struct Limits(Quotas, Arc<Directory>);
+
+impl Limits {
+    fn of(&self, payer: Payer) -> Option<u64> {
+        self.1.quotas.get(&payer).copied().or(match payer {
+            Payer::Member(_) => self.0.member,
+            Payer::Overlay(_) => self.0.overlay,
+        })
+    }
+
+    /// Whether `size` more bytes fit beside what the member and the overlay have `used`.
+    pub(crate) fn check(
+        &self,
+        author: &Author,
+        used: [i64; 2],
+        size: u64,
+    ) -> Result<(), WriteError> {
+        let payers = [
+            ("member", Payer::Member(author.user)),
+            ("overlay", Payer::Overlay(author.overlay.name)),
+        ];
+        for ((whose, payer), used) in payers.into_iter().zip(used) {
+            let wanted = u64::try_from(used + cost(size)).unwrap_or(0);
+            if let Some(quota) = self.of(payer).filter(|&quota| wanted > quota) {
+                return Err(WriteError::OverQuota(whose, quota));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The authors whose last put was over a quota. Their puts are checked before the upload too, so
+/// that trying again fills no packs.
+#[derive(Default)]
+pub(crate) struct Refused(Mutex<HashSet<[i64; 2]>>);
+
+impl Inner {
+    pub(crate) fn limits(&self) -> Limits {
+        Limits(self.quotas, self.directory.borrow().clone())
+    }
+
+    pub(crate) fn note_over_quota(&self, author: &Author) {
+        let mut refused = self.refused.0.lock();
+        if refused.len() >= MAX_REMEMBERED_REFUSALS {
+            refused.clear();
+        }
+        refused.insert([author.account, author.overlay.id]);
+    }
+
+    pub(crate) async fn check_early(
+        &self,
+        author: &Author,
+        block: Digest,
+        size: u64,
+    ) -> Result<(), WriteError> {
+        let ids @ [account, overlay] = [author.account, author.overlay.id];
+        if !self.refused.0.lock().contains(&ids) {
+            return Ok(());
+        }
+        let select = "SELECT (SELECT used FROM ledgers WHERE id = $1), used FROM ledgers WHERE id = $2 \
+                      AND NOT EXISTS (SELECT 1 FROM blocks WHERE overlay = $2 AND id = $3)";
+        if let Some(used) =
+            self.sql.first::<(_, _)>(query!(select, account, overlay, block)).await?
+        {
+            self.limits().check(author, used.into(), size)?;
+            self.refused.0.lock().remove(&ids);
+        }
+        Ok(())
+    }
+}
+
+#[derive(Debug)]
+pub struct Usage {
+    /// Bytes used, and the quota. Members come first, and the largest of each kind first.
+    pub payers: Vec<(Payer, u64, Option<u64>)>,
+    pub packs: u64,
+    /// With those that wait to be deleted.
+    pub pack_bytes: u64,
+    /// The part of that which is blocks in use.
+    pub live_bytes: u64,
+}
+
+impl Store {
+    /// `None` brings the default back.
+    pub async fn set_quota(&self, payer: Payer, bytes: Option<u64>) -> Result<(), Failure> {
+        let (mut transaction, (kind, name)) = (self.begin_change().await?, payer.columns());
+        transaction
+            .run(query!("DELETE FROM quotas WHERE kind = $1 AND name = $2", kind, name))
+            .await?;
+        if let Some(bytes) = bytes {
+            transaction
+                .run(query!("INSERT INTO quotas VALUES ($1, $2, $3)", kind, name, bytes))
+                .await?;
+        }
+        self.commit_change(transaction).await
+    }
+
+    pub async fn usage(&self) -> Result<Usage, Failure> {
+        let (limits, mut payers) =
+            (Limits(self.0.quotas, self.fresh_directory().await?), Vec::new());
+        for (kind, least, most) in [(0, 0, i64::MAX), (1, i64::MIN, -1)] {
+            let select = "SELECT name, used FROM ledgers WHERE id BETWEEN $1 AND $2 AND used > 0 \
+                          ORDER BY used DESC LIMIT $3";
+            for (name, used) in self.0.sql.all(query!(select, least, most, MAX_USAGE_ROWS)).await? {
+                let payer = Payer::from_columns(kind, name);
+                payers.push((payer, used, limits.of(payer)));
+            }
+        }
+        let listed: std::collections::BTreeSet<_> = payers.iter().map(|row| row.0).collect();
+        let unused = limits.1.quotas.iter().filter(|(payer, _)| !listed.contains(payer));
+        payers.extend(unused.map(|(&payer, &quota)| (payer, 0, Some(quota))));
+        payers.sort_by_key(|row| row.0.columns().0);
+        let select = "SELECT count(*), CAST(coalesce(sum(size), 0) AS BIGINT), \
+            CAST(coalesce(sum(live), 0) AS BIGINT) FROM packs WHERE state >= $1 AND size > 0";
+        let totals = self.0.sql.first(query!(select, state::LIVE)).await?;
+        let (packs, pack_bytes, live_bytes) = totals.unwrap_or_default();
+        Ok(Usage { payers, packs, pack_bytes, live_bytes })
+    }
+}

@@ -1,0 +1,33 @@
+//! Keeps the end of a disk free, since deleting and compacting need room to write too.
+
+use std::path::PathBuf;
+
+use crate::{Database, Place, Storage};
+
+/// Or a tenth of the disk, if that is less.
+const RESERVE_BYTES: u64 = 64 * 1024 * 1024;
+
+/// The folders that the store writes to.
+pub(crate) struct Disks(Vec<PathBuf>);
+
+impl Disks {
+    pub(crate) fn of(storage: &Storage) -> Self {
+        let mut folders = Vec::new();
+        if let Database::Embedded(folder) = &storage.database {
+            folders.push(folder.clone());
+        }
+        if let Place::Folder(folder) = &storage.packs {
+            folders.push(folder.join(crate::pack::FOLDER));
+        }
+        Self(folders)
+    }
+
+    /// A disk that does not say how full it is counts as having room.
+    pub(crate) fn have_room_for(&self, bytes: u64) -> bool {
+        self.0.iter().flat_map(rustix::fs::statvfs).all(|disk| {
+            let [free, size] =
+                [disk.f_bavail, disk.f_blocks].map(|n| n.saturating_mul(disk.f_frsize));
+            size == 0 || free >= bytes + RESERVE_BYTES.min(size / 10)
+        })
+    }
+}
