@@ -34,6 +34,7 @@ pub(crate) async fn open(
         storage: storage(&config.storage, &secret),
         quotas: Quotas { member: config.limits.member_quota, overlay: config.limits.overlay_quota },
         collection: Collection { interval: config.collect_interval, grace: config.collect_grace },
+        cache_bytes: config.limits.cache_bytes,
         clock: Clock(SystemTime::now),
     };
     match Store::open(store, observer, registry, tasks).await {

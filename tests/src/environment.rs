@@ -65,6 +65,7 @@ pub fn wait_until(what: &str, mut check: impl FnMut() -> bool) {
     let start = Instant::now();
     while !check() {
         assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
-        std::thread::sleep(Duration::from_millis(25));
+        // Short at first, so that a benchmark can time a start.
+        std::thread::sleep((start.elapsed() / 20).min(Duration::from_millis(25)));
     }
 }

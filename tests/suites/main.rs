@@ -4,6 +4,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod cluster;
+mod decoders;
 mod faults;
 mod fleet;
 mod protocol;

@@ -51,6 +51,7 @@ pub struct Limits {
     /// For each account, on each replica.
     pub requests_per_second: NonZeroU32,
     pub connections: usize,
+    pub cache_bytes: u64,
     pub token_lifetime: Duration,
 }
 

@@ -51,6 +51,10 @@ pub(crate) struct Args {
     /// Connections to the client port; more are closed
     #[arg(long, env = "LOFLEET_MAX_CONNECTIONS", value_name = "COUNT", default_value = "65536")]
     max_connections: NonZeroUsize,
+    /// Memory for blocks that were read lately
+    #[arg(long, env = "LOFLEET_CACHE_SIZE", value_name = "SIZE", default_value = "32MiB")]
+    #[arg(value_parser = values::size)]
+    cache_size: u64,
     /// How long a login's HTTP token works
     #[arg(long, env = "LOFLEET_TOKEN_LIFETIME", value_name = "TIME", default_value = "12h")]
     #[arg(value_parser = values::nonzero_duration)]
@@ -80,6 +84,7 @@ impl Args {
                 overlay_quota: self.overlay_quota,
                 requests_per_second: self.rate_limit,
                 connections: self.max_connections.get(),
+                cache_bytes: self.cache_size,
                 token_lifetime: self.token_lifetime,
             },
             collect_interval: self.collect_interval,

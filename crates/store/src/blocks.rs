@@ -7,7 +7,7 @@ use lofleet_wire::{Block, Bytes, Digest, Event, Raw, Wire};
 use crate::clock::expiry;
 use crate::commit::{self, Put};
 use crate::ids::EVENT_BITS;
-use crate::pack::{PackKey, PackName, Slot};
+use crate::pack::{PackKey, Slot};
 use crate::sql::query;
 use crate::{Author, Failure, Overlay, ReadError, Store, Topic, WriteError, trees};
 
@@ -63,22 +63,34 @@ impl Store {
     pub async fn find(&self, overlay: Overlay, id: Digest) -> Result<Option<Found>, Failure> {
         let source = match self.slot(overlay, id).await? {
             Some(slot) => Some(Source::Pack(slot)),
-            None => self.in_log(overlay, id).await?.map(Source::Event),
+            None => Box::pin(self.in_log(overlay, id)).await?.map(Source::Event),
         };
         Ok(source.map(|source| Found { overlay, id, source }))
     }
 
     /// The encoded block, checked against its id.
     pub async fn read(&self, Found { overlay, id, source }: Found) -> Result<Bytes, ReadError> {
-        let mut slot = match source {
+        let slot = match source {
             Source::Pack(slot) => slot,
             Source::Event(block) => return Ok(block),
         };
+        if let Some(block) = self.0.cache.get(&id) {
+            return Ok(block);
+        }
+        Box::pin(self.read_from_pack(overlay, id, slot)).await
+    }
+
+    async fn read_from_pack(
+        &self,
+        overlay: Overlay,
+        id: Digest,
+        mut slot: Slot,
+    ) -> Result<Bytes, ReadError> {
         for _ in 0..READ_ATTEMPTS {
             let sealed = self.0.objects.get(&slot.pack.object_key(), slot.range()).await?;
             let key = PackKey::new(&self.0.key, slot.pack);
             if let Some(block) = sealed.and_then(|sealed| key.open(&slot, &id, sealed)) {
-                return Ok(block);
+                return Ok(self.0.cache.keep(id, block));
             }
             let current = self.slot(overlay, id).await?.ok_or(ReadError::NotFound(id))?;
             if std::mem::replace(&mut slot, current) == current {
@@ -102,13 +114,6 @@ impl Store {
         if let Err(failure) = self.0.sql.write(query!(mark, overlay, id, slot.pack.0)).await {
             self.0.metrics.failed("mark a block as damaged", &failure);
         }
-    }
-
-    pub(crate) async fn slot(&self, overlay: Overlay, id: Digest) -> Result<Option<Slot>, Failure> {
-        let select =
-            "SELECT pack, start, size FROM blocks WHERE overlay = $1 AND id = $2 AND expiry > $3";
-        let row = self.0.sql.first(query!(select, overlay.id, id, self.0.clock.now())).await?;
-        Ok(row.map(|(pack, start, size)| Slot { pack: PackName(pack), start, size }))
     }
 
     pub(crate) async fn in_log(

@@ -95,17 +95,9 @@ pub(crate) async fn run(store: Arc<Inner>, mut queue: mpsc::UnboundedReceiver<Jo
         {
             batch.add(job);
         }
-        let mut result = batch.commit(&store).await;
-        for attempt in 1..ATTEMPTS {
-            let Err(failure) = &result else { break };
-            store.metrics.failed("commit", failure);
-            if matches!(failure, Failure::Full) {
-                break;
-            }
-            tokio::time::sleep(RETRY_WAIT * (attempt - 1)).await;
-            result = batch.commit(&store).await;
+        if store.sql.in_one_go(batch.finish(store.clone())).await.is_err() {
+            return;
         }
-        batch.answer(&store, result);
     }
 }
 
@@ -123,6 +115,20 @@ impl Batch {
             Job::Publish(publish) => self.events.push(publish),
             Job::Join(join) => self.joins.push(join),
         }
+    }
+
+    async fn finish(self, store: Arc<Inner>) {
+        let mut result = self.commit(&store).await;
+        for attempt in 1..ATTEMPTS {
+            let Err(failure) = &result else { break };
+            store.metrics.failed("commit", failure);
+            if matches!(failure, Failure::Full) {
+                break;
+            }
+            tokio::time::sleep(RETRY_WAIT * (attempt - 1)).await;
+            result = self.commit(&store).await;
+        }
+        self.answer(&store, result);
     }
 
     async fn commit(&self, store: &Inner) -> Result<Committed, Failure> {

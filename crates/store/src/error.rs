@@ -14,6 +14,8 @@ pub(crate) type Cause = Arc<dyn Error + Send + Sync>;
 pub enum Failure {
     #[error("the database failed")]
     Database(#[source] Cause),
+    #[error("the database holds a value of the wrong form")]
+    BadRow,
     #[error("the database did not answer in time")]
     DatabaseTimeout,
     #[error("cannot {action} {object}")]
@@ -32,10 +34,18 @@ pub enum Failure {
 
 impl From<sqlx::Error> for Failure {
     fn from(error: sqlx::Error) -> Self {
-        const SQLITE_FULL: &str = "13";
         const POSTGRES_DISK_FULL: &str = "53100";
         match error.as_database_error().and_then(|error| error.code()).as_deref() {
-            Some(SQLITE_FULL | POSTGRES_DISK_FULL) => Self::Full,
+            Some(POSTGRES_DISK_FULL) => Self::Full,
+            _ => Self::Database(Arc::new(error)),
+        }
+    }
+}
+
+impl From<rusqlite::Error> for Failure {
+    fn from(error: rusqlite::Error) -> Self {
+        match error.sqlite_error_code() {
+            Some(rusqlite::ErrorCode::DiskFull) => Self::Full,
             _ => Self::Database(Arc::new(error)),
         }
     }

@@ -6,6 +6,7 @@
 
 mod accounts;
 mod blocks;
+mod cache;
 mod clock;
 mod collector;
 mod commit;
@@ -13,6 +14,7 @@ mod copy;
 mod directory;
 mod erase;
 mod error;
+mod finder;
 mod history;
 mod holds;
 mod identity;

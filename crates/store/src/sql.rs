@@ -1,7 +1,6 @@
 //! One way to talk to the database: [`Sql`] hands out [`Connection`]s, which run [`Query`]s.
 //!
-//! Every statement has a deadline. A connection that is dropped inside a transaction is closed,
-//! which rolls the transaction back.
+//! Every statement to a server has a deadline. Dropping a connection rolls its transaction back.
 
 mod postgres;
 mod query;
@@ -10,10 +9,11 @@ mod schema;
 mod sqlite;
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
+use sqlx::Postgres;
 use sqlx::pool::PoolConnection;
-use sqlx::{Postgres, Sqlite, SqlitePool};
 
 pub(crate) use self::postgres::Server;
 pub(crate) use self::query::{Query, Value, query, values};
@@ -35,7 +35,7 @@ pub enum Database {
 }
 
 pub(crate) enum Sql {
-    Sqlite { readers: SqlitePool, writer: SqlitePool, _lock: std::fs::File },
+    Sqlite { readers: Arc<sqlite::Pool>, writer: Arc<sqlite::Pool>, _lock: std::fs::File },
     Postgres(Box<Server>),
 }
 
@@ -61,7 +61,7 @@ impl Sql {
 
     pub(crate) async fn connect(database: &Database) -> Result<Self, OpenError> {
         let sql = match database {
-            Database::Embedded(folder) => sqlite::open(folder).await?,
+            Database::Embedded(folder) => sqlite::open(folder)?,
             Database::Postgres(url) => Self::Postgres(Server::open(url).await?.into()),
         };
         Ok(sql)
@@ -70,7 +70,7 @@ impl Sql {
     /// A connection for reading. Each statement sees all that was committed before it.
     pub(crate) async fn read(&self) -> Result<Connection, Failure> {
         let link = match self {
-            Self::Sqlite { readers, .. } => Link::Sqlite(readers.acquire().await?),
+            Self::Sqlite { readers, .. } => Link::Sqlite(Some(readers.lend().await?)),
             Self::Postgres(server) => Link::Postgres(server.readers.acquire().await?),
         };
         Ok(Connection { link, unfinished: false })
@@ -80,7 +80,7 @@ impl Sql {
     pub(crate) async fn begin(&self) -> Result<Connection, Failure> {
         let (link, begin) = match self {
             Self::Sqlite { writer, .. } => {
-                (Link::Sqlite(writer.acquire().await?), "BEGIN IMMEDIATE")
+                (Link::Sqlite(Some(writer.lend().await?)), "BEGIN IMMEDIATE")
             }
             Self::Postgres(server) => (Link::Postgres(server.writers.acquire().await?), "BEGIN"),
         };
@@ -115,6 +115,17 @@ impl Sql {
         transaction.commit().await
     }
 
+    /// Runs many statements with the least overhead. `work` may go on after the caller has gone.
+    pub(crate) async fn in_one_go<T: Send + 'static>(
+        &self,
+        work: impl Future<Output = T> + Send + 'static,
+    ) -> Result<T, Failure> {
+        match self {
+            Self::Sqlite { .. } => sqlite::in_one_go(work).await,
+            Self::Postgres(_) => Ok(work.await),
+        }
+    }
+
     pub(crate) async fn close(&self) {
         match self {
             Self::Sqlite { readers, writer, .. } => {
@@ -130,7 +141,7 @@ impl Sql {
 }
 
 enum Link {
-    Sqlite(PoolConnection<Sqlite>),
+    Sqlite(Option<sqlite::Lent>),
     Postgres(PoolConnection<Postgres>),
 }
 
@@ -141,7 +152,11 @@ pub(crate) struct Connection {
 
 impl Connection {
     pub(crate) async fn all<T: FromRow>(&mut self, query: Query) -> Result<Vec<T>, Failure> {
-        self.fetch(query).await?.iter().map(|row| Ok(T::from_row(row)?)).collect()
+        self.fetch(query)
+            .await?
+            .into_iter()
+            .map(|row| T::from_row(row).ok_or(Failure::BadRow))
+            .collect()
     }
 
     pub(crate) async fn first<T: FromRow>(&mut self, query: Query) -> Result<Option<T>, Failure> {
@@ -180,13 +195,11 @@ impl Connection {
         if query.has_no_rows() {
             return Ok(Vec::new());
         }
-        let rows = async {
-            match &mut self.link {
-                Link::Sqlite(link) => sqlite::fetch(link, query).await,
-                Link::Postgres(link) => postgres::fetch(link, query).await,
-            }
+        let rows = match &mut self.link {
+            Link::Sqlite(slot) => return sqlite::fetch(slot, query).await,
+            Link::Postgres(link) => postgres::fetch(link, query),
         };
-        match tokio::time::timeout(STATEMENT_DEADLINE, rows).await {
+        match tokio::time::timeout(STATEMENT_DEADLINE, Box::pin(rows)).await {
             Ok(rows) => Ok(rows?),
             Err(_) => {
                 self.unfinished = true;
@@ -198,10 +211,8 @@ impl Connection {
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        match &mut self.link {
-            _ if !self.unfinished => {}
-            Link::Sqlite(link) => link.close_on_drop(),
-            Link::Postgres(link) => link.close_on_drop(),
+        if let (Link::Postgres(link), true) = (&mut self.link, self.unfinished) {
+            link.close_on_drop();
         }
     }
 }

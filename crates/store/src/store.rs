@@ -7,6 +7,7 @@ use prometheus::Registry;
 use tokio::sync::{Mutex, mpsc, watch};
 use tokio::task::JoinSet;
 
+use crate::cache::Cache;
 use crate::commit::{self, Job, Put};
 use crate::ids::Ids;
 use crate::metrics::Metrics;
@@ -16,7 +17,7 @@ use crate::room::Disks;
 use crate::sql::{Sql, query};
 use crate::{
     Author, Clock, Collection, Database, Directory, Observer, OpenError, Overlay, Place, Quotas,
-    Topic, collector, identity, notices, packer,
+    Topic, collector, finder, identity, notices, packer,
 };
 
 #[derive(Clone)]
@@ -32,6 +33,7 @@ pub struct Config {
     pub storage: Storage,
     pub quotas: Quotas,
     pub collection: Collection,
+    pub cache_bytes: u64,
     pub clock: Clock,
 }
 
@@ -57,6 +59,8 @@ pub(crate) struct Inner {
     pub(crate) directory_load: Mutex<()>,
     pub(crate) names: packer::Names,
     pub(crate) puts: mpsc::UnboundedSender<Put>,
+    pub(crate) cache: Cache,
+    pub(crate) lookups: mpsc::UnboundedSender<finder::Lookup>,
     jobs: mpsc::UnboundedSender<Job>,
 }
 
@@ -70,7 +74,7 @@ impl Inner {
 impl Store {
     /// Opens the store and starts its tasks in `tasks`. None of them ever ends by itself.
     pub async fn open(
-        Config { storage, quotas, collection, clock }: Config,
+        Config { storage, quotas, collection, cache_bytes, clock }: Config,
         observer: Arc<dyn Observer>,
         registry: &Registry,
         tasks: &mut JoinSet<()>,
@@ -82,6 +86,7 @@ impl Store {
         identity::check(&sql, &objects, &key).await?;
         let (puts, put_queue) = mpsc::unbounded_channel();
         let (jobs, job_queue) = mpsc::unbounded_channel();
+        let (lookups, lookup_queue) = mpsc::unbounded_channel();
         let store = Self(Arc::new(Inner {
             sql,
             objects,
@@ -99,11 +104,14 @@ impl Store {
             directory_load: Mutex::default(),
             names: packer::Names::default(),
             puts,
+            cache: Cache::new(cache_bytes),
+            lookups,
             jobs,
         }));
         store.fresh_directory().await?;
         tasks.spawn(packer::run(store.0.clone(), put_queue));
         tasks.spawn(commit::run(store.0.clone(), job_queue));
+        tasks.spawn(finder::run(store.0.clone(), lookup_queue));
         tasks.spawn(collector::run(store.clone()));
         if store.0.sql.server().is_some() {
             tasks.spawn(notices::listen(store.clone()));

@@ -1,8 +1,9 @@
 //! The LoFiRe protocol as plain values: messages, blocks, ids, keys and limits.
 //!
 //! Every type implements [`Wire`], the BARE encoding. Decoding is strict, so bytes that decode
-//! encode back to themselves, and a hash or signature over either is the same. Nothing here does
-//! I/O, reads a clock or holds a key that reads content.
+//! encode back to themselves, and a hash or signature over either is the same; only a map's order
+//! and a [`BrokerUrl`]'s spelling may differ. Nothing here does I/O, reads a clock or holds a key
+//! that reads content.
 
 mod account;
 mod address;

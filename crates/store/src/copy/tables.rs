@@ -1,6 +1,6 @@
 //! The database as a series of [`Part`]s, which either kind of database can load.
 
-use lofleet_wire::{Bytes, choice, record};
+use lofleet_wire::record;
 
 use super::PackEntry;
 use crate::Failure;
@@ -42,20 +42,12 @@ pub(super) const TABLES: &[Table] = &[
     table("orphans", "overlay, block"),
 ];
 
-choice! {
-    enum Cell {
-        0 => Int(i64),
-        1 => Blob(Bytes),
-        2 => Text(String),
-    }
-}
-
 record! {
     /// Some rows of one table.
     pub(super) struct Part {
         table: String,
         width: u32,
-        cells: Vec<Cell>,
+        cells: Vec<Value>,
     }
 }
 
@@ -68,13 +60,8 @@ impl Part {
     pub(super) fn into_insert(self) -> Option<Query> {
         let is_name = self.table.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_');
         let is_whole = self.width > 0 && self.cells.len().is_multiple_of(self.width as usize);
-        let values = self.cells.into_iter().map(|cell| match cell {
-            Cell::Int(number) => Value::Int(number),
-            Cell::Blob(bytes) => Value::Blob(bytes.into()),
-            Cell::Text(text) => Value::Text(text),
-        });
         let insert = query!(format!("INSERT INTO {} {{rows}}", self.table));
-        (is_name && is_whole).then(|| insert.cells(self.width as usize, values.collect()))
+        (is_name && is_whole).then(|| insert.cells(self.width as usize, self.cells))
     }
 }
 
@@ -111,11 +98,7 @@ impl Table {
         let Some(last) = rows.last() else { return Ok(None) };
         let width = last.len() as u32;
         *after = last[..key.split(',').count()].to_vec();
-        let cells = rows.into_iter().flatten().map(|value| match value {
-            Value::Int(number) => Cell::Int(number),
-            Value::Blob(bytes) => Cell::Blob(bytes.into()),
-            Value::Text(text) => Cell::Text(text),
-        });
+        let cells = rows.into_iter().flatten();
         Ok(Some(Part { table: (*name).into(), width, cells: cells.collect() }))
     }
 }

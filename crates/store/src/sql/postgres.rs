@@ -2,8 +2,11 @@
 
 use std::time::Duration;
 
-use sqlx::postgres::{PgArguments, PgConnectOptions, PgListener, PgPoolOptions};
-use sqlx::{Arguments, AssertSqlSafe, ConnectOptions, Connection, PgConnection, PgPool};
+use sqlx::postgres::{PgArguments, PgConnectOptions, PgListener, PgPoolOptions, PgRow};
+use sqlx::{
+    Arguments, AssertSqlSafe, ConnectOptions, Connection, PgConnection, PgPool, Row as _, TypeInfo,
+    ValueRef,
+};
 
 use super::query::{LIST, ROWS};
 use super::{Query, Row, Value};
@@ -100,25 +103,26 @@ pub(super) async fn fetch(link: &mut PgConnection, query: Query) -> sqlx::Result
     for value in &values {
         let added = match value {
             Value::Int(number) => arguments.add(number),
-            Value::Blob(bytes) => arguments.add(bytes),
+            Value::Blob(bytes) => arguments.add(&bytes[..]),
             Value::Text(text) => arguments.add(text),
+            Value::Null => arguments.add(None::<i64>),
         };
         added.map_err(sqlx::Error::Encode)?;
     }
     for column in 0..width {
         macro_rules! add_all {
-            ($kind:ident) => {{
+            ($kind:ident, $convert:expr) => {{
                 let items = cells[column..].iter().step_by(width).filter_map(|cell| match cell {
                     Value::$kind(item) => Some(item),
                     _ => None,
                 });
-                arguments.add(items.cloned().collect::<Vec<_>>())
+                arguments.add(items.map($convert).collect::<Vec<_>>())
             }};
         }
         let added = match cells[column] {
-            Value::Int(_) => add_all!(Int),
-            Value::Blob(_) => add_all!(Blob),
-            Value::Text(_) => add_all!(Text),
+            Value::Int(_) | Value::Null => add_all!(Int, |number| *number),
+            Value::Blob(_) => add_all!(Blob, |bytes| &bytes[..]),
+            Value::Text(_) => add_all!(Text, String::as_str),
         };
         added.map_err(sqlx::Error::Encode)?;
     }
@@ -131,5 +135,16 @@ pub(super) async fn fetch(link: &mut PgConnection, query: Query) -> sqlx::Result
         text = text.replace(LIST, &format!("= ANY({arrays})")).replace(ROWS, &rows).into();
     }
     let rows = sqlx::query_with(AssertSqlSafe(text), arguments).fetch_all(link).await?;
-    Ok(rows.into_iter().map(Row::Postgres).collect())
+    rows.iter().map(|row| (0..row.len()).map(|index| value(row, index)).collect()).collect()
+}
+
+fn value(row: &PgRow, index: usize) -> sqlx::Result<Value> {
+    let raw = row.try_get_raw(index)?;
+    Ok(match raw.type_info().name() {
+        _ if raw.is_null() => Value::Null,
+        "INT8" => Value::Int(row.try_get_unchecked(index)?),
+        "BYTEA" => Value::Blob(row.try_get_unchecked::<Vec<u8>, _>(index)?.into()),
+        "TEXT" => Value::Text(row.try_get_unchecked(index)?),
+        _ => Value::Null,
+    })
 }

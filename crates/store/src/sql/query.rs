@@ -4,16 +4,20 @@
 //! `IN {list}`, and `{rows}`, a `SELECT` of whole rows. Text from users is only ever a value.
 
 use bytes::Bytes;
-use lofleet_wire::{Digest, PubKey};
+use lofleet_wire::{Digest, PubKey, choice};
 
 pub(super) const LIST: &str = "IN {list}";
 pub(super) const ROWS: &str = "{rows}";
 
-#[derive(Clone, Debug)]
-pub(crate) enum Value {
-    Int(i64),
-    Blob(Vec<u8>),
-    Text(String),
+choice! {
+    /// Backups hold its encoding.
+    pub(crate) enum Value {
+        0 => Int(i64),
+        1 => Blob(Bytes),
+        2 => Text(String),
+        /// Or anything else, which no table holds.
+        3 => Null,
+    }
 }
 
 macro_rules! value_from {
@@ -31,14 +35,14 @@ value_from! {
     u64: number => Self::Int(number.try_into().unwrap_or(i64::MAX)),
     usize: number => Self::Int(number.try_into().unwrap_or(i64::MAX)),
     &str: text => Self::Text(text.into()),
-    &Bytes: bytes => Self::Blob(bytes.to_vec()),
+    &Bytes: bytes => Self::Blob(bytes.clone()),
     Digest: id => id.0.into(),
     PubKey: key => key.0.into(),
 }
 
 impl<const N: usize> From<[u8; N]> for Value {
     fn from(bytes: [u8; N]) -> Self {
-        Self::Blob(bytes.into())
+        Self::Blob(Bytes::copy_from_slice(&bytes))
     }
 }
 
@@ -57,7 +61,7 @@ impl Query {
         Self { text: text.into(), values, cells: Vec::new(), width: 0 }
     }
 
-    /// A long list may be split over several statements, so no `LIMIT` or sum may span it.
+    /// The statement may run once for each item, so no `LIMIT` or sum may span them.
     pub(crate) fn list(self, items: impl IntoIterator<Item: Into<Value>>) -> Self {
         self.rows(items.into_iter().map(|item| [item.into()]))
     }

@@ -2,88 +2,62 @@
 
 use bytes::Bytes;
 use lofleet_wire::{Digest, PubKey};
-use sqlx::Row as _;
-use sqlx::postgres::PgRow;
-use sqlx::sqlite::SqliteRow;
 
 use super::Value;
 
-pub(crate) enum Row {
-    Sqlite(SqliteRow),
-    Postgres(PgRow),
-}
+pub(crate) type Row = Vec<Value>;
 
+/// Each gives `None` for what is not of its type.
 pub(crate) trait Column: Sized {
-    fn read(row: &Row, index: usize) -> sqlx::Result<Self>;
+    fn read(value: Value) -> Option<Self>;
 }
 
 pub(crate) trait FromRow: Sized {
-    fn from_row(row: &Row) -> sqlx::Result<Self>;
+    fn from_row(row: Row) -> Option<Self>;
 }
 
 macro_rules! column {
-    ($($type:ty: $stored:ty => $convert:expr),* $(,)?) => {$(
+    ($($type:ty: $kind:ident($stored:ident) => $converted:expr),* $(,)?) => {$(
         impl Column for $type {
-            fn read(row: &Row, index: usize) -> sqlx::Result<Self> {
-                let stored: $stored = match row {
-                    Row::Sqlite(row) => row.try_get(index)?,
-                    Row::Postgres(row) => row.try_get(index)?,
-                };
-                $convert(stored).map_err(|error| sqlx::Error::Decode(Box::new(error)))
+            fn read(value: Value) -> Option<Self> {
+                if let Value::$kind($stored) = value { $converted } else { None }
             }
         }
     )*};
 }
 
 column! {
-    i64: i64 => Self::try_from,
-    u64: i64 => Self::try_from,
-    String: &str => Self::try_from,
-    Bytes: Vec<u8> => Self::try_from,
-    [u8; 16]: &[u8] => Self::try_from,
-    [u8; 32]: &[u8] => Self::try_from,
-    Digest: &[u8] => |bytes| <[u8; 32]>::try_from(bytes).map(Self),
-    PubKey: &[u8] => |bytes| <[u8; 32]>::try_from(bytes).map(Self),
+    i64: Int(number) => Some(number),
+    u64: Int(number) => number.try_into().ok(),
+    String: Text(text) => Some(text),
+    Bytes: Blob(bytes) => Some(bytes),
+    [u8; 16]: Blob(bytes) => bytes[..].try_into().ok(),
+    [u8; 32]: Blob(bytes) => bytes[..].try_into().ok(),
+    Digest: Blob(bytes) => bytes[..].try_into().ok().map(Self),
+    PubKey: Blob(bytes) => bytes[..].try_into().ok().map(Self),
 }
 
 impl<T: Column> FromRow for T {
-    fn from_row(row: &Row) -> sqlx::Result<Self> {
-        T::read(row, 0)
+    fn from_row(row: Row) -> Option<Self> {
+        T::read(row.into_iter().next()?)
     }
 }
 
-/// Whatever the row holds.
-impl FromRow for Vec<Value> {
-    fn from_row(row: &Row) -> sqlx::Result<Self> {
-        let width = match row {
-            Row::Sqlite(row) => row.len(),
-            Row::Postgres(row) => row.len(),
-        };
-        let value = |index| {
-            i64::read(row, index)
-                .map(Value::Int)
-                .or_else(|_| String::read(row, index).map(Value::Text))
-                .or_else(|_| Bytes::read(row, index).map(|bytes| Value::Blob(bytes.into())))
-        };
-        (0..width).map(value).collect()
+impl FromRow for Row {
+    fn from_row(row: Row) -> Option<Self> {
+        Some(row)
     }
 }
 
 macro_rules! tuples {
-    ($(($($type:ident $index:tt),*))*) => {$(
+    ($(($($type:ident)*))*) => {$(
         impl<$($type: Column),*> FromRow for ($($type),*) {
-            fn from_row(row: &Row) -> sqlx::Result<Self> {
-                Ok(($($type::read(row, $index)?),*))
+            fn from_row(row: Row) -> Option<Self> {
+                let mut values = row.into_iter();
+                Some(($($type::read(values.next()?)?),*))
             }
         }
     )*};
 }
 
-tuples! {
-    (A 0, B 1)
-    (A 0, B 1, C 2)
-    (A 0, B 1, C 2, D 3)
-    (A 0, B 1, C 2, D 3, E 4)
-    (A 0, B 1, C 2, D 3, E 4, F 5)
-    (A 0, B 1, C 2, D 3, E 4, F 5, G 6)
-}
+tuples! { (A B) (A B C) (A B C D) (A B C D E) (A B C D E F) (A B C D E F G) }

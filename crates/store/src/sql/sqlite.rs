@@ -1,11 +1,17 @@
 //! SQLite: one writer and a few readers on a write-ahead log that is flushed at each commit.
+//!
+//! A statement runs on a thread that may block. [`in_one_go`] moves a whole transaction there, which
+//! saves two changes of thread for each statement.
 
+use std::cell::Cell;
 use std::fs::{File, TryLockError};
 use std::path::Path;
-use std::time::Duration;
+use std::sync::Arc;
 
-use sqlx::sqlite::{SqliteArguments, SqliteConnectOptions, SqlitePoolOptions};
-use sqlx::{Arguments, AssertSqlSafe, SqliteConnection};
+use parking_lot::Mutex;
+use rusqlite::types::{ToSqlOutput, ValueRef};
+use rusqlite::{Connection, ToSql};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::query::{LIST, ROWS};
 use super::{Query, Row, Sql, Value};
@@ -14,12 +20,35 @@ use crate::{Failure, OpenError};
 
 const DATABASE_FILE: &str = "metadata.sqlite";
 const LOCK_FILE: &str = "lock";
-const READERS: u32 = 4;
-const WAIT_FOR_CONNECTION: Duration = Duration::from_secs(60);
-/// With at most 16 columns, this stays below SQLite's limit of 32,766 values.
-const MAX_ROWS_PER_STATEMENT: usize = 512;
+const READERS: usize = 4;
+const PREPARED_STATEMENTS: usize = 128;
 
-pub(super) async fn open(folder: &Path) -> Result<Sql, OpenError> {
+/// On macOS a plain flush stops at the drive's cache. A long log lets a checkpoint write a page
+/// that many commits changed only once.
+const WRITER: &str = "PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL; \
+    PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA temp_store = MEMORY; \
+    PRAGMA wal_autocheckpoint = 4000; PRAGMA journal_size_limit = 33554432; \
+    PRAGMA cache_size = -16384";
+const READER: &str = "PRAGMA query_only = ON; PRAGMA temp_store = MEMORY";
+
+thread_local! {
+    static MAY_BLOCK: Cell<bool> = const { Cell::new(false) };
+}
+
+pub(crate) struct Pool {
+    idle: Mutex<Vec<Connection>>,
+    turns: Arc<Semaphore>,
+    size: usize,
+}
+
+/// A connection, which rolls back and returns to its pool when dropped.
+pub(super) struct Lent {
+    connection: Option<Connection>,
+    pool: Arc<Pool>,
+    _turn: OwnedSemaphorePermit,
+}
+
+pub(super) fn open(folder: &Path) -> Result<Sql, OpenError> {
     let folder_error = |source| OpenError::Folder { path: folder.into(), source };
     make_folder(folder).map_err(folder_error)?;
     let lock = File::create(folder.join(LOCK_FILE)).map_err(folder_error)?;
@@ -27,84 +56,134 @@ pub(super) async fn open(folder: &Path) -> Result<Sql, OpenError> {
         TryLockError::WouldBlock => OpenError::InUse(folder.into()),
         TryLockError::Error(error) => folder_error(error),
     })?;
-    let options = SqliteConnectOptions::new()
-        .filename(folder.join(DATABASE_FILE))
-        .statement_cache_capacity(200)
-        .row_buffer_size(1024)
-        .pragma("synchronous", "FULL")
-        // On macOS a plain flush stops at the drive's cache.
-        .pragma("fullfsync", "ON")
-        .pragma("temp_store", "MEMORY");
-    let writing = options
-        .clone()
-        .create_if_missing(true)
-        .pragma("auto_vacuum", "INCREMENTAL")
-        .pragma("journal_mode", "WAL")
-        .pragma("journal_size_limit", "67108864")
-        .pragma("cache_size", "-16384");
-    let pool = |size| {
-        let pool = SqlitePoolOptions::new().max_connections(size).test_before_acquire(false);
-        pool.acquire_timeout(WAIT_FOR_CONNECTION).idle_timeout(None).max_lifetime(None)
-    };
-    let writer = pool(1).connect_with(writing).await.map_err(Failure::from)?;
-    let readers = pool(READERS).connect_lazy_with(options.pragma("query_only", "ON"));
-    Ok(Sql::Sqlite { readers, writer, _lock: lock })
+    // An absolute path is never taken for a URI.
+    let file = std::path::absolute(folder.join(DATABASE_FILE)).map_err(folder_error)?;
+    let writer = Pool::open(&file, 1, WRITER)?;
+    Ok(Sql::Sqlite { readers: Pool::open(&file, READERS, READER)?, writer, _lock: lock })
 }
 
-pub(super) async fn fetch(link: &mut SqliteConnection, query: Query) -> sqlx::Result<Vec<Row>> {
-    let Query { text, values, cells, width } = query;
-    let mut cells = cells.into_iter();
-    let mut rows = Vec::new();
-    loop {
-        let (text, arguments) = expand(&text, &values, &mut cells, width);
-        let fetched = sqlx::query_with(AssertSqlSafe(text), arguments).fetch_all(&mut *link);
-        rows.extend(fetched.await?.into_iter().map(Row::Sqlite));
-        if cells.len() == 0 {
-            return Ok(rows);
+impl Pool {
+    fn open(file: &Path, size: usize, settings: &str) -> Result<Arc<Self>, Failure> {
+        let connect = |_| {
+            let connection = Connection::open(file)?;
+            connection.set_prepared_statement_cache_capacity(PREPARED_STATEMENTS);
+            connection.execute_batch(settings).map(|()| connection)
+        };
+        let idle = (0..size).map(connect).collect::<Result<Vec<_>, _>>()?.into();
+        Ok(Arc::new(Self { idle, turns: Semaphore::new(size).into(), size }))
+    }
+
+    pub(super) async fn lend(self: &Arc<Self>) -> Result<Lent, Failure> {
+        let turn = self.turns.clone().acquire_owned().await.map_err(|_| Failure::Stopped)?;
+        Ok(Lent { connection: self.idle.lock().pop(), pool: self.clone(), _turn: turn })
+    }
+
+    pub(super) async fn close(&self) {
+        let _all = self.turns.acquire_many(self.size as u32).await;
+        self.turns.close();
+        self.idle.lock().clear();
+    }
+}
+
+impl Drop for Lent {
+    fn drop(&mut self) {
+        if let Some(connection) = self.connection.take() {
+            if !connection.is_autocommit() {
+                // If this fails, so does the next BEGIN, whose connection is then rolled back.
+                let _ = connection.execute_batch("ROLLBACK");
+            }
+            self.pool.idle.lock().push(connection);
         }
     }
 }
 
-/// Writes the statement with `?` for each value, taking as many rows from `cells` as fit. The
-/// count is padded with nulls to a power of two, so that few statements have to be prepared.
-fn expand(
-    mut rest: &str,
-    values: &[Value],
-    cells: &mut std::vec::IntoIter<Value>,
-    width: usize,
-) -> (String, SqliteArguments) {
-    let count = (cells.len() / width.max(1)).next_power_of_two().min(MAX_ROWS_PER_STATEMENT);
-    let (mut text, mut arguments) = (String::new(), SqliteArguments::default());
-    arguments.reserve(values.len() + count * width, 0);
-    while let Some(at) = rest.find(['$', '{']) {
-        text.push_str(&rest[..at]);
-        rest = &rest[at..];
-        if let [b'$', digit @ b'1'..=b'9', ..] = rest.as_bytes() {
-            text.push('?');
-            bind(&mut arguments, Some(values[usize::from(digit - b'1')].clone()));
-            rest = &rest[2..];
-            continue;
-        }
-        let repeated = |item: &str, count| vec![item; count].join(",");
-        if let Some(after) = rest.strip_prefix(ROWS) {
-            let rows = repeated(&format!("({})", repeated("?", width)), count);
-            text.push_str(&format!("SELECT * FROM (VALUES {rows}) WHERE column1 NOTNULL"));
-            rest = after;
-        } else {
-            text.push_str(&format!("({})", repeated("?", count)));
-            rest = &rest[LIST.len() - "IN ".len()..];
-        }
-        (0..count * width).for_each(|_| bind(&mut arguments, cells.next()));
-    }
-    (text + rest, arguments)
+pub(super) async fn in_one_go<T: Send + 'static>(
+    work: impl Future<Output = T> + Send + 'static,
+) -> Result<T, Failure> {
+    let runtime = tokio::runtime::Handle::current();
+    let run = move || {
+        MAY_BLOCK.set(true);
+        let output = runtime.block_on(work);
+        MAY_BLOCK.set(false);
+        output
+    };
+    tokio::task::spawn_blocking(run).await.map_err(|_| Failure::Stopped)
 }
 
-fn bind(arguments: &mut SqliteArguments, value: Option<Value>) {
-    let added = match value {
-        Some(Value::Int(number)) => arguments.add(number),
-        Some(Value::Blob(bytes)) => arguments.add(bytes),
-        Some(Value::Text(text)) => arguments.add(text),
-        None => arguments.add(None::<i64>),
+/// `slot` is empty while the statement runs, and stays so if the caller stops waiting.
+pub(super) async fn fetch(slot: &mut Option<Lent>, query: Query) -> Result<Vec<Row>, Failure> {
+    let lent = slot.take().ok_or(Failure::Stopped)?;
+    let work = move || (lent.connection.as_ref().map(|connection| run(connection, &query)), lent);
+    let (rows, lent) = match MAY_BLOCK.get() {
+        true => work(),
+        false => tokio::task::spawn_blocking(work).await.map_err(|_| Failure::Stopped)?,
     };
-    added.expect("these types always encode");
+    *slot = Some(lent);
+    Ok(rows.ok_or(Failure::Stopped)??)
+}
+
+/// A statement with a mark runs once for each item or row, which costs SQLite no round trip.
+fn run(
+    connection: &Connection,
+    Query { text, values, cells, width }: &Query,
+) -> rusqlite::Result<Vec<Row>> {
+    let mut statement = connection.prepare_cached(&expand(text, values.len(), *width))?;
+    for (index, value) in values.iter().enumerate() {
+        statement.raw_bind_parameter(index + 1, value)?;
+    }
+    let is_split = connection.is_autocommit() && cells.len() > *width;
+    let together = is_split.then(|| connection.unchecked_transaction()).transpose()?;
+    let mut found = Vec::new();
+    for cells in cells.chunks((*width).max(1)).chain((*width == 0).then_some(&[][..])) {
+        for (index, cell) in cells.iter().enumerate() {
+            statement.raw_bind_parameter(values.len() + index + 1, cell)?;
+        }
+        let mut rows = statement.raw_query();
+        while let Some(row) = rows.next()? {
+            let columns = 0..row.as_ref().column_count();
+            found.push(
+                columns.map(|index| row.get_ref(index).map(value)).collect::<Result<_, _>>()?,
+            );
+        }
+    }
+    together.map_or(Ok(()), rusqlite::Transaction::commit).map(|()| found)
+}
+
+fn expand(text: &str, values: usize, width: usize) -> String {
+    let text = text.replace('$', "?");
+    if width == 0 {
+        return text;
+    }
+    let listed =
+        |item: &dyn Fn(usize) -> String| (1..=width).map(item).collect::<Vec<_>>().join(",");
+    if text.contains(LIST) {
+        text.replace(LIST, &format!("= ?{}", values + 1))
+    } else if text.starts_with("INSERT") {
+        text.replace(ROWS, &format!("VALUES ({})", listed(&|n| format!("?{}", values + n))))
+    } else {
+        text.replace(
+            ROWS,
+            &format!("SELECT {}", listed(&|n| format!("?{} AS column{n}", values + n))),
+        )
+    }
+}
+
+fn value(stored: ValueRef) -> Value {
+    match stored {
+        ValueRef::Integer(number) => Value::Int(number),
+        ValueRef::Blob(bytes) => Value::Blob(bytes.to_vec().into()),
+        ValueRef::Text(text) => Value::Text(String::from_utf8_lossy(text).into()),
+        ValueRef::Null | ValueRef::Real(_) => Value::Null,
+    }
+}
+
+impl ToSql for Value {
+    fn to_sql(&self) -> rusqlite::Result<ToSqlOutput<'_>> {
+        Ok(ToSqlOutput::Borrowed(match self {
+            Self::Int(number) => ValueRef::Integer(*number),
+            Self::Blob(bytes) => ValueRef::Blob(bytes),
+            Self::Text(text) => ValueRef::Text(text.as_bytes()),
+            Self::Null => ValueRef::Null,
+        }))
+    }
 }

@@ -102,7 +102,7 @@ impl<T: Wire> Wire for Vec<T> {
     }
 }
 
-/// Written in ascending order and read in any: the one place where two encodings give one value.
+/// Written in ascending order and read in any, so two encodings can give one value.
 impl<K: Wire + Ord, V: Wire> Wire for BTreeMap<K, V> {
     fn encode(&self, out: &mut Vec<u8>) {
         put_varint(out, self.len() as u64);
