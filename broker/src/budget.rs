@@ -20,6 +20,8 @@ const BROKER_SMALL_BYTES: usize = 16 * MIB;
 const BROKER_LARGE_BYTES: usize = 64 * MIB;
 const ACCOUNT_INCOMING_BYTES: usize = 24 * MIB;
 const ACCOUNT_OUTGOING_BYTES: usize = 32 * MIB;
+/// The requests of one account that walk a tree or a history at one time.
+const ACCOUNT_WALKS: usize = 8;
 /// About what a request's task and rows take, whatever its size.
 const LEAST_CHARGE_BYTES: usize = 4096;
 
@@ -55,6 +57,7 @@ impl Pool {
 pub(crate) struct Allowance {
     incoming: Pool,
     outgoing: Pool,
+    walks: Pool,
     /// The time that one request is worth.
     pause: Duration,
     /// When the requests so far will have been paid for.
@@ -72,6 +75,10 @@ impl Allowance {
         if paid_until > now + BURST {
             Box::pin(tokio::time::sleep_until(paid_until - BURST)).await;
         }
+    }
+
+    pub(crate) async fn walk(&self) -> Permit {
+        self.walks.take(1).await
     }
 
     /// Room for a block on its way to a client.
@@ -111,6 +118,7 @@ impl Budgets {
         let new = || Allowance {
             incoming: Pool::new(ACCOUNT_INCOMING_BYTES),
             outgoing: Pool::new(ACCOUNT_OUTGOING_BYTES),
+            walks: Pool::new(ACCOUNT_WALKS),
             pause: Duration::from_secs(1) / self.requests_per_second.get(),
             paid_until: Instant::now().into(),
         };

@@ -64,6 +64,7 @@ impl From<WriteError> for Refusal {
     fn from(error: WriteError) -> Self {
         let code = match error {
             WriteError::BlockMissing(_) => ResultCode::BLOCKS_MISSING,
+            WriteError::Busy => ResultCode::BROKER_FAILED,
             WriteError::OverQuota(..) => ResultCode::QUOTA_EXCEEDED,
             WriteError::NotFound(_) => ResultCode::NOT_FOUND,
             WriteError::TreeTooLarge | WriteError::TooMany(..) => ResultCode::LIMIT_EXCEEDED,

@@ -1,6 +1,8 @@
 //! Checks events' signatures in batches, and passes the good ones to the store in their order.
 
+use futures::StreamExt;
 use futures::future::BoxFuture;
+use futures::stream::FuturesOrdered;
 use lofleet_store::{Author, Store, WriteError};
 use lofleet_wire::limits::{MAX_BLOCK_BYTES, MAX_EVENT_BYTES, MAX_IDS_PER_REQUEST};
 use lofleet_wire::{Cursor, Event, Raw, ResultCode, SignatureBatch};
@@ -9,7 +11,8 @@ use tokio::task::JoinSet;
 
 use crate::refusal::{Outcome, Refusal, within};
 
-const MAX_BATCH: usize = 256;
+/// A larger batch is hardly cheaper for each signature, and keeps the store waiting.
+const MAX_BATCH: usize = 128;
 /// Up to this many are checked in place, which is quicker than waking a thread.
 const MAX_INLINE_BATCH: usize = 4;
 
@@ -27,18 +30,8 @@ pub(crate) struct Verifier(mpsc::UnboundedSender<Job>);
 
 impl Verifier {
     pub(crate) fn start(store: Store, tasks: &mut JoinSet<()>) -> Self {
-        let (jobs, mut queue) = mpsc::unbounded_channel();
-        tasks.spawn(async move {
-            let mut jobs = Vec::new();
-            while queue.recv_many(&mut jobs, MAX_BATCH).await > 0 {
-                let (store, jobs) = (store.clone(), std::mem::take(&mut jobs));
-                if jobs.len() <= MAX_INLINE_BATCH {
-                    verify(&store, jobs);
-                } else if tokio::task::spawn_blocking(move || verify(&store, jobs)).await.is_err() {
-                    return;
-                }
-            }
-        });
+        let (jobs, queue) = mpsc::unbounded_channel();
+        tasks.spawn(run(store, queue));
         Self(jobs)
     }
 
@@ -60,16 +53,39 @@ impl Verifier {
     }
 }
 
-fn verify(store: &Store, jobs: Vec<Job>) {
+/// Batches are checked side by side, one for each core, and handed on in turn.
+async fn run(store: Store, mut queue: mpsc::UnboundedReceiver<Job>) {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let (mut checking, mut jobs) = (FuturesOrdered::new(), Vec::new());
+    loop {
+        let checked = tokio::select! {
+            biased;
+            Some(checked) = checking.next() => checked,
+            1.. = queue.recv_many(&mut jobs, MAX_BATCH), if checking.len() < cores => {
+                let jobs = std::mem::take(&mut jobs);
+                if jobs.len() > MAX_INLINE_BATCH || !checking.is_empty() {
+                    checking.push_back(tokio::task::spawn_blocking(|| verify(jobs)));
+                    continue;
+                }
+                Ok(verify(jobs))
+            }
+            else => return,
+        };
+        let Ok(checked) = checked else { return };
+        for (job, holds) in checked {
+            let committing = holds.then(|| Box::pin(store.publish(job.author, job.event)) as _);
+            let _ = job.queued.send(committing);
+        }
+    }
+}
+
+fn verify(jobs: Vec<Job>) -> impl Iterator<Item = (Job, bool)> {
     let mut batch = SignatureBatch::default();
     for Job { event, .. } in &jobs {
         let (message, sig) = event.signed();
         batch.push(event.topic(), &message, sig);
     }
-    for (job, holds) in jobs.into_iter().zip(batch.verify(&mut rand::rng())) {
-        let committing = holds.then(|| Box::pin(store.publish(job.author, job.event)) as _);
-        let _ = job.queued.send(committing);
-    }
+    jobs.into_iter().zip(batch.verify(&mut rand::rng()))
 }
 
 fn check_shape(event: &Raw<Event>) -> Outcome<()> {

@@ -3,6 +3,7 @@
 use std::{fmt::Debug, sync::Arc, time::Duration};
 
 use futures::StreamExt;
+use futures::future::LocalBoxFuture;
 use k8s_openapi::api::{
     apps::v1::StatefulSet,
     core::v1::{PersistentVolumeClaim, Pod, Service},
@@ -36,7 +37,12 @@ const MAX_CONCURRENT_RECONCILES: u16 = 16;
 const DEBOUNCE: Duration = Duration::from_millis(100);
 
 /// Runs the operator until it receives SIGTERM or SIGINT.
-pub async fn run(config: Config) -> Result<(), RunError> {
+pub fn run(config: Config) -> LocalBoxFuture<'static, Result<(), RunError>> {
+    // Boxed, so that it is compiled in this crate and not again with each build of the program.
+    Box::pin(serve(config))
+}
+
+async fn serve(config: Config) -> Result<(), RunError> {
     let client = Client::try_default().await.map_err(|error| RunError::NoCluster(error.into()))?;
     let communities = Api::<Watched>::all(client.clone());
     check_definition(&communities).await?;

@@ -38,6 +38,9 @@ async fn run(seed: u64, count: u64) {
         let label = format!("fault {number} of seed {seed}, {fault:?}");
         fleet.suffer(fault, &mut rng, workload.makes_progress(&label)).await;
         *counts.entry(fault).or_default() += 1;
+        if number % 100 == 99 {
+            println!("{} faults so far", number + 1);
+        }
     }
     let checked = workload.stop_and_check().await;
     let collected = fleet.check();

@@ -109,6 +109,10 @@ fn a_community_moves_to_postgresql_and_keeps_its_key_members_and_files() {
         let refusal = setup.replica().data_at(setup.data()).try_start().err().unwrap();
         assert!(refusal.contains("has been moved"), "{refusal}");
 
+        if !is_in_bucket_already {
+            let old_packs = setup.replica().data_at(setup.data()).database(database.clone());
+            assert!(old_packs.try_start().err().unwrap().contains("does not hold the packs"));
+        }
         let broker = setup.database(database).s3(&minio, &bucket).start();
         bo.run(["login", &invitation]).ok();
         bo.run(["repo", "join", &link]).ok();

@@ -66,7 +66,7 @@ pub(super) async fn put(
 
 pub(super) async fn get(items: Items, overlay: Overlay, get: BlockGet) -> Outcome<()> {
     if get.include_children {
-        let _turn = items.peer.walks.take(1).await;
+        let _turn = items.peer.allowance.walk().await;
         return Box::pin(send_trees(&items, overlay, &[get.id])).await;
     }
     let loaded =
@@ -88,7 +88,7 @@ pub(super) async fn copy(peer: Arc<Peer>, author: Author, copy: ObjectCopy) -> O
     if copy.expiry.is_some_and(|expiry| expiry.to_time() <= SystemTime::now()) {
         return Err(Refusal::bad_value("that expiry has passed"));
     }
-    let (_turn, mut walk) = (peer.walks.take(1).await, TreeWalk::new(&[copy.id]));
+    let mut walk = TreeWalk::new(&[copy.id]);
     let (mut copies, mut puts) = (HashMap::new(), JoinSet::new());
     while let Some(Loaded { block, room }) = peer.next(author.overlay, &mut walk).await? {
         let children = block.children.iter().map(|child| copies[child]).collect();

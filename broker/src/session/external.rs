@@ -67,6 +67,8 @@ async fn answer(
     let (items, overlay) =
         (Items::external(peer, *id), store.overlay(terms.overlay, &terms.overlay_key));
     let sending = async {
+        let is_objects = matches!(query, GrantedQuery::Objects(_));
+        let _turn = if is_objects { Some(items.peer.allowance.walk().await) } else { None };
         match (query, &terms.scope) {
             (GrantedQuery::Objects(list), _) => {
                 blocks::send_trees(&items, overlay, &list.ids).await

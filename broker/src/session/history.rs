@@ -18,7 +18,7 @@ pub(super) async fn heads(
 ) -> Outcome<()> {
     within(request.known_heads.len(), MAX_IDS_PER_REQUEST, "ids in a request")?;
     let (peer, known) = (&items.peer, BTreeSet::from_iter(request.known_heads.iter().copied()));
-    let (store, _turn) = (&peer.context.store, peer.walks.take(1).await);
+    let (store, _turn) = (&peer.context.store, peer.allowance.walk().await);
     let topic = store.topic(overlay, request.topic);
     for head in &store.heads(topic).await? - &known {
         if let Some(event) = store.event(topic, head).await? {
@@ -38,7 +38,7 @@ pub(super) async fn sync(
 ) -> Outcome<()> {
     let count = request.heads.len().max(request.known_heads.len());
     within(count, MAX_IDS_PER_REQUEST, "ids in a request")?;
-    let _turn = items.peer.walks.take(1).await;
+    let _turn = items.peer.allowance.walk().await;
     let commits = items.peer.context.store.lacking(overlay, topic, request).await?;
     blocks::send_trees(items, overlay, &commits).await
 }

@@ -72,8 +72,7 @@ impl Session {
             // In turn with reading, so that a change of mind is not overtaken.
             OverlayOp::TopicSub(sub) => reply.send(subscribe(&context.store, author, sub).await),
             OverlayOp::TopicUnsub(only) => {
-                let done = context.store.unsubscribe(author, only.topic).await;
-                reply.send(done.map(|()| None).map_err(Refusal::from));
+                reply.send(done(context.store.unsubscribe(author, only.topic).await));
             }
             OverlayOp::Follow(follow) => {
                 self.follow(topic(follow.topic), follow.after, reply).await
@@ -97,16 +96,16 @@ impl Session {
                 reply.when(blocks::missing(context, overlay, list.ids))
             }
             OverlayOp::ObjectPin(IdOnly { id }) => {
-                reply.in_turn(async move { context.store.pin(author, id).await })
+                reply.in_turn(async move { done(context.store.pin(author, id).await) })
             }
             OverlayOp::ObjectUnpin(IdOnly { id }) => {
-                reply.in_turn(async move { context.store.unpin(author, id).await })
+                reply.in_turn(async move { done(context.store.unpin(author, id).await) })
             }
             OverlayOp::ObjectDel(IdOnly { id }) => {
-                reply.in_turn(async move { context.store.delete(author, id).await })
+                reply.in_turn(async move { done(context.store.delete(author, id).await) })
             }
             OverlayOp::ObjectCopy(copy) => {
-                reply.when(blocks::copy(self.peer.clone(), author, copy))
+                reply.in_turn(blocks::copy(self.peer.clone(), author, copy))
             }
             OverlayOp::BranchHeads(request) => reply.stream(ResultCode::OK, |items| async move {
                 history::heads(&items, overlay, &request).await
@@ -146,6 +145,10 @@ impl Session {
         context.joins.record(&context.store, &self.login, overlay).await;
         Ok(None)
     }
+}
+
+fn done(result: Result<(), impl Into<Refusal>>) -> Outcome<Answer> {
+    result.map(|()| None).map_err(Into::into)
 }
 
 async fn subscribe(

@@ -18,8 +18,6 @@ use crate::socket;
 
 /// The blocks that are read for one connection and not yet sent.
 const OUTGOING_BYTES: usize = 8 * 1024 * 1024;
-/// The requests of one connection that walk a tree or a history at one time.
-const MAX_WALKS: usize = 8;
 
 /// The other end of a connection, as requests that run beside it know it.
 pub(super) struct Peer {
@@ -28,7 +26,6 @@ pub(super) struct Peer {
     pub(super) allowance: Arc<Allowance>,
     pub(super) version: Version,
     pub(super) outgoing: Pool,
-    pub(super) walks: Pool,
 }
 
 impl Peer {
@@ -39,8 +36,8 @@ impl Peer {
         version: Version,
     ) -> Arc<Self> {
         let allowance = context.budgets.of(user);
-        let (outgoing, walks) = (Pool::new(OUTGOING_BYTES), Pool::new(MAX_WALKS));
-        Arc::new(Self { context, outbox, allowance, version, outgoing, walks })
+        let outgoing = Pool::new(OUTGOING_BYTES);
+        Arc::new(Self { context, outbox, allowance, version, outgoing })
     }
 }
 
@@ -76,16 +73,13 @@ impl Reply {
         tokio::spawn(async move { self.send(work.await) });
     }
 
-    /// Like [`Self::when`], for work that has a transaction to itself and so must take turns.
-    pub(super) fn in_turn<E>(mut self, work: impl Future<Output = Result<(), E>> + Send + 'static)
-    where
-        Refusal: From<E>,
-    {
+    /// Like [`Self::when`], for work that walks a tree, and so waits for its account's turn.
+    pub(super) fn in_turn(mut self, work: impl Future<Output = Outcome<Answer>> + Send + 'static) {
         self.held.1.release_broker();
         let peer = self.peer.clone();
         self.when(async move {
-            let _turn = peer.walks.take(1).await;
-            Ok(work.await.map(|()| None)?)
+            let _turn = peer.allowance.walk().await;
+            work.await
         });
     }
 

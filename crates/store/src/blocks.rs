@@ -26,14 +26,15 @@ pub struct Found {
 
 enum Source {
     Pack(Slot),
-    Event(Bytes),
+    /// Its size. The bytes are not kept, since the caller may have to wait for room.
+    Event(usize),
 }
 
 impl Found {
     pub fn size(&self) -> usize {
         match &self.source {
             Source::Pack(slot) => slot.size as usize,
-            Source::Event(block) => block.len(),
+            Source::Event(size) => *size,
         }
     }
 }
@@ -63,7 +64,9 @@ impl Store {
     pub async fn find(&self, overlay: Overlay, id: Digest) -> Result<Option<Found>, Failure> {
         let source = match self.slot(overlay, id).await? {
             Some(slot) => Some(Source::Pack(slot)),
-            None => Box::pin(self.in_log(overlay, id)).await?.map(Source::Event),
+            None => {
+                Box::pin(self.in_log(overlay, id)).await?.map(|block| Source::Event(block.len()))
+            }
         };
         Ok(source.map(|source| Found { overlay, id, source }))
     }
@@ -72,7 +75,12 @@ impl Store {
     pub async fn read(&self, Found { overlay, id, source }: Found) -> Result<Bytes, ReadError> {
         let slot = match source {
             Source::Pack(slot) => slot,
-            Source::Event(block) => return Ok(block),
+            Source::Event(_) => {
+                let block =
+                    Box::pin(self.in_log(overlay, id)).await?.ok_or(ReadError::NotFound(id))?;
+                // A copy lets go of the rest of the event.
+                return Ok(Bytes::copy_from_slice(&block));
+            }
         };
         if let Some(block) = self.0.cache.get(&id) {
             return Ok(block);

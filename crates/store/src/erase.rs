@@ -49,9 +49,7 @@ async fn shorten(
         WHERE topic = $1 AND position > (SELECT position FROM topics WHERE id = $1) - $2 \
         RETURNING payer, CAST(length(body) AS BIGINT)";
     for (payer, size) in transaction.all(query!(delete, topic, STEP_ROWS)).await? {
-        if size > 0 {
-            ledger.refund(overlay, payer, size);
-        }
+        ledger.refund(overlay, payer, size);
     }
     transaction.run(query!("DELETE FROM frontiers WHERE topic = $1", topic)).await?;
     let last = "SELECT position, chain FROM events WHERE topic = $1 ORDER BY position DESC LIMIT 1";

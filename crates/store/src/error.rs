@@ -66,6 +66,8 @@ pub enum WriteError {
     Expired,
     #[error("the {0}'s quota of {1} bytes is used up; delete something, or ask an admin for more")]
     OverQuota(&'static str, u64),
+    #[error("too many large trees came at once; send it again")]
+    Busy,
     #[error("the limit is {0} {1}")]
     TooMany(usize, &'static str),
     #[error("the broker does not have block {0}")]

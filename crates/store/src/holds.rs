@@ -20,17 +20,15 @@ impl Store {
             is_copied = self.put(author, block).await.map(|_| true)?;
         }
         let (mut transaction, overlay) = (self.0.sql.begin().await?, author.overlay.id);
-        Ledger::lock_overlay(&mut transaction, author.overlay).await?;
+        let allowed =
+            Ledger::lock(&mut transaction, [author]).await?.may_hold(&author, &self.0.limits());
         let select = "SELECT size FROM blocks WHERE overlay = $1 AND id = $2 AND expiry > $3";
-        if transaction
-            .first::<i64>(query!(select, overlay, id, self.0.clock.now()))
-            .await?
-            .is_none()
-        {
+        let size =
+            transaction.first::<i64>(query!(select, overlay, id, self.0.clock.now())).await?;
+        if let Err(refusal) = size.ok_or(WriteError::NotFound(id)).and(allowed) {
             transaction.roll_back().await?;
-            return Err(WriteError::NotFound(id));
+            return Err(refusal);
         }
-        Ledger::open_account(&mut transaction, &author).await?;
         let pin = values![overlay, id, hold::PIN, author.account, author.account];
         transaction.run(query!(hold::INSERT).rows([pin])).await?;
         if is_copied {
@@ -40,6 +38,9 @@ impl Store {
     }
 
     pub async fn unpin(&self, author: Author, id: Digest) -> Result<(), WriteError> {
+        if self.slot(author.overlay, id).await?.is_none() {
+            return Ok(());
+        }
         let mut transaction = self.0.sql.begin().await?;
         let ledger = Ledger::lock_overlay(&mut transaction, author.overlay).await?;
         Ok(self.let_go(transaction, ledger, &author, vec![id]).await?)

@@ -85,13 +85,10 @@ impl Ledger {
         Ok(ledger)
     }
 
-    /// Names an account that may have no row yet.
-    pub(crate) async fn open_account(
-        transaction: &mut Connection,
-        author: &Author,
-    ) -> Result<(), Failure> {
-        let insert = "INSERT INTO ledgers VALUES ($1, $2, 0) ON CONFLICT DO NOTHING";
-        transaction.run(query!(insert, author.account, author.user)).await
+    /// A new hold costs nothing until others let go, so it is refused once that has passed a quota.
+    pub(crate) fn may_hold(&self, author: &Author, limits: &Limits) -> Result<(), WriteError> {
+        let entry = &self.entries[&author.account];
+        limits.check(author, [entry.used + entry.change, 0], 0)
     }
 
     /// Charges for a new block or event, unless that would pass a quota.
@@ -105,7 +102,7 @@ impl Ledger {
         limits.check(
             author,
             ids.map(|id| self.entries[&id].used + self.entries[&id].change),
-            size,
+            cost(size),
         )?;
         ids.into_iter().for_each(|id| self.add(id, cost(size)));
         Ok(())
@@ -113,6 +110,11 @@ impl Ledger {
 
     pub(crate) fn refund(&mut self, overlay: i64, payer: i64, size: u64) {
         [overlay, payer].into_iter().for_each(|id| self.add(id, -cost(size)));
+    }
+
+    /// For an expired event, whose row stays.
+    pub(crate) fn refund_body(&mut self, overlay: i64, payer: i64, size: u64) {
+        [overlay, payer].into_iter().for_each(|id| self.add(id, -(size as i64)));
     }
 
     pub(crate) fn transfer(&mut self, from: i64, to: i64, size: u64) {

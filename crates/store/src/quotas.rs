@@ -53,19 +53,19 @@ impl Limits {
         })
     }
 
-    /// Whether `size` more bytes fit beside what the member and the overlay have `used`.
+    /// Whether `more` bytes fit beside what the member and the overlay have `used`.
     pub(crate) fn check(
         &self,
         author: &Author,
         used: [i64; 2],
-        size: u64,
+        more: i64,
     ) -> Result<(), WriteError> {
         let payers = [
             ("member", Payer::Member(author.user)),
             ("overlay", Payer::Overlay(author.overlay.name)),
         ];
         for ((whose, payer), used) in payers.into_iter().zip(used) {
-            let wanted = u64::try_from(used + cost(size)).unwrap_or(0);
+            let wanted = u64::try_from(used + more).unwrap_or(0);
             if let Some(quota) = self.of(payer).filter(|&quota| wanted > quota) {
                 return Err(WriteError::OverQuota(whose, quota));
             }
@@ -107,7 +107,7 @@ impl Inner {
         if let Some(used) =
             self.sql.first::<(_, _)>(query!(select, account, overlay, block)).await?
         {
-            self.limits().check(author, used.into(), size)?;
+            self.limits().check(author, used.into(), cost(size))?;
             self.refused.0.lock().remove(&ids);
         }
         Ok(())

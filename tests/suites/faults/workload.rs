@@ -12,6 +12,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 const WRITERS: usize = 4;
 const SUBSCRIBERS: usize = 4;
+const READERS: usize = 12;
 /// Then a client tries another replica, and its first attempt may still take effect.
 const CLIENT_PATIENCE: Duration = Duration::from_millis(1500);
 /// Only catches hangs.
@@ -237,14 +238,18 @@ impl Workload {
             assert!(seen == logs[index % 2], "subscriber {index} saw another log");
         }
         let blocks: HashSet<_> = told.iter().flat_map(|told| &told.blocks).collect();
-        let mut session = shared.access.connect(1).await;
-        for &&id in &blocks {
-            assert_eq!(
-                session.get(id).await.map(|block| block.id()),
-                Ok(id),
-                "an acknowledged block is lost"
-            );
-        }
+        let ids: Vec<_> = blocks.iter().collect();
+        let read = async |ids: &[&&Digest]| {
+            let mut session = shared.access.connect(1).await;
+            for &&&id in ids {
+                assert_eq!(
+                    session.get(id).await.map(|block| block.id()),
+                    Ok(id),
+                    "an acknowledged block is lost"
+                );
+            }
+        };
+        futures::future::join_all(ids.chunks(ids.len().div_ceil(READERS)).map(read)).await;
         let retries = shared.retries.load(Relaxed);
         format!(
             "{} blocks and {} events acknowledged, {retries} retries",

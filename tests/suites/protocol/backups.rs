@@ -148,3 +148,19 @@ async fn a_damaged_or_foreign_backup_is_named_and_a_half_restored_store_does_not
     scene.broker = setup.start();
     assert_eq!(scene.member(0).await.get(block.id()).await.unwrap(), block);
 }
+
+#[test]
+fn pruning_drops_this_stores_old_backups_and_not_those_of_another_with_its_secret() {
+    let first = Broker::setup().member(samples::keypair().public()).start();
+    let folder = TempDir::new().unwrap();
+    let path = folder.path().to_str().unwrap();
+    let count = |name| fs::read_dir(folder.path().join(name)).unwrap().count();
+    first.admin(["backup", path]).ok();
+    let parts = count("metadata");
+    let empty_twin = first.setup.replica().start();
+    empty_twin.admin(["backup", path, "--keep=1"]).ok();
+    let all_parts = count("metadata");
+    empty_twin.admin(["backup", path, "--keep=1"]).ok();
+    assert_eq!((count("manifests"), count("metadata")), (2, all_parts));
+    assert!(all_parts > parts);
+}

@@ -70,10 +70,27 @@ async fn input_past_a_limit_is_refused_before_it_takes_memory() {
 async fn clients_that_do_not_read_cost_bounded_memory_delay_nobody_and_miss_nothing() {
     let (scene, topic, block) = (capped(), samples::keypair(), samples::leaf(2_000_000));
     let (mut writer, mut greedy) = (scene.member(0).await, scene.member(1).await);
+    let in_log = samples::leaf(2_000_000);
     writer.put(&block).await.unwrap();
-    for _ in 0..2000 {
-        let get = BlockGet { id: block.id(), include_children: false, topic: None };
+    writer.publish(&samples::event_v0(&scene.admin, in_log.clone())).await.unwrap();
+    for id in [block.id(), in_log.id()].repeat(300) {
+        let get = BlockGet { id, include_children: false, topic: None };
         greedy.start(OverlayOp::BlockGet(get)).await.unwrap();
+    }
+    // These wait for the same room, and together would fill the broker's budget for requests.
+    let mut copiers = Vec::new();
+    for _ in 0..9 {
+        let mut copier = scene.member(1).await;
+        for n in 0..600 {
+            let get = OverlayOp::BlockGet(BlockGet {
+                id: block.id(),
+                include_children: false,
+                topic: None,
+            });
+            let copy = OverlayOp::ObjectCopy(ObjectCopy { id: block.id(), expiry: None });
+            copier.start(if n < 10 { get } else { copy }).await.unwrap();
+        }
+        copiers.push(copier);
     }
     let (mut slow, mut quick) = (scene.member(1).await, scene.member(0).await);
     for reader in [&mut slow, &mut quick] {

@@ -55,7 +55,7 @@ async fn what_expires_is_freed_though_pinned_and_cursors_stay_good() {
     assert_eq!(member.follow(topic.public(), place).await, Ok(head));
     assert_eq!(
         scene.used(0).await,
-        events.iter().map(|event| event.len() as u64 + 256).sum::<u64>()
+        events.iter().map(|event| event.len() as u64 + 256).sum::<u64>() + 256
     );
 }
 
@@ -108,4 +108,16 @@ async fn erasing_an_overlay_frees_its_events_and_blocks_and_no_others() {
     assert_eq!(scene.used(0).await, 0);
     assert_eq!(ada.follow(topic.public(), Cursor::START).await, Ok(Cursor::START));
     assert_eq!(bo.get(root(&tree)).await.unwrap(), tree[3]);
+}
+
+#[tokio::test]
+async fn two_members_cannot_pass_data_between_them_without_limit() {
+    let scene = Scene::with(Broker::setup().args(["--member-quota", "15kB"]));
+    let (mut ada, mut bo) = (scene.member(0).await, scene.member(1).await);
+    for expected in [ResultCode::OK, ResultCode::OK, ResultCode::QUOTA_EXCEEDED] {
+        let block = samples::leaf(10_000);
+        ada.put(&block).await.unwrap();
+        assert_eq!([code(bo.pin(block.id()).await), code(bo.put(&block).await)], [expected; 2]);
+        ada.delete(block.id()).await.unwrap();
+    }
 }

@@ -36,18 +36,26 @@ pub(super) async fn step(lease: &Lease) -> Result<bool, Failure> {
     if sources.is_empty() {
         return Ok(false);
     }
-    if dead > 0 || sources.len() > 1 {
+    let outcome = async {
+        if dead == 0 && sources.len() == 1 {
+            return Ok(());
+        }
         let read = |pack| async move { Ok::<_, Failure>(lease.store.inspect(pack).await?.sound) };
         let reads = stream::iter(sources.clone()).map(read).buffered(PARALLEL_READS);
         rewrite(lease, reads.try_concat().await?).await?;
         store.metrics.collected.with_label_values(&["compacted"]).inc_by(sources.len() as u64);
-    }
+        Ok(())
+    };
+    let outcome = outcome.await;
+    // Packs that cannot be read go to the back, so that they hold up no others.
+    let wait =
+        if outcome.is_ok() { COMPACT_WITHIN } else { store.collection.interval.saturating_mul(2) };
     let postpone = "UPDATE packs SET due = $1 WHERE name IN {list} AND live > 0";
-    let postpone = query!(postpone, store.clock.after(COMPACT_WITHIN));
+    let postpone = query!(postpone, store.clock.after(wait));
     let mut transaction = lease.begin().await?;
     transaction.run(postpone.list(sources.iter().map(|pack| pack.0))).await?;
     transaction.commit().await?;
-    Ok(true)
+    outcome.map(|()| true)
 }
 
 async fn rewrite(lease: &Lease, blocks: Vec<Sound>) -> Result<(), Failure> {

@@ -53,7 +53,7 @@ pub(super) async fn events(lease: &Lease) -> Result<bool, Failure> {
                       WHERE topic = $1 AND position IN {list} AND expiry BETWEEN 1 AND $2";
         let rows: Vec<(i64, i64, u64)> =
             transaction.all(query!(select, topic, now).list(positions)).await?;
-        rows.iter().for_each(|&(_, payer, size)| ledger.refund(overlay, payer, size));
+        rows.iter().for_each(|&(_, payer, size)| ledger.refund_body(overlay, payer, size));
         let blank =
             "UPDATE events SET body = $2, expiry = 0 WHERE topic = $1 AND position IN {list}";
         transaction.run(query!(blank, topic, []).list(rows.iter().map(|row| row.0))).await?;

@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
+use lofleet_wire::limits::MAX_TREE_BLOCKS;
 use lofleet_wire::{Bytes, Cursor, Digest, Event};
 
 use super::{Appended, Outcome, Publish};
@@ -25,11 +26,13 @@ pub(super) async fn append(
     let has_room = events.is_empty() || store.disks.have_room_for(0);
     let mut logs = heads(transaction, events).await?;
     let mut known = duplicates(transaction, events).await?;
+    let mut walked = HashMap::new();
     let mut rows = Vec::with_capacity(events.len());
     let mut outcomes = Vec::with_capacity(events.len());
     for publish @ Publish { author, topic, hash, lookup, event, .. } in events {
         let expiry = expiry(event.first_block().and_then(|block| block.expiry));
-        let tree = match needed_tree(transaction, publish, now).await {
+        let walked = walked.entry(author.account).or_default();
+        let tree = match needed_tree(transaction, publish, now, walked).await {
             Err(WriteError::Failed(failure)) => return Err(failure),
             tree => tree,
         };
@@ -120,6 +123,7 @@ async fn needed_tree(
     transaction: &mut Connection,
     Publish { event, topic, .. }: &Publish,
     now: i64,
+    walked: &mut usize,
 ) -> Outcome<Needed> {
     if expiry(event.first_block().and_then(|block| block.expiry)) <= now {
         return Err(WriteError::Expired);
@@ -135,7 +139,12 @@ async fn needed_tree(
             roots.retain(|id| !inline.contains(id));
         }
     }
+    // Everyone's writes wait for this transaction, so one account's share of it is bounded.
+    if *walked >= MAX_TREE_BLOCKS && !roots.is_empty() {
+        return Err(WriteError::Busy);
+    }
     let tree = trees::walk(transaction, topic.overlay.id, &roots, Some(now)).await?;
+    *walked += tree.blocks.len();
     match tree.missing {
         _ if tree.cut_short => Err(WriteError::TreeTooLarge),
         Some(id) => Err(WriteError::BlockMissing(id)),

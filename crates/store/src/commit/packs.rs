@@ -41,9 +41,13 @@ pub(super) async fn index(
             continue;
         }
         for (put, slot) in puts.iter().zip(&pack.slots) {
-            if let Some(old) = slots.get(&key(put)) {
-                ledger.vacate(old.pack, old.size);
-            } else if let Err(refusal) = ledger.charge(&put.author, slot.size, &limits) {
+            let allowed = match slots.get(&key(put)) {
+                Some(old) => ledger
+                    .may_hold(&put.author, &limits)
+                    .map(|()| ledger.vacate(old.pack, old.size)),
+                None => ledger.charge(&put.author, slot.size, &limits),
+            };
+            if let Err(refusal) = allowed {
                 ledger.vacate(slot.pack, slot.size);
                 store.note_over_quota(&put.author);
                 outcomes.push(Err(refusal));

@@ -120,29 +120,42 @@ impl Archive {
         (LessSafeKey::new(key), Nonce::assume_unique_for_key([0; 12]))
     }
 
-    /// Deletes all but `newest` and the `others` before it, and then whatever those do not need.
+    /// Deletes the backups of `newest`'s store, but for it and the `others` before it.
+    ///
+    /// Only what they alone need goes. So it harms no backup that is being written, and none of
+    /// another store with the same secret, such as the one that this store was restored from.
     pub(super) async fn prune(&self, newest: &str, others: usize) -> Result<(), CopyError> {
-        let mut kept = self.backups().await?;
-        let older = kept.iter().take_while(|name| name.as_str() < newest).count();
-        let dropped: Vec<_> = kept.drain(..older.saturating_sub(others)).collect();
+        let store_of = |name: &str| name.rsplit('-').next().map(str::to_owned);
+        let is_older = |name: &str| name < newest && store_of(name) == store_of(newest);
+        let (mut older, mut kept): (Vec<_>, Vec<_>) =
+            self.backups().await?.into_iter().partition(|name| is_older(name));
+        kept.extend(older.split_off(older.len().saturating_sub(others)));
         // A listing that lags must not cost the new backup its packs.
         kept.push(newest.into());
-        let mut needed = BTreeSet::new();
+        let mut unneeded = BTreeSet::new();
+        for backup in &older {
+            unneeded.extend(self.packs_of(backup).await?);
+        }
         for backup in &kept {
-            let Manifest { parts, packs, .. } = self.read(&manifest_key(backup)).await?;
-            needed.extend((0..parts).map(|number| part_key(backup, number)));
-            needed.extend(packs.iter().map(|pack| key_on(self.shelf(), pack.name)));
-        }
-        for backup in dropped {
-            self.objects.delete(&manifest_key(&backup)).await?;
-        }
-        for folder in [PARTS, &format!("{PACKS}{}", crate::pack::FOLDER)] {
-            for key in self.objects.list(folder).await?.into_keys() {
-                if !needed.contains(&key) {
-                    self.objects.delete(&key).await?;
-                }
+            for pack in self.packs_of(backup).await? {
+                unneeded.remove(&pack);
             }
         }
+        let mut keys: Vec<_> = older.iter().map(|backup| manifest_key(backup)).collect();
+        keys.extend(self.objects.list(PARTS).await?.into_keys().filter(|key| {
+            let backup = key[PARTS.len() + 1..].rsplit_once('.').unwrap_or_default().0;
+            is_older(backup) && !kept.iter().any(|name| name == backup)
+        }));
+        for key in
+            keys.into_iter().chain(unneeded.into_iter().map(|pack| key_on(self.shelf(), pack)))
+        {
+            self.objects.delete(&key).await?;
+        }
         Ok(())
+    }
+
+    async fn packs_of(&self, backup: &str) -> Result<Vec<[u8; 16]>, CopyError> {
+        let Manifest { packs, .. } = self.read(&manifest_key(backup)).await?;
+        Ok(packs.iter().map(|pack| pack.name).collect())
     }
 }

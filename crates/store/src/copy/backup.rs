@@ -8,8 +8,9 @@ use std::num::NonZeroUsize;
 use super::archive::{Archive, Manifest, manifest_key, part_key};
 use super::tables::{INVITATIONS, TABLES, packs_in_use};
 use super::{Copied, copy_packs};
+use crate::identity::Identity;
 use crate::sql::FORMAT;
-use crate::{CopyError, Lease, Place};
+use crate::{CopyError, Failure, Lease, Place};
 
 impl Lease {
     /// With `keep`, older backups beyond that many are deleted once this one is whole.
@@ -30,8 +31,10 @@ async fn back_up(
     let store = &lease.store.0;
     let archive = Archive::open(to, store.key, store.metrics.s3_requests.clone()).await?;
     archive.claim().await?;
-    let name =
+    let time =
         humantime::format_rfc3339_millis((store.clock.0)()).to_string().replace(['-', ':'], "");
+    let id = Identity::read(&store.sql).await?.ok_or(Failure::BadRow)?.store;
+    let name = format!("{time}-{}", hex::encode(&id[..4]));
     let (mut report, mut parts) = (Copied::default(), 0);
 
     let mut snapshot = store.sql.snapshot().await?;

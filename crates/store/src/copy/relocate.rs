@@ -32,8 +32,12 @@ pub async fn relocate(folder: &Path, packs: &Place, to: &Storage) -> Result<Copi
     match identity.stage {
         stage::FILLING => return Err(OpenError::Unfinished.into()),
         stage::MOVED if target.unfinished.is_none() => return Err(OpenError::Moved.into()),
-        _ => target.claim(&identity).await?,
+        _ => {}
     }
+    // With packs elsewhere the store gets a new id, or the old place would pass for its own.
+    let is_same_place = identity.owns(&target.objects).await? == Some(true);
+    let store = if is_same_place { identity.store } else { target.new_id() };
+    target.claim(&Identity { store, ..identity }).await?;
 
     let (mut report, mut snapshot) = (Copied::default(), sql.snapshot().await?);
     let packs = packs_in_use(&mut snapshot).await?;

@@ -30,7 +30,7 @@ pub async fn restore(
 
     let target = Target::open(to, format).await?;
     // With an id of its own, the new store can never be mixed with what is left of the old.
-    let store = target.unfinished.as_ref().map_or_else(rand::random, |earlier| earlier.store);
+    let store = target.new_id();
     let secret_check = identity::secret_check(&to.key);
     target.claim(&Identity { store, secret_check, stage: stage::FILLING }).await?;
     let mut report = Copied { backup: Some(name.into()), ..Copied::default() };

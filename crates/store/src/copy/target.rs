@@ -31,6 +31,11 @@ impl Target {
         }
     }
 
+    /// A store id that no other store has.
+    pub(super) fn new_id(&self) -> [u8; 16] {
+        self.unfinished.as_ref().map_or_else(rand::random, |earlier| earlier.store)
+    }
+
     /// Takes the database and the place for `identity`, and drops the rows of an earlier attempt.
     pub(super) async fn claim(&self, identity: &Identity) -> Result<(), CopyError> {
         if self.unfinished.as_ref().is_some_and(|earlier| earlier.store != identity.store) {

@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use rustix::io::Errno;
 
 use crate::Failure;
 
@@ -28,7 +29,13 @@ impl Folder {
             let length = range.end.min(file.metadata()?.len()).saturating_sub(range.start);
             let mut content = Vec::with_capacity(length as usize);
             file.seek(SeekFrom::Start(range.start))?;
-            file.take(length).read_to_end(&mut content)?;
+            match file.take(length).read_to_end(&mut content) {
+                // A bad sector damages one object. It must not stop a scrub or a backup of the rest.
+                Err(error) if Errno::from_io_error(&error) == Some(Errno::IO) => {
+                    tracing::error!(%error, path = %path.display(), "a file is cut short by the disk");
+                }
+                other => other.map(drop)?,
+            }
             Ok(Some(content.into()))
         };
         self.on_file("read", key, read).await

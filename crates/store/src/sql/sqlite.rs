@@ -9,6 +9,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use rusqlite::config::DbConfig;
 use rusqlite::types::{ToSqlOutput, ValueRef};
 use rusqlite::{Connection, ToSql};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -67,6 +68,8 @@ impl Pool {
         let connect = |_| {
             let connection = Connection::open(file)?;
             connection.set_prepared_statement_cache_capacity(PREPARED_STATEMENTS);
+            // Otherwise a statement may be planned again whenever its values change.
+            connection.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
             connection.execute_batch(settings).map(|()| connection)
         };
         let idle = (0..size).map(connect).collect::<Result<Vec<_>, _>>()?.into();
