@@ -91,8 +91,21 @@ CREATE TABLE events (
     body BLOB NOT NULL,
     PRIMARY KEY (topic, position)
 );
-CREATE INDEX events_by_lookup ON events (lookup);
 CREATE INDEX events_by_expiry ON events (expiry) WHERE expiry > 0 AND expiry < 9223372036854775807;
+
+-- The index of events by `lookup`, in two parts. On SQLite, entries wait in the small one first.
+CREATE TABLE lookups (
+    lookup BIGINT NOT NULL,
+    topic BIGINT NOT NULL,
+    position BIGINT NOT NULL,
+    PRIMARY KEY (lookup, topic, position)
+) WITHOUT ROWID;
+CREATE TABLE fresh_lookups (
+    lookup BIGINT NOT NULL,
+    topic BIGINT NOT NULL,
+    position BIGINT NOT NULL,
+    PRIMARY KEY (lookup, topic, position)
+) WITHOUT ROWID;
 
 -- A topic's heads as of some cursor. It can be worked out again from the log.
 CREATE TABLE frontiers (topic BIGINT PRIMARY KEY, state BLOB NOT NULL);

@@ -7,6 +7,7 @@ use lofleet_wire::{Block, Bytes, Digest, Event, Raw, Wire};
 use crate::clock::expiry;
 use crate::commit::{self, Put};
 use crate::ids::EVENT_BITS;
+use crate::lookups::select_events;
 use crate::pack::{PackKey, Slot};
 use crate::sql::query;
 use crate::{Author, Failure, Overlay, ReadError, Store, Topic, WriteError, trees};
@@ -141,11 +142,15 @@ impl Store {
         id: Digest,
     ) -> Result<Option<(u64, Raw<Event>)>, Failure> {
         let least = self.0.ids.block_lookup(overlay, &id);
-        // Adding nothing keeps the planner from choosing the index of topics and positions.
         let select = query!(
-            "SELECT position, body FROM events WHERE lookup BETWEEN $1 AND $2 AND expiry > $3 \
-             AND (SELECT overlay FROM topics WHERE id = events.topic) = $4 \
-             AND topic + 0 BETWEEN $5 AND $6 ORDER BY position + 0 LIMIT $7",
+            concat!(
+                select_events!(
+                    "e.position AS place, body",
+                    "l.lookup BETWEEN $1 AND $2 AND expiry > $3 AND l.topic BETWEEN $5 AND $6 \
+                     AND (SELECT overlay FROM topics WHERE id = l.topic) = $4"
+                ),
+                " ORDER BY place LIMIT $7"
+            ),
             least,
             least | EVENT_BITS,
             self.0.clock.now(),

@@ -8,7 +8,7 @@ mod events;
 pub(crate) mod packs;
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use lofleet_wire::{Block, Bytes, Cursor, Digest, Event, Raw, limits};
 use tokio::sync::{mpsc, oneshot};
@@ -20,6 +20,8 @@ use crate::store::Inner;
 use crate::{Author, Failure, Topic, TopicId, WriteError, notices};
 
 const MAX_BATCH_WEIGHT: usize = limits::MAX_IDS_PER_REQUEST;
+/// A lone small write is committed on this task's own thread, if the last one took no longer.
+const QUICK_COMMIT: Duration = Duration::from_millis(1);
 const ATTEMPTS: u32 = 3;
 const RETRY_WAIT: Duration = Duration::from_millis(200);
 
@@ -87,6 +89,7 @@ struct Committed {
 }
 
 pub(crate) async fn run(store: Arc<Inner>, mut queue: mpsc::UnboundedReceiver<Job>) {
+    let mut was_quick = false;
     while let Some(job) = queue.recv().await {
         let mut batch = Batch::default();
         batch.add(job);
@@ -95,9 +98,15 @@ pub(crate) async fn run(store: Arc<Inner>, mut queue: mpsc::UnboundedReceiver<Jo
         {
             batch.add(job);
         }
-        if store.sql.in_one_go(batch.finish(store.clone())).await.is_err() {
+        let (is_lone, start) = (batch.weight == 1, Instant::now());
+        let work = batch.finish(store.clone());
+        if is_lone && was_quick {
+            store.sql.in_place(work).await;
+            tokio::task::yield_now().await;
+        } else if store.sql.in_one_go(work).await.is_err() {
             return;
         }
+        was_quick = is_lone && start.elapsed() < QUICK_COMMIT;
     }
 }
 
@@ -153,13 +162,13 @@ impl Batch {
         let joins = self.joins.into_iter().map(|join| join.done);
         match result {
             Ok(committed) => {
-                for appended in committed.appended {
-                    store.metrics.events.inc_by(appended.events.len() as u64);
-                    store.observer.appended(appended);
-                }
+                let count = committed.appended.iter().map(|log| log.events.len() as u64).sum();
+                store.metrics.events.inc_by(count);
                 send(puts, committed.puts);
                 send(events, committed.events);
                 send(joins, std::iter::repeat(Ok(())));
+                // The task that was woken last runs first.
+                committed.appended.into_iter().for_each(|log| store.observer.appended(log));
             }
             Err(failure) => {
                 send(puts.chain(joins), std::iter::repeat(Err(failure.clone().into())));

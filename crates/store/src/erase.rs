@@ -6,7 +6,7 @@ use crate::ledger::Ledger;
 use crate::sql::{Connection, query};
 use crate::sweep::sweep;
 use crate::trees::hold;
-use crate::{Failure, Store};
+use crate::{Failure, Store, lookups};
 
 const STEP_ROWS: i64 = 1024;
 
@@ -45,12 +45,16 @@ async fn shorten(
     overlay: i64,
     topic: i64,
 ) -> Result<(), Failure> {
-    let delete = "DELETE FROM events \
-        WHERE topic = $1 AND position > (SELECT position FROM topics WHERE id = $1) - $2 \
-        RETURNING payer, CAST(length(body) AS BIGINT)";
-    for (payer, size) in transaction.all(query!(delete, topic, STEP_ROWS)).await? {
+    let end = transaction.first(query!("SELECT position FROM topics WHERE id = $1", topic)).await?;
+    let after = end.unwrap_or(0) - STEP_ROWS;
+    let delete = "DELETE FROM events WHERE topic = $1 AND position > $2 \
+                  RETURNING lookup, payer, CAST(length(body) AS BIGINT)";
+    let mut numbers = Vec::new();
+    for (lookup, payer, size) in transaction.all(query!(delete, topic, after)).await? {
         ledger.refund(overlay, payer, size);
+        numbers.push(lookup);
     }
+    lookups::remove(transaction, topic, after, &numbers).await?;
     transaction.run(query!("DELETE FROM frontiers WHERE topic = $1", topic)).await?;
     let last = "SELECT position, chain FROM events WHERE topic = $1 ORDER BY position DESC LIMIT 1";
     let change = match transaction.first::<(i64, [u8; 32])>(query!(last, topic)).await? {

@@ -25,6 +25,7 @@ mod joins;
 mod lease;
 mod ledger;
 mod log;
+mod lookups;
 mod metrics;
 mod notices;
 mod objects;

@@ -21,6 +21,8 @@ use crate::store::Inner;
 
 const MAX_UPLOADS: usize = 4;
 const OVERLAP_FROM_BYTES: usize = 2_000_000;
+/// Up to this, sealing is quicker than waking a thread for it.
+const SEAL_IN_PLACE_BYTES: usize = 256 * 1024;
 pub(crate) const MAX_PACK_BYTES: usize = 8 * 1024 * 1024;
 pub(crate) const MAX_PACK_BLOCKS: usize = 2048;
 /// Names are recorded this many at a time, which saves a flush for most packs.
@@ -95,12 +97,16 @@ pub(crate) async fn upload(
 ) -> Result<Uploaded, Failure> {
     let name = take_name(store).await?;
     let key = PackKey::new(&store.key, name);
+    let is_small =
+        blocks.iter().map(|(_, block)| block.len()).sum::<usize>() <= SEAL_IN_PLACE_BYTES;
     let seal = move || {
         let (content, slots) = key.seal(&blocks);
         (Digest::of(&content), content, slots)
     };
-    let sealed = tokio::task::spawn_blocking(seal).await;
-    let (hash, content, slots) = sealed.map_err(|_| Failure::Stopped)?;
+    let (hash, content, slots) = match is_small {
+        true => seal(),
+        false => tokio::task::spawn_blocking(seal).await.map_err(|_| Failure::Stopped)?,
+    };
     let size = content.len();
     let _timer = store.metrics.upload_seconds.start_timer();
     store.objects.put(&name.object_key(), content).await?;

@@ -126,6 +126,15 @@ impl Sql {
         }
     }
 
+    /// Like [`Self::in_one_go`], but blocks the caller's thread. Only for work that takes about as
+    /// long as waking another thread and being woken by it.
+    pub(crate) async fn in_place<T>(&self, work: impl Future<Output = T>) -> T {
+        match self {
+            Self::Sqlite { .. } => sqlite::in_place(work).await,
+            Self::Postgres(_) => work.await,
+        }
+    }
+
     pub(crate) async fn close(&self) {
         match self {
             Self::Sqlite { readers, writer, .. } => {

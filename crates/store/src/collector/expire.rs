@@ -8,8 +8,8 @@ use crate::sweep::sweep;
 use crate::{Failure, Lease};
 
 const STEP_ROWS: i64 = 1024;
-/// Pages of 4 KiB that SQLite gives back to the disk in one step.
-const SHRINK: &str = "PRAGMA incremental_vacuum(4096)";
+/// Pages of 8 KiB that SQLite gives back to the disk in one step.
+const SHRINK: &str = "PRAGMA incremental_vacuum(2048)";
 
 pub(super) async fn blocks(lease: &Lease) -> Result<bool, Failure> {
     let select = "SELECT overlay, id FROM blocks \
@@ -73,7 +73,7 @@ pub(super) async fn leftovers(lease: &Lease) -> Result<bool, Failure> {
     let mut has_more = !transaction.all::<i64>(query!(delete, now, STEP_ROWS)).await?.is_empty();
     if store.sql.server().is_none() {
         transaction.run(query!(SHRINK)).await?;
-        has_more |= transaction.first(query!("PRAGMA freelist_count")).await? > Some(4096_i64);
+        has_more |= transaction.first(query!("PRAGMA freelist_count")).await? > Some(2048_i64);
     }
     transaction.commit().await?;
     Ok(has_more)

@@ -11,6 +11,7 @@ use lofleet_wire::{Bytes, Cursor, Digest, Event};
 use super::{Appended, Outcome, Publish};
 use crate::clock::expiry;
 use crate::ledger::Ledger;
+use crate::lookups::{self, select_events};
 use crate::sql::{Connection, query, values};
 use crate::store::Inner;
 use crate::trees::{self, hold};
@@ -28,6 +29,7 @@ pub(super) async fn append(
     let mut known = duplicates(transaction, events).await?;
     let mut walked = HashMap::new();
     let mut rows = Vec::with_capacity(events.len());
+    let mut entries = Vec::with_capacity(events.len());
     let mut outcomes = Vec::with_capacity(events.len());
     for publish @ Publish { author, topic, hash, lookup, event, .. } in events {
         let expiry = expiry(event.first_block().and_then(|block| block.expiry));
@@ -62,6 +64,7 @@ pub(super) async fn append(
                     payer,
                     event.bytes()
                 ]);
+                entries.push((*lookup, topic.id, position));
                 known.insert((topic.id, *hash), log.after);
                 (log.after, tree)
             }
@@ -70,6 +73,7 @@ pub(super) async fn append(
         outcomes.push(Ok(cursor));
     }
     transaction.run(query!("INSERT INTO events {rows}").rows(rows)).await?;
+    lookups::add(store, transaction, entries).await?;
     let appended: Vec<_> = logs.into_values().filter(|log| !log.events.is_empty()).collect();
     let heads = appended.iter().map(|Appended { topic, after, .. }| {
         values![topic.id, topic.overlay.id, topic.key, after.position, after.hash]
@@ -104,7 +108,7 @@ async fn duplicates(
     transaction: &mut Connection,
     events: &[Publish],
 ) -> Result<HashMap<(i64, Digest), Cursor>, Failure> {
-    let select = query!("SELECT topic, position, chain, body FROM events WHERE lookup IN {list}");
+    let select = query!(select_events!("e.topic, e.position, chain, body", "l.lookup IN {list}"));
     let rows = transaction.all(select.list(events.iter().map(|event| event.lookup))).await?;
     let entry = |(topic, position, hash, body): (i64, u64, [u8; 32], Bytes)| {
         ((topic, Digest::of(&body)), Cursor { position, hash })

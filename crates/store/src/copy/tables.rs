@@ -35,6 +35,8 @@ pub(super) const TABLES: &[Table] = &[
     table("ledgers", "id"),
     table("topics", "id"),
     table("events", "topic, position"),
+    table("lookups", "lookup, topic, position"),
+    table("fresh_lookups", "lookup, topic, position"),
     table("packs", "name"),
     table("blocks", "overlay, id"),
     table("links", "overlay, parent, child"),

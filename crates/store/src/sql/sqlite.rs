@@ -26,9 +26,10 @@ const PREPARED_STATEMENTS: usize = 128;
 
 /// On macOS a plain flush stops at the drive's cache. A long log lets a checkpoint write a page
 /// that many commits changed only once.
-const WRITER: &str = "PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL; \
+const WRITER: &str = "PRAGMA page_size = 8192; PRAGMA auto_vacuum = INCREMENTAL; \
+    PRAGMA journal_mode = WAL; \
     PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA temp_store = MEMORY; \
-    PRAGMA wal_autocheckpoint = 4000; PRAGMA journal_size_limit = 33554432; \
+    PRAGMA wal_autocheckpoint = 3000; PRAGMA journal_size_limit = 33554432; \
     PRAGMA cache_size = -16384";
 const READER: &str = "PRAGMA query_only = ON; PRAGMA temp_store = MEMORY";
 
@@ -111,6 +112,17 @@ pub(super) async fn in_one_go<T: Send + 'static>(
         output
     };
     tokio::task::spawn_blocking(run).await.map_err(|_| Failure::Stopped)
+}
+
+pub(super) async fn in_place<T>(work: impl Future<Output = T>) -> T {
+    let mut work = std::pin::pin!(work);
+    std::future::poll_fn(|cx| {
+        MAY_BLOCK.set(true);
+        let output = work.as_mut().poll(cx);
+        MAY_BLOCK.set(false);
+        output
+    })
+    .await
 }
 
 /// `slot` is empty while the statement runs, and stays so if the caller stops waiting.
