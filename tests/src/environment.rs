@@ -35,11 +35,14 @@ pub fn program(name: &str) -> Option<PathBuf> {
     found
 }
 
+pub(crate) fn test_data(name: &str) -> PathBuf {
+    let default = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data");
+    std::env::var_os("LOFLEET_TEST_DATA").map_or_else(default, PathBuf::from).join(name)
+}
+
 /// The values that lofire-rs produces, from `LOFLEET_TEST_DATA`. Skips the test without them.
 pub fn vectors() -> Option<serde_json::Value> {
-    let default = || Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data");
-    let data = std::env::var_os("LOFLEET_TEST_DATA").map_or_else(default, PathBuf::from);
-    let path = data.join("lofire-v0/vectors.json");
+    let path = test_data("lofire-v0/vectors.json");
     let Ok(bytes) = std::fs::read(&path) else {
         skip(&format!("{} is absent; set LOFLEET_TEST_DATA", path.display()));
         return None;

@@ -13,6 +13,7 @@ mod proxy;
 mod s3;
 pub mod samples;
 mod session;
+mod trace;
 mod user;
 
 pub use broker::{BACKEND_VARIABLES, Broker, BrokerSetup, COLLECT_AT_ONCE};
@@ -23,4 +24,5 @@ pub use process::Process;
 pub use proxy::{Proxy, Weather};
 pub use s3::{ACCESS_KEY, ObjectStore, SECRET_KEY, Shelf};
 pub use session::{Refusal, Session};
+pub use trace::{Replay, Trace};
 pub use user::{Outcome, User, lofleet};

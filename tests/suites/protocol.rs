@@ -7,6 +7,7 @@ mod blocks;
 mod damage;
 mod events;
 mod external;
+mod guards;
 mod history;
 mod holds;
 mod http;

@@ -1,10 +1,10 @@
 //! Joining overlays, and the dispatch of requests within them.
 
 use lofleet_store::{Author, Store};
-use lofleet_wire::limits::MAX_OVERLAYS_PER_CONNECTION;
+use lofleet_wire::limits::{MAX_GUARDED_TOPICS, MAX_OVERLAYS_PER_CONNECTION};
 use lofleet_wire::{
-    BrokerOverlayResult, Digest, IdOnly, Keypair, OverlayOp, OverlayStatus, ResultCode, SymKey,
-    TopicSub, Wire,
+    BrokerOverlayResult, Digest, IdOnly, Keypair, OverlayOp, OverlayStatus, ResultCode, Retirement,
+    SymKey, TopicSub, Wire,
 };
 
 use super::reply::{Answer, Reply};
@@ -33,6 +33,8 @@ pub(super) fn label(op: &OverlayOp) -> &'static str {
         OverlayOp::BranchSync(_) => "branch_sync",
         OverlayOp::Follow(_) => "follow",
         OverlayOp::BlocksMissing(_) => "blocks_missing",
+        OverlayOp::Guard(_) => "guard",
+        OverlayOp::Retire(_) => "retire",
     }
 }
 
@@ -62,7 +64,12 @@ impl Session {
         let is_v1 = self.peer.version == Version::V1;
         let topic = |key| context.store.topic(overlay, key);
         match op {
-            OverlayOp::Follow(_) | OverlayOp::BlocksMissing(_) if !is_v1 => {
+            OverlayOp::Follow(_)
+            | OverlayOp::BlocksMissing(_)
+            | OverlayOp::Guard(_)
+            | OverlayOp::Retire(_)
+                if !is_v1 =>
+            {
                 reply.send(Err(needs_version_1()));
             }
             OverlayOp::OverlayConnect(_)
@@ -103,6 +110,13 @@ impl Session {
             }
             OverlayOp::ObjectDel(IdOnly { id }) => {
                 reply.in_turn(async move { done(context.store.delete(author, id).await) })
+            }
+            OverlayOp::Guard(guard) => reply.in_turn(async move {
+                within(guard.topics.len(), MAX_GUARDED_TOPICS, "topics in a guard")?;
+                done(context.store.guard(author, &guard).await)
+            }),
+            OverlayOp::Retire(retirement) => {
+                reply.in_turn(async move { retire(&context.store, author, &retirement).await })
             }
             OverlayOp::ObjectCopy(copy) => {
                 reply.in_turn(blocks::copy(self.peer.clone(), author, copy))
@@ -149,6 +163,14 @@ impl Session {
 
 fn done(result: Result<(), impl Into<Refusal>>) -> Outcome<Answer> {
     result.map(|()| None).map_err(Into::into)
+}
+
+async fn retire(store: &Store, author: Author, retirement: &Retirement) -> Outcome<Answer> {
+    within(retirement.guard.topics.len(), MAX_GUARDED_TOPICS, "topics in a retirement")?;
+    if !retirement.is_signed_for(&author.overlay.name) {
+        return Err(Refusal::new(ResultCode::BAD_SIGNATURE, "the guard's key did not sign this"));
+    }
+    done(store.retire(author.overlay, &retirement.guard).await)
 }
 
 async fn subscribe(

@@ -16,6 +16,7 @@ use std::path::PathBuf;
 pub use edit::{Entry, entries};
 pub use get::{GetError, get};
 pub use listing::Listing;
+pub(crate) use listing::squash;
 pub use name::{Name, NameError};
 pub use put::{PutError, put};
 

@@ -36,6 +36,9 @@ struct Global {
     /// Print data as JSON
     #[arg(long, global = true, env = "LOFLEET_JSON", value_parser = BoolishValueParser::new())]
     json: bool,
+    /// A file with your password, for commands that would ask for it
+    #[arg(long, global = true, env = "LOFLEET_PASSWORD_FILE", value_name = "FILE")]
+    password_file: Option<PathBuf>,
     /// What to log: error, warn, info, debug, or a filter such as lofleet_store=debug
     #[arg(long, global = true, env = "LOFLEET_LOG", default_value = "warn,lofleet=info")]
     #[arg(value_name = "FILTER")]

@@ -1,17 +1,22 @@
 //! The commands of a community's members.
 
+mod device;
+mod doc;
 mod exchange;
 mod files;
 mod repo;
+mod secrets;
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Context, bail};
 use lofleet_apps::files::{Name, NameError};
-use lofleet_client::{Broker, Client, Trust};
+use lofleet_client::{Broker, Client, SyncError, Trust};
 use lofleet_wire::{Invitation, PubKey, text};
 use serde_json::json;
 
+use self::exchange::find;
 use crate::{Global, output, values};
 
 #[derive(clap::Subcommand)]
@@ -33,6 +38,12 @@ pub(crate) enum Command {
     /// Make, share and list repositories
     #[command(subcommand)]
     Repo(repo::Command),
+    /// Edit and read shared documents
+    #[command(subcommand)]
+    Doc(doc::Command),
+    /// Pair, remove and recover your devices
+    #[command(subcommand)]
+    Device(device::Command),
     /// Add a file or a folder to a repository; offline, it is queued
     Put {
         repo: String,
@@ -40,6 +51,9 @@ pub(crate) enum Command {
         /// Its name in the repository [default: the last part of PATH]
         #[arg(long = "as", env = "LOFLEET_PUT_AS", value_name = "NAME", value_parser = typed_name)]
         name: Option<Name>,
+        /// Delete it from brokers and every member's device after this long, such as 7d
+        #[arg(long, env = "LOFLEET_PUT_EXPIRE", value_name = "TIME", value_parser = values::nonzero_duration)]
+        expire: Option<Duration>,
     },
     /// Write a file or a folder out of a repository, replacing files of the same name
     Get {
@@ -69,21 +83,31 @@ pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()>
         Command::Id => Ok(output::data(global, &json!({"key": client.key()}), client.key())?),
         Command::Login { target, broker_key, ca_file } => {
             let trust = ca_file.as_deref().map(values::certificates).transpose()?;
-            let Broker { key, url, .. } =
-                login(&client, &target, broker_key, trust.as_ref()).await?;
+            let mut outcome = login(&client, &target, broker_key, trust.as_ref()).await;
+            if outcome
+                .as_ref()
+                .is_err_and(|error| matches!(error.downcast_ref(), Some(SyncError::Locked)))
+            {
+                secrets::unlock(&client, global).await?;
+                outcome = login(&client, &target, broker_key, trust.as_ref()).await;
+            }
+            let Broker { key, url, .. } = outcome?;
+            exchange::refresh_devices(&client).await?;
             let value = json!({"url": url.to_string(), "brokerKey": key, "key": client.key()});
             Ok(output::data(global, &value, format!("Logged in to {url}, whose key is {key}"))?)
         }
         Command::Repo(command) => repo::run(command, &client, global).await,
-        Command::Put { repo, path, name } => {
-            files::put(&client.repository(&repo).await?, &path, name, global).await
+        Command::Doc(command) => doc::run(command, &client, global).await,
+        Command::Device(command) => device::run(command, client, global).await,
+        Command::Put { repo, path, name, expire } => {
+            files::put(&find(&client, &repo).await?, &path, name, expire, global).await
         }
         Command::Get { repo, name, output } => {
-            files::get(&client.repository(&repo).await?, &name, output.as_deref(), global).await
+            files::get(&find(&client, &repo).await?, &name, output.as_deref(), global).await
         }
-        Command::Ls { repo } => files::ls(&client.repository(&repo).await?, global).await,
-        Command::Sync { repo } => exchange::sync(&client.repository(&repo).await?, global).await,
-        Command::Watch { repo } => files::watch(&client.repository(&repo).await?, global).await,
+        Command::Ls { repo } => files::ls(&find(&client, &repo).await?, global).await,
+        Command::Sync { repo } => exchange::sync(&find(&client, &repo).await?, global).await,
+        Command::Watch { repo } => files::watch(&find(&client, &repo).await?, global).await,
     }
 }
 

@@ -42,6 +42,12 @@ pub(crate) fn printable(text: &str) -> String {
     printable
 }
 
+/// The same, but with line breaks and tabs left as they are.
+pub(crate) fn printable_lines(text: &str) -> String {
+    let line = |line: &str| line.split('\t').map(printable).collect::<Vec<_>>().join("\t");
+    text.split('\n').map(line).collect::<Vec<_>>().join("\n")
+}
+
 /// Reports an error and its causes on one line. A reader that stopped reading is no failure.
 pub(crate) fn failure(error: &anyhow::Error) -> ExitCode {
     let direct = error.chain().next().and_then(|first| first.downcast_ref::<io::Error>());

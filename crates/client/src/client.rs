@@ -1,61 +1,56 @@
-//! The [`Client`]: one user's key and repositories.
+//! The [`Client`]: one user's keys and repositories, on one device.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::SystemTime;
 
-use lofleet_repo::{Genesis, Link};
-use lofleet_wire::{Keypair, PubKey};
-use tokio::sync::watch;
+use lofleet_repo::Link;
+use lofleet_wire::PubKey;
 
-use crate::home::{self, Home};
-use crate::replica::ingest::Ingest;
 use crate::replica::repos::{self, Repo};
-use crate::replica::{Db, Replica, Stored, blocks, brokers};
-use crate::{Broker, Repository, RepositoryError, StorageError, Trust};
-
-pub(crate) const MAX_NAME_BYTES: usize = 100;
+use crate::replica::{Replica, Tx, blocking, brokers, purge};
+use crate::steps::fork::{self, Seeds};
+use crate::steps::{tickets, user_repo};
+use crate::{Repository, RepositoryError, StorageError, home};
 
 /// One user on one device. Clones share everything.
 #[derive(Clone)]
-pub struct Client(pub(crate) Arc<Shared>);
-
-pub(crate) struct Shared {
-    home: PathBuf,
-    pub(crate) user: Keypair,
+pub struct Client {
+    home: Arc<PathBuf>,
+    pub(crate) user: PubKey,
     pub(crate) replica: Replica,
-    /// Marked whenever this process applies a commit.
-    pub(crate) applied: watch::Sender<()>,
-    /// Marked whenever this process adds to an outbox.
-    pub(crate) queued: watch::Sender<()>,
 }
 
 impl Client {
     /// Opens a home folder. The first use makes the folder and a key.
     pub async fn open(home: impl AsRef<Path>) -> Result<Self, StorageError> {
-        let home = std::path::absolute(&home).map_err(home::at(home.as_ref()))?;
-        let folder = home.clone();
-        let prepared = tokio::task::spawn_blocking(move || Home::prepare(&folder)).await;
-        let prepared = prepared.map_err(|error| home::at(&home)(error.into()))??;
-        let replica = Replica::open(&prepared.database).await?;
-        let (applied, queued) = Default::default();
-        Ok(Self(Arc::new(Shared { home, user: prepared.user, replica, applied, queued })))
+        let client = Self::open_with(home.as_ref(), None).await?;
+        if let Err(error) = purge::run(&client.replica).await {
+            tracing::warn!(error = &error as &dyn std::error::Error, "cannot delete expired data");
+        }
+        Ok(client)
     }
 
-    /// The key by which communities and other members know this user.
+    pub(crate) async fn open_with(home: &Path, seed: Option<u64>) -> Result<Self, StorageError> {
+        let home = Arc::new(std::path::absolute(home).map_err(home::at(home))?);
+        let folder = home.clone();
+        let (replica, user) = blocking(move || home::open(&folder, seed)).await??;
+        Ok(Self { home, user, replica })
+    }
+
+    /// The key by which communities and other members know this user, on all of their devices.
     pub fn key(&self) -> PubKey {
-        self.0.user.public()
+        self.user
     }
 
     pub fn home(&self) -> &Path {
-        &self.0.home
+        &self.home
     }
 
-    /// In the order of their names.
+    /// In the order of their names. A private branch is listed as `REPOSITORY/NAME`.
     pub async fn repositories(&self) -> Result<Vec<Repository>, StorageError> {
-        let all = repos::all(&mut *self.0.replica.read().await?).await?;
-        Ok(all.into_iter().map(|repo| Repository::new(self, repo)).collect())
+        let all = self.replica.read(repos::all).await?.into_iter();
+        Ok(all.filter(|repo| !repo.is_users()).map(|repo| Repository::new(self, repo)).collect())
     }
 
     pub async fn repository(&self, name: &str) -> Result<Repository, RepositoryError> {
@@ -66,67 +61,52 @@ impl Client {
     /// Makes a repository that this user owns. It belongs on the broker of the latest login, or
     /// else of the next one.
     pub async fn create_repository(&self, name: &str) -> Result<Repository, RepositoryError> {
-        let genesis = Genesis::new(&self.0.user, SystemTime::now(), &mut rand::rng());
-        let mut write = self.0.replica.write().await?;
-        check_name(name, &repos::all(write.db()).await?)?;
-        let repo = self.found(write.db(), name, &genesis).await?;
-        write.commit().await?;
-        Ok(Repository::new(self, repo))
+        let name = name.to_owned();
+        Ok(Repository::new(self, self.replica.write(move |tx| create(tx, &name, None)).await?))
     }
 
     /// Takes the keys from a link that [`Repository::invite`] made for this user; the content comes
-    /// with the first sync. `name` defaults to the inviter's. Joining again changes nothing.
+    /// with the first sync. `name` defaults to the inviter's. Joining again is harmless.
+    ///
+    /// A link is sealed to the user's own key, so with several devices [`Self::unlock`] comes first.
     pub async fn join(
         &self,
         link: &str,
         name: Option<&str>,
     ) -> Result<Repository, RepositoryError> {
-        let link = Link::open(link, &self.0.user);
-        let link = link.map_err(|error| RepositoryError::BadLink(error.into()))?;
-        let mut write = self.0.replica.write().await?;
-        let all = repos::all(write.db()).await?;
-        if let Some(known) = all.iter().find(|repo| repo.keys.id == link.repo.id) {
-            return Ok(Repository::new(self, known.clone()));
-        }
-        let (name, root) = (name.unwrap_or(&link.name), link.root_branch());
-        check_name(name, &all)?;
-        let trust = Trust { tls_key: link.tls_key, ..Trust::default() };
-        let broker = Broker { key: link.broker, url: link.broker_url.clone(), trust };
-        brokers::record_hint(write.db(), &broker).await?;
-        let repo =
-            repos::insert(write.db(), name, &root, link.root_commit, Some(broker.key)).await?;
-        write.commit().await?;
-        Ok(Repository::new(self, repo))
+        let own = self.replica.keyring().await?.own.ok_or(RepositoryError::Locked)?;
+        let link =
+            Link::open(link, &own).map_err(|error| RepositoryError::BadLink(error.into()))?;
+        let name = name.unwrap_or(&link.ticket.name).to_owned();
+        let join = move |tx: &mut Tx| {
+            let repo = tickets::take(tx, &link.ticket, &name)?;
+            user_repo::record_repo(tx, &repo)?;
+            Ok::<_, RepositoryError>(repo)
+        };
+        Ok(Repository::new(self, self.replica.write(join).await?))
     }
+}
 
-    async fn found(&self, db: &mut Db, name: &str, genesis: &Genesis) -> Stored<Repo> {
-        let [first, second] = &genesis.root_commits;
-        let repo = repos::insert(db, name, &genesis.root, first.reference, None).await?;
-        brokers::adopt_repos(db).await?;
-        blocks::insert(db, repo.row, &genesis.blocks).await?;
-        // The second commit of the root branch brings the main branch into being.
-        for (branch, commit) in [(0, first), (0, second), (1, &genesis.main_commit)] {
-            let branch = repos::branches(db, repo.row).await?[branch];
-            let mut ingest = Ingest::new(db, &self.0.user, &repo, &branch);
-            ingest.handle_event(&commit.event, false).await?;
-        }
-        Ok(repo)
+/// Makes a repository, or a private branch of `parent`.
+pub(crate) fn create(
+    tx: &mut Tx,
+    name: &str,
+    parent: Option<&Repo>,
+) -> Result<Repo, RepositoryError> {
+    let seeds = Seeds::generate(tx.rng);
+    let mut ticket = seeds.ticket(&tx.keys.member(), parent);
+    if let Some(parent) = parent {
+        ticket.brokers = tickets::issue(tx.db, parent, Vec::new())?.brokers;
     }
+    let repo = tickets::take(tx, &ticket, name)?;
+    brokers::adopt_repos(tx.db)?;
+    fork::found(tx, &repo, &seeds)?;
+    user_repo::record_repo(tx, &repo)?;
+    Ok(repo)
 }
 
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Client").field("key", &self.key()).field("home", &self.home()).finish()
-    }
-}
-
-fn check_name(name: &str, others: &[Repo]) -> Result<(), RepositoryError> {
-    let is_plain = name == name.trim() && !name.contains(|c: char| c == '/' || c.is_control());
-    if !is_plain || !(1..=MAX_NAME_BYTES).contains(&name.len()) {
-        Err(RepositoryError::BadName(name.chars().take(MAX_NAME_BYTES).collect()))
-    } else if others.iter().any(|other| other.name == name) {
-        Err(RepositoryError::NameTaken(name.into()))
-    } else {
-        Ok(())
     }
 }

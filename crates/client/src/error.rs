@@ -5,7 +5,8 @@ use std::path::PathBuf;
 
 use lofleet_wire::{BrokerUrl, DecodeError, Digest, PubKey, ResultCode};
 
-use crate::client::MAX_NAME_BYTES;
+use crate::devices::MIN_PASSWORD_CHARS;
+use crate::steps::tickets::MAX_NAME_BYTES;
 
 /// A cause whose type is not part of this library's interface.
 pub(crate) type Cause = Box<dyn std::error::Error + Send + Sync>;
@@ -26,9 +27,12 @@ pub enum StorageError {
     Damaged(#[source] Cause),
 }
 
-impl From<sqlx::Error> for StorageError {
-    fn from(error: sqlx::Error) -> Self {
-        Self::Database(error.into())
+impl From<rusqlite::Error> for StorageError {
+    fn from(error: rusqlite::Error) -> Self {
+        match error {
+            rusqlite::Error::FromSqlConversionFailure(.., cause) => Self::Damaged(cause),
+            error => Self::Database(error.into()),
+        }
     }
 }
 
@@ -82,6 +86,11 @@ impl BrokerError {
 pub enum SyncError {
     #[error("no broker is known; run `lofleet login` first")]
     NoBroker,
+    #[error("an owner has revoked you from this repository; your copy stays as it is")]
+    Revoked,
+    /// See [`crate::Client::unlock`].
+    #[error("this needs your password")]
+    Locked,
     #[error(transparent)]
     Broker(#[from] BrokerError),
     #[error(transparent)]
@@ -110,6 +119,13 @@ pub enum RepositoryError {
     BadName(String),
     #[error("cannot use the link")]
     BadLink(#[source] Cause),
+    #[error("the repository has no branch named {0:?}")]
+    NoBranch(String),
+    /// See [`crate::Client::unlock`].
+    #[error("this needs your password")]
+    Locked,
+    #[error(transparent)]
+    Write(#[from] WriteError),
     #[error(transparent)]
     Storage(#[from] StorageError),
 }
@@ -118,12 +134,34 @@ pub enum RepositoryError {
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum WriteError {
-    #[error("the repository has not arrived yet; sync it once its inviter has")]
+    #[error("the repository's latest state has not arrived yet; sync it once its owners have")]
     NotArrived,
     #[error("you may not write to this repository; if you were just invited, sync it first")]
     NotWriter,
-    #[error("only an owner of the repository may invite")]
+    #[error("only an owner of the repository may do that")]
     NotOwner,
+    #[error("an owner has revoked you from this repository")]
+    Revoked,
+    #[error("{0} is not a member of the repository; `lofleet repo members` shows who is")]
+    NotMember(PubKey),
+    #[error("{0} may only read the repository; invite them as a writer first")]
+    OnlyReads(PubKey),
+    #[error("you cannot revoke yourself, since you would know the new keys; ask another owner")]
+    OwnRevocation,
+    #[error("the branch has been removed")]
+    BranchRemoved,
+    #[error("the main branch cannot be removed")]
+    MainBranch,
+    #[error("a private branch has no private branches of its own")]
+    Nested,
+    #[error("the application refuses the change: {0}")]
+    Rejected(String),
+    #[error("another fork came in between; try again")]
+    Outdated,
+    #[error("cannot download the files that are to be kept")]
+    Download(#[source] SyncError),
+    #[error("a repository has 1 to {} brokers", crate::replica::brokers::MAX_HOSTS)]
+    BrokerCount,
     #[error("a link names a broker, and none is known; run `lofleet login` first")]
     NoBroker,
     #[error("{0} is not a valid public key; ask for the output of `lofleet id` again")]
@@ -132,7 +170,7 @@ pub enum WriteError {
     Source(#[source] io::Error),
     #[error("the content changed its length while it was read")]
     LengthChanged,
-    #[error("too much for one commit")]
+    #[error("a limit is reached")]
     TooLarge(#[source] Cause),
     #[error("the replica lacks block {0} of a file that the commit refers to")]
     MissingBlock(Digest),
@@ -146,8 +184,49 @@ pub enum WriteError {
 pub enum ReadError {
     #[error("the content is not in the replica; sync once the broker can supply it")]
     NotDownloaded,
+    #[error("the file has expired")]
+    Expired,
     #[error("the content is not a valid file")]
     Malformed(#[source] Cause),
+    #[error(transparent)]
+    Storage(#[from] StorageError),
+}
+
+/// Why a device was not added or removed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum DeviceError {
+    #[error("the password is wrong")]
+    WrongPassword,
+    #[error("the password needs at least {MIN_PASSWORD_CHARS} characters")]
+    ShortPassword,
+    /// See [`crate::Client::unlock`].
+    #[error("this needs your password")]
+    Locked,
+    #[error("devices are not set up; run `lofleet device setup` first")]
+    NotSetUp,
+    #[error("devices are set up already; `lofleet device list` shows them")]
+    AlreadySetUp,
+    #[error("this home belongs to another user already; choose an empty folder with --home")]
+    HomeInUse,
+    #[error("cannot use the pairing code")]
+    BadCode(#[source] Cause),
+    #[error(transparent)]
+    BadPhrase(Cause),
+    #[error("a device's name has 1 to {MAX_NAME_BYTES} bytes, with no slash or control character")]
+    BadName,
+    #[error(
+        "the broker does not have your devices' data; sync on a device that has, or name another broker"
+    )]
+    NotOnBroker,
+    #[error("{0} is none of your devices; `lofleet device list` shows them")]
+    Unknown(PubKey),
+    #[error("a device cannot remove itself; use another one")]
+    ThisDevice,
+    #[error(transparent)]
+    Sync(#[from] SyncError),
+    #[error(transparent)]
+    Write(#[from] WriteError),
     #[error(transparent)]
     Storage(#[from] StorageError),
 }

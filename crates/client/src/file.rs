@@ -1,18 +1,21 @@
 //! Files in a repository: a [`FileRef`] names one, and [`FileContent`] reads it.
 
-use lofleet_repo::FileReader;
-use lofleet_wire::{Bytes, Digest, Ref, versioned};
+use std::time::SystemTime;
+
+use lofleet_repo::{Attachment, FileReader};
+use lofleet_wire::{Bytes, Digest, Timestamp, versioned};
 
 use crate::replica::blocks;
 use crate::{ReadError, Repository};
 
 versioned! {
-    /// What it takes to fetch and read a file. Equal content in one repository gives equal values.
+    /// What it takes to fetch and read a file. Equal content in one repository gives equal values,
+    /// until the next revocation or compaction.
     ///
     /// It holds a key, so it belongs in the `ops` of a commit and nowhere public.
     #[derive(Copy)]
     pub struct FileRef {
-        pub(crate) root: Ref,
+        pub(crate) object: Attachment,
         pub(crate) length: u64,
     }
 }
@@ -20,7 +23,16 @@ versioned! {
 impl FileRef {
     /// The id that [`crate::Change::files`] lists.
     pub fn id(&self) -> Digest {
-        self.root.id
+        self.object.root.id
+    }
+
+    /// When the content disappears from brokers and replicas.
+    pub fn expires(&self) -> Option<SystemTime> {
+        self.object.expiry.map(Timestamp::to_time)
+    }
+
+    pub fn has_expired(&self) -> bool {
+        self.expires().is_some_and(|time| time <= SystemTime::now())
     }
 
     /// In bytes. Reading fails if the content has another length.
@@ -42,14 +54,15 @@ impl FileRef {
 /// A file's bytes, checked as they are read.
 pub struct FileContent {
     repository: Repository,
+    file: FileRef,
     reader: FileReader,
 }
 
 impl Repository {
     /// Reads a file from the replica, where [`Self::download`] puts other members' files.
     pub fn read_file(&self, file: &FileRef) -> FileContent {
-        let reader = FileReader::new(&self.stored.keys, file.root, file.length);
-        FileContent { repository: self.clone(), reader }
+        let reader = FileReader::new(file.object.root, file.length);
+        FileContent { repository: self.clone(), file: *file, reader }
     }
 }
 
@@ -57,8 +70,11 @@ impl FileContent {
     /// The next bytes, 2 MiB at most, or `None` at the end.
     pub async fn next(&mut self) -> Result<Option<Bytes>, ReadError> {
         while let Some(id) = self.reader.wanted() {
-            let mut db = self.repository.replica().read().await?;
-            let block = blocks::get(&mut db, self.repository.stored.row, &id).await?;
+            if self.file.has_expired() {
+                return Err(ReadError::Expired);
+            }
+            let block =
+                blocks::read(self.repository.replica(), self.repository.stored.row, id).await?;
             let bytes = self.reader.handle_block(&block.ok_or(ReadError::NotDownloaded)?);
             let bytes = bytes.map_err(|error| ReadError::Malformed(error.into()))?;
             if !bytes.is_empty() {

@@ -1,9 +1,9 @@
 //! Local-first, end-to-end encrypted repositories.
 //!
-//! A [`Client`] owns a home folder with a key and a durable replica. Reading and writing a
-//! [`Repository`] touch only that replica, so they work offline, and several processes may share
-//! it. [`Repository::sync`] exchanges commits with the broker once, and [`Repository::watch`] keeps
-//! doing so.
+//! A [`Client`] owns a home folder with keys and a durable replica. Reading and writing a
+//! [`Repository`] and its [`Branch`]es touch only that replica, so they work offline, and several
+//! processes may share it. [`Repository::sync`] exchanges commits with the brokers once, and
+//! [`Branch::watch`] keeps doing so.
 //!
 //! ```
 //! use lofleet_client::{Client, Position};
@@ -12,38 +12,60 @@
 //! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
 //! # let home = tempfile::tempdir()?;
 //! let client = Client::open(&home).await?;
-//! let list = client.create_repository("shopping").await?;
+//! let list = client.create_repository("shopping").await?.main();
 //! list.writer().commit("add oats", &[]).await?;
-//! assert_eq!(list.changes(Position::START).await?[0].ops, "add oats");
+//! assert_eq!(list.changes(Position::START).await?.list[0].ops, "add oats");
 //! # Ok(())
 //! # }
 //! ```
+//!
+//! | To | Use |
+//! |---|---|
+//! | Write changes and files | [`Branch::writer`] |
+//! | Read them | [`Branch::changes`], [`Branch::watch`], [`Repository::read_file`] |
+//! | Refuse changes that break the application's rules | [`Branch::validated_by`] |
+//! | Share | [`Repository::invite`], [`Client::join`], [`Repository::revoke`] |
+//! | Divide a repository | [`Repository::create_branch`], [`Repository::create_private_branch`] |
+//! | Drop history | [`Repository::compact`] |
+//! | Use several devices | [`Client::set_up_devices`], [`Client::pair`], [`Client::recover`] |
 
+mod branch;
 mod change;
 mod client;
+mod compaction;
+mod devices;
 mod error;
 mod file;
 mod home;
-mod invite;
 mod login;
+mod members;
 mod net;
 mod replica;
 mod repository;
+#[doc(hidden)]
+pub mod simulation;
+mod steps;
 mod sync;
 #[cfg(test)]
 mod tests;
 mod trust;
 mod writer;
 
-pub use change::{Change, Position};
+pub use branch::{Branch, BranchMember, BranchOptions, Durability};
+pub use change::{Change, Changes, Position};
 pub use client::Client;
-pub use error::{BrokerError, ReadError, RepositoryError, StorageError, SyncError, WriteError};
+pub use devices::{Device, Unreached};
+pub use error::{
+    BrokerError, DeviceError, ReadError, RepositoryError, StorageError, SyncError, WriteError,
+};
 pub use file::{FileContent, FileRef};
-pub use lofleet_wire::{BrokerUrl, Bytes, Digest, Invitation, PubKey};
+pub use lofleet_repo::Role;
+pub use lofleet_wire::{BrokerUrl, Bytes, CommitType, Digest, Invitation, PubKey};
 pub use login::Broker;
 #[doc(hidden)]
 pub use login::admin_call;
-pub use repository::Repository;
+pub use members::Member;
+pub use repository::{Repository, Status};
 pub use sync::{Downloaded, Synced, Update, Watch};
 pub use trust::{NoCertificate, Trust};
 pub use writer::Writer;

@@ -3,13 +3,14 @@
 use std::path::Path;
 
 use lofleet_wire::{
-    AccountOp, AccountResult, AdminCall, AdminReply, BrokerMessage, BrokerPayload, BrokerResponse,
-    BrokerUrl, Invitation, PubKey, ResultCode, SymKey,
+    AccountOp, AccountResult, AdminCall, AdminReply, BrokerUrl, DeviceChange, Invitation, PubKey,
+    ResultCode, SymKey,
 };
 
-use crate::net::Connection;
+use crate::net::{Connection, Credentials};
 use crate::replica::brokers;
-use crate::{BrokerError, Client, SyncError, Trust};
+use crate::steps::user_repo::{self, Entry};
+use crate::{BrokerError, Client, StorageError, SyncError, Trust, WriteError};
 
 /// The most addresses of an invitation that are tried.
 const MAX_INVITATION_URLS: usize = 16;
@@ -30,13 +31,16 @@ impl Client {
     /// The broker must have `key`, or else the key that it had at the last login to this address.
     /// With neither, the key that it shows is trusted from now on.
     /// `trust` is remembered for the address; `None` keeps what was.
+    ///
+    /// A broker that is new to a user with several devices needs [`Self::unlock`] first.
     pub async fn login(
         &self,
         url: &BrokerUrl,
         key: Option<PubKey>,
         trust: Option<&Trust>,
     ) -> Result<Broker, SyncError> {
-        let pinned = brokers::pinned_key(&mut *self.0.replica.read().await?, url).await?;
+        let address = url.clone();
+        let pinned = self.replica.read(move |db| brokers::pinned_key(db, &address)).await?;
         self.login_at(url, key.or(pinned), self.trust_at(url, trust).await?, None).await
     }
 
@@ -60,8 +64,14 @@ impl Client {
         Err(first_failure.map_or(SyncError::NoBroker, SyncError::Broker))
     }
 
+    /// The brokers that this user has logged in to, the latest first.
+    pub async fn brokers(&self) -> Result<Vec<Broker>, StorageError> {
+        self.replica.read(brokers::logins).await
+    }
+
     async fn trust_at(&self, url: &BrokerUrl, given: Option<&Trust>) -> Result<Trust, SyncError> {
-        let known = brokers::trust(&mut *self.0.replica.read().await?, url).await?;
+        let url = url.clone();
+        let known = self.replica.read(move |db| brokers::trust(db, &url)).await?;
         Ok(given.cloned().or(known).unwrap_or_default())
     }
 
@@ -72,14 +82,59 @@ impl Client {
         trust: Trust,
         invitation: Option<SymKey>,
     ) -> Result<Broker, SyncError> {
-        let (_, key) = Connection::open(url, &trust, key, &self.0.user, invitation).await?;
+        let keys = self.replica.keyring().await?;
+        let key = match (&keys.own, invitation) {
+            (Some(own), _) => {
+                let credentials = Credentials { invitation, ..Credentials::of_user(own) };
+                let devices = self.devices().await?.into_iter().map(|it| (it.key, true));
+                register(url, &trust, key, &credentials, &Vec::from_iter(devices)).await?
+            }
+            (None, Some(_)) => return Err(SyncError::Locked),
+            (None, None) => {
+                match Connection::open(url, &trust, key, &Credentials::of_device(&keys)).await {
+                    // The broker may not have been told of this device yet.
+                    Err(BrokerError::Refused { code: ResultCode::ACCESS_DENIED, .. }) => {
+                        return Err(SyncError::Locked);
+                    }
+                    outcome => outcome?.1.broker,
+                }
+            }
+        };
         let broker = Broker { key, url: url.clone(), trust };
-        let mut write = self.0.replica.write().await?;
-        brokers::record_login(write.db(), &broker).await?;
-        brokers::adopt_repos(write.db()).await?;
-        write.commit().await?;
-        Ok(broker)
+        let login = broker.clone();
+        let record = self.replica.write(move |tx| {
+            brokers::record_login(tx.db, &login)?;
+            let adopted = brokers::adopt_repos(tx.db)?;
+            let told = user_repo::record(tx, &Entry::Login(login.into())).and_then(|()| {
+                adopted.iter().try_for_each(|repo| user_repo::record_repo(tx, repo))
+            });
+            match told {
+                Err(WriteError::Storage(error)) => return Err(error),
+                Err(error) => {
+                    tracing::warn!("cannot tell your other devices of this login: {error}")
+                }
+                Ok(()) => {}
+            }
+            Ok(())
+        });
+        Ok(record.await.map(|()| broker)?)
     }
+}
+
+/// Logs in with the user's own key, adds or removes each device, and gives the broker's key.
+pub(crate) async fn register(
+    url: &BrokerUrl,
+    trust: &Trust,
+    key: Option<PubKey>,
+    own: &Credentials,
+    devices: &[(PubKey, bool)],
+) -> Result<PubKey, BrokerError> {
+    let (mut connection, hello) = Connection::open(url, trust, key, own).await?;
+    for &(device, is_added) in devices {
+        let change = DeviceChange::new(&own.key, &hello, device, is_added);
+        connection.account(AccountOp::Device(change)).await?;
+    }
+    Ok(hello.broker)
 }
 
 fn concerns_the_address(error: &BrokerError) -> bool {
@@ -88,19 +143,13 @@ fn concerns_the_address(error: &BrokerError) -> bool {
 
 /// Calls the admin API of the broker that this home last logged in to. It is never sent twice.
 pub async fn admin_call(home: &Path, call: AdminCall) -> Result<AdminReply, SyncError> {
-    let Client(shared) = Client::open(home).await?;
-    let broker = brokers::latest_login(&mut *shared.replica.read().await?).await?;
-    let Broker { key, url, trust } = broker.ok_or(SyncError::NoBroker)?;
-    let (mut connection, _) = Connection::open(&url, &trust, Some(key), &shared.user, None).await?;
-    connection.queue(&BrokerMessage::account_request(1, AccountOp::Admin(call)));
-    let answer = connection.receive::<BrokerMessage>().await?.content;
-    let BrokerPayload::Response(BrokerResponse::V1(response)) = answer else {
-        return Err(BrokerError::Protocol("it did not answer the admin call").into());
-    };
-    let detail = match response.content {
-        Some(AccountResult::Admin(reply)) => return Ok(reply),
-        Some(AccountResult::Detail(detail)) => detail,
-        None => String::new(),
-    };
-    Err(BrokerError::Refused { code: response.result, detail }.into())
+    let client = Client::open(home).await?;
+    let broker = client.brokers().await?.into_iter().next().ok_or(SyncError::NoBroker)?;
+    let credentials = Credentials::of_device(&client.replica.keyring().await?);
+    let (mut connection, _) =
+        Connection::open(&broker.url, &broker.trust, Some(broker.key), &credentials).await?;
+    match connection.account(AccountOp::Admin(call)).await? {
+        Some(AccountResult::Admin(reply)) => Ok(reply),
+        _ => Err(BrokerError::Protocol("it did not answer the admin call").into()),
+    }
 }

@@ -5,98 +5,173 @@
 
 pub(crate) mod blocks;
 pub(crate) mod brokers;
+pub(crate) mod changes;
 pub(crate) mod commits;
-pub(crate) mod events;
+mod db;
+pub(crate) mod epochs;
 pub(crate) mod ingest;
+pub(crate) mod keyring;
+pub(crate) mod outbox;
+pub(crate) mod purge;
 pub(crate) mod repos;
+pub(crate) mod segments;
+pub(crate) mod views;
 
 use std::path::Path;
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
-use lofleet_wire::Wire;
-use sqlx::pool::PoolConnection;
-use sqlx::sqlite::{SqliteConnectOptions, SqlitePoolOptions, SqliteSynchronous};
-use sqlx::{AssertSqlSafe, ConnectOptions, Sqlite, SqlitePool, Transaction};
+use lofleet_wire::{Keypair, Timestamp};
+use parking_lot::Mutex;
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use tokio::sync::watch;
 
+pub(crate) use self::db::{Db, Stored, W, blob};
+use self::keyring::Keyring;
 use crate::StorageError;
 
 /// Entry `n` takes a database from format `n` to `n + 1`. Released entries never change.
 const MIGRATIONS: [&str; 1] = [include_str!("replica/v1.sql")];
-const MAX_CONNECTIONS: u32 = 4;
-/// How long to wait for another process's transaction.
-const BUSY_TIMEOUT: Duration = Duration::from_secs(120);
-const PAGE_BYTES: u32 = 16 * 1024;
-/// What the write-ahead log is cut back to after a large write.
-const MAX_IDLE_LOG_BYTES: u32 = 32 * 1024 * 1024;
+/// What expires is overwritten, and the log is cut back to 32 MiB after a large write.
+const SETTINGS: &str = "PRAGMA page_size = 16384; PRAGMA auto_vacuum = INCREMENTAL;
+    PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 33554432; PRAGMA synchronous = FULL;
+    PRAGMA fullfsync = ON; PRAGMA secure_delete = ON; PRAGMA temp_store = MEMORY;
+    PRAGMA foreign_keys = ON; PRAGMA cache_size = -8192";
 
-pub(crate) type Db = sqlx::SqliteConnection;
-pub(crate) type Stored<T> = Result<T, StorageError>;
+/// A transaction that writes, with all that it may take from outside the database.
+pub(crate) struct Tx<'a> {
+    pub(crate) db: &'a Db,
+    pub(crate) rng: &'a mut StdRng,
+    pub(crate) now: SystemTime,
+    pub(crate) keys: Keyring,
+    /// Whether a view, or an outbox, has changed.
+    pub(crate) has_applied: bool,
+    pub(crate) has_queued: bool,
+}
 
-pub(crate) struct Replica(SqlitePool);
+impl Tx<'_> {
+    pub(crate) fn has_expired(&self, expiry: Option<Timestamp>) -> bool {
+        expiry.is_some_and(|expiry| expiry.to_time() <= self.now)
+    }
+}
+
+struct Writing {
+    db: Db,
+    rng: StdRng,
+    /// Stands in for the clock in a simulation.
+    simulated: Option<SystemTime>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Replica(Arc<Connections>);
+
+struct Connections {
+    writing: Mutex<Writing>,
+    reading: Mutex<Db>,
+    /// The user's own key: from the key file, or unlocked for the life of this process.
+    own_key: Mutex<Option<Keypair>>,
+    applied: watch::Sender<()>,
+    queued: watch::Sender<()>,
+}
 
 impl Replica {
-    /// The caller keeps other processes from doing the same meanwhile.
-    pub(crate) async fn open(path: &Path) -> Stored<Self> {
-        let options = SqliteConnectOptions::new()
-            .filename(path)
-            .page_size(PAGE_BYTES)
-            .pragma("journal_mode", "WAL")
-            .pragma("journal_size_limit", MAX_IDLE_LOG_BYTES.to_string())
-            .pragma("temp_store", "MEMORY")
-            .synchronous(SqliteSynchronous::Full)
-            .busy_timeout(BUSY_TIMEOUT)
-            .disable_statement_logging();
-        let pool = SqlitePoolOptions::new()
-            .max_connections(MAX_CONNECTIONS)
-            .acquire_timeout(BUSY_TIMEOUT)
-            .test_before_acquire(false);
-        let replica = Self(pool.connect_with(options).await?);
-        replica.migrate().await?;
-        Ok(replica)
-    }
-
-    pub(crate) async fn read(&self) -> Stored<PoolConnection<Sqlite>> {
-        Ok(self.0.acquire().await?)
-    }
-
-    /// Takes the write lock at once, since SQLite cannot wait for it after a read.
-    pub(crate) async fn write(&self) -> Stored<Write> {
-        Ok(Write(self.0.begin_with("BEGIN IMMEDIATE").await?))
-    }
-
-    async fn migrate(&self) -> Stored<()> {
-        let format: i64 = sqlx::query_scalar("PRAGMA user_version").fetch_one(&self.0).await?;
+    /// The caller keeps other processes from doing the same meanwhile. With a `seed`, all that the
+    /// replica does can be repeated, and nothing is flushed.
+    pub(crate) fn open(path: &Path, seed: Option<u64>) -> Stored<Self> {
+        let db = Db::open(path)?;
+        let format = db.value::<i64>("PRAGMA user_version", [])?.unwrap_or(0);
         let done = usize::try_from(format).ok().filter(|&done| done <= MIGRATIONS.len());
         let done = done.ok_or(StorageError::NewerFormat(format))?;
+        db.script(SETTINGS)?;
+        db.script(if seed.is_some() { "PRAGMA synchronous = OFF" } else { "" })?;
         for (step, migration) in MIGRATIONS.iter().enumerate().skip(done) {
             let script = format!("{migration} PRAGMA user_version = {};", step + 1);
-            let mut write = self.write().await?;
-            sqlx::Executor::execute(write.db(), AssertSqlSafe(script)).await?;
-            write.commit().await?;
+            db.transaction("BEGIN IMMEDIATE", || db.script(&script))?;
         }
-        Ok(())
+        let rng = seed.map_or_else(|| StdRng::from_rng(&mut rand::rng()), StdRng::seed_from_u64);
+        let writing = Writing { db, rng, simulated: seed.map(|_| Timestamp(0).to_time()) }.into();
+        let (own_key, applied, queued) = Default::default();
+        let reading = Db::open(path)?.into();
+        Ok(Self(Arc::new(Connections { writing, reading, own_key, applied, queued })))
+    }
+
+    pub(crate) fn set_own_key(&self, key: Option<Keypair>) {
+        *self.0.own_key.lock() = key;
+    }
+
+    pub(crate) async fn keyring(&self) -> Stored<Keyring> {
+        let own = self.0.own_key.lock().clone();
+        self.read(|db| Keyring::load(db, own)).await
+    }
+
+    /// Marked whenever this process changes a view.
+    pub(crate) fn applied(&self) -> watch::Receiver<()> {
+        self.0.applied.subscribe()
+    }
+
+    /// Marked whenever this process adds to an outbox.
+    pub(crate) fn queued(&self) -> watch::Receiver<()> {
+        self.0.queued.subscribe()
+    }
+
+    /// `work` sees one moment's state.
+    pub(crate) async fn read<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Db) -> Stored<T> + Send + 'static,
+    ) -> Stored<T> {
+        let replica = self.clone();
+        blocking(move || replica.read_blocking(work)).await?
+    }
+
+    pub(crate) fn read_blocking<T>(&self, work: impl FnOnce(&Db) -> Stored<T>) -> Stored<T> {
+        let db = self.0.reading.lock();
+        db.transaction("BEGIN", || work(&db))
+    }
+
+    /// Once started, `work` runs to its end even if the caller stops waiting.
+    pub(crate) async fn write<T: Send + 'static, E: From<StorageError> + Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Tx) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E> {
+        let shared = self.0.clone();
+        blocking(move || shared.write(work)).await?
+    }
+
+    /// Gives free pages back to the disk, and empties the log of what they held.
+    pub(crate) async fn shrink(&self) -> Stored<()> {
+        let shared = self.0.clone();
+        let script = "PRAGMA incremental_vacuum; PRAGMA wal_checkpoint(TRUNCATE)";
+        blocking(move || shared.writing.lock().db.script(script)).await?
     }
 }
 
-/// A transaction, which is undone unless it is committed.
-pub(crate) struct Write(Transaction<'static, Sqlite>);
-
-impl Write {
-    pub(crate) fn db(&mut self) -> &mut Db {
-        &mut self.0
-    }
-
-    pub(crate) async fn commit(self) -> Stored<()> {
-        Ok(self.0.commit().await?)
+impl Connections {
+    fn write<T, E: From<StorageError>>(
+        &self,
+        work: impl FnOnce(&mut Tx) -> Result<T, E>,
+    ) -> Result<T, E> {
+        let Writing { db, rng, simulated } = &mut *self.writing.lock();
+        *simulated = simulated.map(|time| time + Duration::from_secs(1));
+        // The write lock is taken at once, since SQLite cannot wait for it after a read.
+        let (output, has_applied, has_queued) = db.transaction("BEGIN IMMEDIATE", || {
+            let keys = Keyring::load(db, self.own_key.lock().clone())?;
+            let now = simulated.unwrap_or_else(SystemTime::now);
+            let mut tx = Tx { db, rng, now, keys, has_applied: false, has_queued: false };
+            Ok::<_, E>((work(&mut tx)?, tx.has_applied, tx.has_queued))
+        })?;
+        self.applied.send_if_modified(|()| has_applied);
+        self.queued.send_if_modified(|()| has_queued);
+        Ok(output)
     }
 }
 
-fn blob(value: &impl Wire) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    value.encode(&mut bytes);
-    bytes
-}
-
-fn decode<T: Wire>(bytes: Vec<u8>) -> Stored<T> {
-    T::from_bytes(bytes).map_err(|error| StorageError::Damaged(error.into()))
+/// Runs `work` on a thread that may block.
+pub(crate) async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Stored<T> {
+    tokio::task::spawn_blocking(work).await.map_err(|error| match error.try_into_panic() {
+        Ok(panic) => std::panic::resume_unwind(panic),
+        Err(shutdown) => StorageError::Database(shutdown.into()),
+    })
 }

@@ -1,18 +1,33 @@
-//! A [`Repository`] in the replica. Writing, inviting and syncing have modules of their own.
+//! A [`Repository`] in the replica. Members, branches and syncing have modules of their own.
 
 use std::fmt;
 
 use lofleet_wire::PubKey;
 
-use crate::replica::repos::{self, Branch, Repo};
-use crate::replica::{Replica, Stored, brokers, commits, events};
-use crate::{Broker, Change, Client, Position, StorageError};
+use crate::replica::repos::{self, Repo};
+use crate::replica::{Replica, Tx, brokers, outbox};
+use crate::steps::user_repo;
+use crate::{Broker, Client, RepositoryError, Role, StorageError, WriteError, client};
 
-/// A history of signed changes that its members share. Clones share everything.
+/// Branches of signed changes that its members share. Clones share everything.
 #[derive(Clone)]
 pub struct Repository {
     pub(crate) client: Client,
     pub(crate) stored: Repo,
+}
+
+/// How this user stands in a repository, as far as the replica knows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Status {
+    /// `None` until the invitation has arrived, and after a revocation.
+    pub role: Option<Role>,
+    pub is_revoked: bool,
+    /// How many of this device's commits are on no broker yet.
+    pub queued: u64,
+    /// A member or a device has been removed and still has the current keys. Commits stay queued
+    /// until any owner syncs, which replaces them.
+    pub awaits_owner: bool,
 }
 
 impl Repository {
@@ -27,46 +42,89 @@ impl Repository {
 
     /// The same for every member.
     pub fn id(&self) -> PubKey {
-        self.stored.keys.id
+        self.stored.id
     }
 
     pub fn client(&self) -> &Client {
         &self.client
     }
 
-    /// `None` until the user first logs in.
-    pub async fn broker(&self) -> Result<Option<Broker>, StorageError> {
-        brokers::of_repo(&mut *self.replica().read().await?, self.stored.row).await
+    pub async fn status(&self) -> Result<Status, StorageError> {
+        let (repo, user) = (self.stored.row, self.client.user);
+        let status = move |db: &_| {
+            let summary = repos::summary(db, repo)?;
+            Ok(Status {
+                role: summary.seats.get(&user).map(|seat| seat.role),
+                is_revoked: summary.revoked.contains(&user),
+                queued: outbox::queued(db, repo)?,
+                awaits_owner: summary.awaits_owner,
+            })
+        };
+        self.replica().read(status).await
     }
 
-    /// How many commits have not been seen in the broker's log.
-    pub async fn queued(&self) -> Result<u64, StorageError> {
-        events::outbox_length(&mut *self.replica().read().await?, self.stored.row).await
+    /// Empty until the user first logs in.
+    pub async fn brokers(&self) -> Result<Vec<Broker>, StorageError> {
+        let repo = self.stored.row;
+        let hosts = self.replica().read(move |db| brokers::hosts(db, repo)).await?;
+        Ok(hosts.into_iter().map(|host| host.broker).collect())
     }
 
-    /// The next changes in the replica, as many as fit a few megabytes. Call it again with the
-    /// last one's position until there are none.
-    pub async fn changes(&self, after: Position) -> Result<Vec<Change>, StorageError> {
-        let Some(main) = self.main_branch().await? else { return Ok(Vec::new()) };
-        commits::changes(&mut *self.replica().read().await?, &main, after).await
+    /// Keeps the repository on one more broker, from [`Client::brokers`]. Syncing copies it there,
+    /// and from then on carries commits both ways. Links name all of its brokers.
+    pub async fn add_broker(&self, broker: &Broker) -> Result<(), WriteError> {
+        let key = broker.key;
+        self.change_brokers(move |tx, repo| Ok(brokers::add_host(tx.db, repo.row, &key)?)).await
     }
 
-    /// The position of the latest change in the replica.
-    pub async fn position(&self) -> Result<Position, StorageError> {
-        let Some(main) = self.main_branch().await? else { return Ok(Position::START) };
-        commits::last_position(&mut *self.replica().read().await?, &main).await
+    /// Stops using a broker, which keeps what it has. The last one cannot be removed.
+    pub async fn remove_broker(&self, broker: &Broker) -> Result<(), WriteError> {
+        let key = broker.key;
+        self.change_brokers(move |tx, repo| {
+            brokers::remove_host(tx.db, repo.row, &key)?;
+            Ok(!brokers::hosts(tx.db, repo.row)?.is_empty())
+        })
+        .await
+    }
+
+    /// `change` says whether the number of brokers is still within its bounds.
+    async fn change_brokers(
+        &self,
+        change: impl Fn(&Tx, &Repo) -> Result<bool, WriteError> + Send + 'static,
+    ) -> Result<(), WriteError> {
+        self.write(move |tx, repo| {
+            for repo in repos::family(tx.db, repo)? {
+                change(tx, &repo)?.then_some(()).ok_or(WriteError::BrokerCount)?;
+                user_repo::record_repo(tx, &repo)?;
+            }
+            Ok(())
+        })
+        .await
+    }
+
+    /// Makes a branch that the other members cannot read and are not told of. Any member may.
+    ///
+    /// It has its own keys and members, so it is used like a repository: invite members of this one
+    /// to it. It is synced with this one, and whoever is revoked here is revoked there.
+    pub async fn create_private_branch(&self, name: &str) -> Result<Self, RepositoryError> {
+        if self.stored.parent.is_some() {
+            return Err(WriteError::Nested.into());
+        }
+        let name = name.to_owned();
+        let stored = self.write(move |tx, parent| client::create(tx, &name, Some(parent))).await?;
+        Ok(Self::new(&self.client, stored))
     }
 
     pub(crate) fn replica(&self) -> &Replica {
-        &self.client.0.replica
+        &self.client.replica
     }
 
-    pub(crate) async fn branches(&self) -> Stored<Vec<Branch>> {
-        repos::branches(&mut *self.replica().read().await?, self.stored.row).await
-    }
-
-    pub(crate) async fn main_branch(&self) -> Stored<Option<Branch>> {
-        repos::main_branch(&mut *self.replica().read().await?, self.stored.row).await
+    pub(crate) async fn write<T: Send + 'static, E: From<StorageError> + Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Tx, &Repo) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E> {
+        let repo = self.stored.clone();
+        self.replica().write(move |tx| work(tx, &repo)).await
     }
 }
 

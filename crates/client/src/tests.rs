@@ -1,138 +1,258 @@
 //! Replicas with no broker between them: events are carried over by hand.
 
 use std::os::unix::fs::PermissionsExt;
-use std::time::UNIX_EPOCH;
+use std::time::Duration;
 
-use lofleet_repo::CommitDraft;
-use lofleet_wire::{Block, CommitBody, Event, Keypair, Raw, Transaction, Wire};
 use tempfile::TempDir;
 
-use crate::replica::ingest::Ingest;
-use crate::replica::{blocks, brokers, commits, events, repos};
+use crate::replica::purge;
+use crate::simulation::{self, export, import};
 use crate::*;
 
 async fn user() -> (TempDir, Client) {
     let home = TempDir::new().unwrap();
-    let client = Client::open(&home).await.unwrap();
-    let broker = Broker {
-        key: client.key(),
-        url: "127.0.0.1:1".parse().unwrap(),
-        trust: Default::default(),
-    };
-    brokers::record_login(&mut client.0.replica.read().await.unwrap(), &broker).await.unwrap();
+    let client = simulation::open(home.path(), rand::random()).await.unwrap();
     (home, client)
 }
 
-async fn outbox(of: &Repository) -> Vec<Raw<Event>> {
-    let page = events::outbox(&mut of.replica().read().await.unwrap(), of.stored.row, 0).await;
-    page.unwrap().into_iter().map(|(_, event)| event).collect()
+async fn deliver(from: &Repository, to: &Repository) {
+    let bundle = export(from).await.unwrap();
+    while import(to, bundle.clone()).await.unwrap() > 0 {}
 }
 
-/// Delivers each branch's events in the order given, the root branch's first.
-async fn deliver(to: &Repository, events: &[Raw<Event>]) {
-    for index in 0..2 {
-        let Some(&branch) = to.branches().await.unwrap().get(index) else { return };
-        let mut write = to.replica().write().await.unwrap();
-        let mut ingest = Ingest::new(write.db(), &to.client.0.user, &to.stored, &branch);
-        for event in events.iter().filter(|event| *event.topic() == branch.keys.topic) {
-            ingest.handle_event(event, true).await.unwrap();
-        }
-        write.commit().await.unwrap();
-    }
+async fn write(to: &Branch, ops: impl Into<Bytes>) -> Result<Digest, WriteError> {
+    to.writer().commit(ops, &[]).await
 }
 
-async fn copy_blocks(from: &Repository, to: &Repository) {
-    let mut db = from.replica().read().await.unwrap();
-    let all =
-        sqlx::query_scalar::<_, Vec<u8>>("SELECT bytes FROM blocks").fetch_all(&mut *db).await;
-    let all: Vec<_> =
-        all.unwrap().into_iter().map(|b| Raw::<Block>::from_bytes(b).unwrap()).collect();
-    blocks::insert(&mut to.replica().read().await.unwrap(), to.stored.row, &all).await.unwrap();
+async fn ops(of: &Branch) -> Vec<Bytes> {
+    of.history().await.unwrap().0.into_iter().map(|change| change.ops).collect()
 }
 
-async fn ops(of: &Repository) -> Vec<Bytes> {
-    of.changes(Position::START).await.unwrap().into_iter().map(|change| change.ops).collect()
+async fn sql(client: &Client, script: &'static str) {
+    client.replica.write(move |tx| tx.db.script(script)).await.unwrap();
+}
+
+async fn guest(of: &Repository, role: Role) -> (TempDir, Repository) {
+    let (home, client) = user().await;
+    (home, client.join(&of.invite(client.key(), role).await.unwrap(), None).await.unwrap())
 }
 
 /// An owner's repository and a writer's copy, to which nothing has been delivered.
 async fn pair() -> ([TempDir; 2], Repository, Repository) {
-    let ((first_home, ada), (second_home, bo)) = (user().await, user().await);
+    let (first_home, ada) = user().await;
     let owned = ada.create_repository("notes").await.unwrap();
-    let joined = bo.join(&owned.invite(bo.key()).await.unwrap(), None).await.unwrap();
-    copy_blocks(&owned, &joined).await;
+    let (second_home, joined) = guest(&owned, Role::Writer).await;
     ([first_home, second_home], owned, joined)
 }
 
 #[tokio::test]
 async fn commits_that_arrive_backwards_and_twice_apply_once_in_causal_order() {
     let (_homes, ada, bo) = pair().await;
-    assert!(matches!(bo.writer().commit("early", &[]).await, Err(WriteError::NotArrived)));
+    assert!(matches!(write(&bo.main(), "early").await, Err(WriteError::NotArrived)));
     for text in ["one", "two", "three"] {
-        ada.writer().commit(text, &[]).await.unwrap();
+        write(&ada.main(), text).await.unwrap();
     }
-    let mut events = outbox(&ada).await;
-    events.reverse();
-    deliver(&bo, &[&events[..], &events[..]].concat()).await;
-    assert_eq!(ops(&bo).await, ["one", "two", "three"]);
-    assert_eq!(bo.queued().await.unwrap(), 0);
+    let mut bundle = export(&ada).await.unwrap();
+    bundle.events.reverse();
+    bundle.events.extend(bundle.events.clone());
+    import(&bo, bundle).await.unwrap();
+    assert_eq!(ops(&bo.main()).await, ["one", "two", "three"]);
+    assert_eq!(bo.status().await.unwrap().queued, 0);
 }
 
 #[tokio::test]
-async fn a_commit_follows_both_of_two_concurrent_ones_and_a_writer_cannot_invite() {
+async fn a_commit_follows_both_of_two_concurrent_ones_and_a_writer_decides_nothing() {
     let (_homes, ada, bo) = pair().await;
-    deliver(&bo, &outbox(&ada).await).await;
-    let left = ada.writer().commit("left", &[]).await.unwrap();
-    let right = bo.writer().commit("right", &[]).await.unwrap();
-    deliver(&ada, &outbox(&bo).await).await;
-    ada.writer().commit("both", &[]).await.unwrap();
-    assert_eq!(ada.changes(Position::START).await.unwrap()[2].parents, [right, left]);
-    assert!(matches!(bo.invite(ada.client().key()).await, Err(WriteError::NotOwner)));
+    deliver(&ada, &bo).await;
+    let (left, right) =
+        (write(&ada.main(), "left").await.unwrap(), write(&bo.main(), "right").await.unwrap());
+    deliver(&bo, &ada).await;
+    write(&ada.main(), "both").await.unwrap();
+    assert_eq!(ada.main().history().await.unwrap().0[2].parents, [right, left]);
+    let owner = ada.client().key();
+    assert!(matches!(bo.invite(owner, Role::Reader).await, Err(WriteError::NotOwner)));
+    assert!(matches!(bo.revoke(owner).await, Err(WriteError::NotOwner)));
+    assert!(matches!(bo.compact(|_, _| Vec::new()).await, Err(WriteError::NotOwner)));
+    assert!(matches!(bo.main().writer().snapshot("", &[]).await, Err(WriteError::NotWriter)));
+    assert!(matches!(ada.revoke(owner).await, Err(WriteError::OwnRevocation)));
 }
 
 #[tokio::test]
-async fn a_stranger_with_the_topic_key_commits_nothing() {
-    let (_homes, ada, _) = pair().await;
-    let main = ada.main_branch().await.unwrap().unwrap();
-    let mut db = ada.replica().read().await.unwrap();
-    let topic =
-        repos::signing_key(&mut db, ada.stored.row, &main.keys.topic).await.unwrap().unwrap();
-    let deps = commits::tip(&mut db, &main).await.unwrap().heads;
-    let body = CommitBody::Transaction(Transaction { ops: "hello".into() });
-    let draft = CommitDraft { seq: 0, deps, refs: vec![], body, time: UNIX_EPOCH };
-    for (author, applied) in
-        [(Keypair::generate(&mut rand::rng()), 0), (ada.client.0.user.clone(), 1)]
-    {
-        let sealed = draft.clone().seal(&main.keys, &author, &topic, &mut rand::rng()).unwrap();
-        deliver(&ada, &[sealed.event]).await;
-        assert_eq!(ops(&ada).await.len(), applied);
+async fn a_view_starts_over_only_when_a_fork_takes_a_change_away() {
+    let (_homes, ada, bo) = pair().await;
+    let ((_cy_home, cy), (_dee_home, dee)) =
+        (guest(&ada, Role::Writer).await, guest(&ada, Role::Writer).await);
+    deliver(&ada, &bo).await;
+    deliver(&ada, &dee).await;
+    let id = write(&bo.main(), "offline").await.unwrap();
+    let before = bo.main().position().await.unwrap();
+    ada.revoke(cy.client().key()).await.unwrap();
+    deliver(&ada, &bo).await;
+    let page = bo.main().changes(before).await.unwrap();
+    assert!(!page.starts_over && page.list.is_empty());
+
+    deliver(&ada, &dee).await;
+    write(&dee.main(), "too late").await.unwrap();
+    deliver(&dee, &bo).await;
+    let before = bo.main().position().await.unwrap();
+    ada.revoke(dee.client().key()).await.unwrap();
+    deliver(&ada, &bo).await;
+    let page = bo.main().changes(before).await.unwrap();
+    assert_eq!(
+        (page.starts_over, Vec::from_iter(page.list.iter().map(|it| it.id))),
+        (true, vec![id])
+    );
+}
+
+#[tokio::test]
+async fn a_branch_has_its_own_rights_which_a_fork_narrows_and_a_revocation_carries_over() {
+    let (_homes, ada, bo) = pair().await;
+    let ((_home, cy), writer) = (guest(&ada, Role::Reader).await, bo.client().key());
+    let options = || BranchOptions::default().restricted().metadata("schema 2");
+    let minutes = ada.create_branch("minutes", options()).await.unwrap();
+    deliver(&ada, &bo).await;
+    let theirs = bo.branch("minutes").await.unwrap();
+    assert!(matches!(write(&theirs, "no").await, Err(WriteError::NotWriter)));
+    let to_reader = minutes.grant(cy.client().key(), &[CommitType::Transaction], "").await;
+    assert!(matches!(to_reader, Err(WriteError::OnlyReads(_))));
+
+    minutes.grant(writer, &[CommitType::Transaction], "clerk").await.unwrap();
+    ada.revoke(cy.client().key()).await.unwrap();
+    deliver(&ada, &bo).await;
+    write(&theirs, "yes").await.unwrap();
+    let member = theirs.members().await.unwrap().into_iter().find(|it| it.key == writer).unwrap();
+    assert_eq!(
+        (member.metadata, theirs.metadata().await.unwrap()),
+        ("clerk".into(), "schema 2".into())
+    );
+
+    deliver(&bo, &ada).await;
+    minutes.fork(options()).await.unwrap();
+    deliver(&ada, &bo).await;
+    assert!(matches!(write(&theirs, "no").await, Err(WriteError::NotWriter)));
+    assert_eq!((ops(&theirs).await, ops(&bo.main()).await), (vec!["yes".into()], vec![]));
+
+    minutes.remove().await.unwrap();
+    deliver(&ada, &bo).await;
+    assert!(matches!(write(&theirs, "no").await, Err(WriteError::BranchRemoved)));
+    assert!(matches!(ada.main().remove().await, Err(WriteError::MainBranch)));
+}
+
+#[tokio::test]
+async fn a_branch_and_an_invitation_that_a_fork_left_behind_are_carried_over() {
+    let (_homes, ada, bo) = pair().await;
+    let (_cy_home, cy) = guest(&ada, Role::Owner).await;
+    deliver(&ada, &cy).await;
+    let late = cy.create_branch("late", BranchOptions::default()).await.unwrap();
+    write(&late, "kept").await.unwrap();
+    let (_dee_home, dee) = guest(&cy, Role::Writer).await;
+    ada.revoke(bo.client().key()).await.unwrap();
+    deliver(&ada, &cy).await;
+    deliver(&cy, &dee).await;
+    write(&dee.branch("late").await.unwrap(), "new").await.unwrap();
+    deliver(&dee, &ada).await;
+    assert_eq!(ops(&ada.branch("late").await.unwrap()).await, ["kept", "new"]);
+}
+
+#[tokio::test]
+async fn a_quorum_is_reached_by_later_commits_or_explicitly_after_the_delay() {
+    let (_homes, ada, bo) = pair().await;
+    let (_home, cy) = guest(&ada, Role::Writer).await;
+    ada.main().set_quorum(2, Duration::from_secs(20)).await.unwrap();
+    write(&ada.main(), "one").await.unwrap();
+    let change = ada.main().history().await.unwrap().0.remove(0);
+    let acknowledged = async || ada.main().durability(&change).await.unwrap();
+    for other in [&bo, &cy] {
+        deliver(&ada, other).await;
     }
+    write(&bo.main(), "two").await.unwrap();
+    for other in [&bo, &cy] {
+        deliver(other, &ada).await;
+    }
+    let early = acknowledged().await;
+    assert_eq!((early.has_quorum(), early.acknowledged_by), (false, vec![bo.client().key()]));
+    // Each transaction takes a second of simulated time.
+    for _ in 0..20 {
+        sql(cy.client(), "").await;
+    }
+    deliver(&cy, &ada).await;
+    assert!(acknowledged().await.has_quorum());
+    assert_eq!(ops(&ada.main()).await, ["one", "two"]);
+}
+
+#[tokio::test]
+async fn an_applications_rule_refuses_its_own_changes_and_hides_others() {
+    let (_homes, ada, bo) = pair().await;
+    let short =
+        |change: &Change| if change.ops.len() < 4 { Ok(()) } else { Err("too long".into()) };
+    let checked = ada.main().validated_by(short);
+    assert!(matches!(write(&checked, "long").await, Err(WriteError::Rejected(_))));
+    deliver(&ada, &bo).await;
+    for text in ["longer", "ok"] {
+        write(&bo.main(), text).await.unwrap();
+    }
+    deliver(&bo, &ada).await;
+    assert_eq!((ops(&checked).await, ops(&ada.main()).await.len()), (vec!["ok".into()], 2));
+}
+
+#[tokio::test]
+async fn a_snapshot_is_no_change_and_names_what_it_stands_for() {
+    let (_homes, ada, bo) = pair().await;
+    let id = write(&ada.main(), "one").await.unwrap();
+    ada.main().writer().snapshot("state", &[]).await.unwrap();
+    deliver(&ada, &bo).await;
+    let snapshot = bo.main().latest_snapshot().await.unwrap().unwrap();
+    assert_eq!((snapshot.ops, snapshot.parents), ("state".into(), vec![id]));
+    assert_eq!(ops(&bo.main()).await, ["one"]);
+}
+
+#[tokio::test]
+async fn what_a_compaction_dropped_long_ago_is_deleted_and_what_it_kept_is_not() {
+    let (_homes, ada, _) = pair().await;
+    let (mut writer, mut files) = (ada.main().writer(), Vec::new());
+    for content in [b"old", b"new"] {
+        files.push(writer.add_file(&content[..], 3).await.unwrap());
+        writer.commit(&content[..], &files[files.len() - 1..]).await.unwrap();
+    }
+    ada.compact(|_, mut changes| changes.split_off(1)).await.unwrap();
+    // The simulated clock is years behind the real one.
+    sql(ada.client(), "UPDATE segments SET dropped = 0 WHERE dropped NOTNULL").await;
+    purge::run(ada.replica()).await.unwrap();
+    assert!(matches!(ada.read_file(&files[0]).next().await, Err(ReadError::NotDownloaded)));
+    assert_eq!(ada.read_file(&files[1]).next().await.unwrap().unwrap(), "new");
+    assert_eq!(ada.main().former_changes().await.unwrap().len(), 1);
 }
 
 #[tokio::test]
 async fn large_changes_come_in_bounded_pages() {
     let (_homes, ada, _) = pair().await;
     for byte in 0..3 {
-        ada.writer().commit(vec![byte; 3_000_000], &[]).await.unwrap();
+        write(&ada.main(), vec![byte; 3_000_000]).await.unwrap();
     }
-    let first = ada.changes(Position::START).await.unwrap();
-    let rest = ada.changes(first.last().unwrap().position).await.unwrap();
-    assert_eq!((first.len(), rest.len(), rest[0].ops[0]), (2, 1, 2));
-    assert_eq!(ada.position().await.unwrap(), rest[0].position);
+    let first = ada.main().changes(Position::START).await.unwrap();
+    let rest = ada.main().changes(first.next).await.unwrap();
+    assert_eq!(
+        (first.list.len(), first.has_more, rest.list[0].ops[0], rest.has_more),
+        (2, true, 2, false)
+    );
+    assert_eq!(ada.main().position().await.unwrap(), rest.next);
 }
 
 #[tokio::test]
 async fn a_file_is_committed_only_whole_and_read_only_undamaged() {
     let (_homes, ada, _) = pair().await;
-    let mut writer = ada.writer();
+    let mut writer = ada.main().writer();
     assert!(matches!(writer.add_file(&b"abc"[..], 2).await, Err(WriteError::LengthChanged)));
     let file = writer.add_file(&b"abc"[..], 3).await.unwrap();
-    assert!(matches!(ada.writer().commit("", &[file]).await, Err(WriteError::MissingBlock(_))));
+    assert!(matches!(
+        ada.main().writer().commit("", &[file]).await,
+        Err(WriteError::MissingBlock(_))
+    ));
     writer.commit(file.encode(), &[file]).await.unwrap();
-    let file = FileRef::parse(&ops(&ada).await[0]).unwrap();
+    let file = FileRef::parse(&ops(&ada.main()).await[0]).unwrap();
     assert_eq!(ada.read_file(&file).next().await.unwrap().unwrap(), "abc");
 
-    let damage = sqlx::query("UPDATE blocks SET bytes = zeroblob(length(bytes))");
-    damage.execute(&mut *ada.replica().read().await.unwrap()).await.unwrap();
+    sql(ada.client(), "UPDATE blocks SET bytes = zeroblob(length(bytes))").await;
     assert!(matches!(ada.read_file(&file).next().await, Err(ReadError::NotDownloaded)));
 }
 
@@ -145,9 +265,8 @@ async fn a_home_is_private_and_is_refused_when_newer_or_without_its_key() {
     }
     assert_eq!(Client::open(&home).await.unwrap().key(), client.key());
 
-    let upgrade = sqlx::query("PRAGMA user_version = 99");
-    upgrade.execute(&mut *client.0.replica.read().await.unwrap()).await.unwrap();
-    assert!(matches!(Client::open(&home).await, Err(StorageError::NewerFormat(99))));
     std::fs::remove_file(home.path().join("key")).unwrap();
     assert!(matches!(Client::open(&home).await, Err(StorageError::File { .. })));
+    sql(&client, "PRAGMA user_version = 99").await;
+    assert!(matches!(Client::open(&home).await, Err(StorageError::NewerFormat(99))));
 }

@@ -1,68 +1,55 @@
 //! The [`Writer`], which adds files and commits to the replica and its outbox.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
-use lofleet_repo::{CommitDraft, FileBuilder, FileError};
+use lofleet_repo::{Attachment, CommitDraft, FileBuilder, FileError, RepoKeys};
 use lofleet_wire::limits::MAX_TREE_BLOCKS;
-use lofleet_wire::{Bytes, CommitBody, CommitType, Digest, Ref, Transaction};
+use lofleet_wire::{Bytes, CommitBody, Digest, Snapshot, Timestamp, Transaction};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
-use crate::replica::blocks::{self, Batch, Walk};
-use crate::replica::ingest::Ingest;
-use crate::replica::repos::{self, Branch};
-use crate::replica::{Db, commits};
-use crate::{FileRef, Repository, WriteError};
+use crate::replica::blocks::{Batch, Walk};
+use crate::replica::{Db, changes, commits, segments, views};
+use crate::steps::append::{Written, append, writable};
+use crate::{Branch, FileRef, WriteError};
 
 const READ_BYTES: u64 = 1024 * 1024;
-/// More than the blocks of the largest body, which count towards an event's limit too.
-const BODY_RESERVE_BLOCKS: usize = 64;
+/// Leaves room for the blocks of the largest body, which count towards an event's limit too.
+pub(crate) const MAX_FILE_BLOCKS: usize = MAX_TREE_BLOCKS - 64;
 
-/// Writes to a repository, in bounded memory whatever the size of the files.
+/// Writes to a branch, in bounded memory whatever the size of the files.
 pub struct Writer {
-    repository: Repository,
+    branch: Branch,
     unsaved: Batch,
+    keys: Option<RepoKeys>,
+    file_expiry: Option<Timestamp>,
+    change_expiry: Option<Timestamp>,
 }
 
-impl Repository {
+impl Branch {
     pub fn writer(&self) -> Writer {
-        Writer { repository: self.clone(), unsaved: Batch::default() }
+        let (unsaved, keys, file_expiry, change_expiry) = Default::default();
+        Writer { branch: self.clone(), unsaved, keys, file_expiry, change_expiry }
     }
+}
 
-    /// Signs a commit on the branch's heads, applies it and queues it.
-    pub(crate) async fn append(
-        &self,
-        db: &mut Db,
-        branch: &Branch,
-        body: CommitBody,
-        refs: Vec<Ref>,
-    ) -> Result<Digest, WriteError> {
-        let (user, repo) = (&self.client.0.user, &self.stored);
-        let tip = commits::tip(db, branch).await?;
-        let topic = repos::signing_key(db, repo.row, &branch.keys.topic).await?;
-        let topic = topic.filter(|_| tip.roster.permits(&user.public(), body.commit_type()));
-        let topic = topic.ok_or(match body.commit_type() {
-            CommitType::Transaction => WriteError::NotWriter,
-            _ => WriteError::NotOwner,
-        })?;
-        let seq = commits::next_seq(db, branch, &user.public()).await?;
-        let draft = CommitDraft { seq, deps: tip.heads, refs, body, time: SystemTime::now() };
-        let sealed = draft.seal(&branch.keys, user, &topic, &mut rand::rng());
-        let sealed = sealed.map_err(|error| WriteError::TooLarge(error.into()))?;
-        blocks::insert(db, repo.row, &sealed.body_blocks).await?;
-        let mut ingest = Ingest::new(db, user, repo, branch);
-        ingest.handle_event(&sealed.event, false).await?;
-        assert!(ingest.applied > 0, "a commit that passed the checks above is valid");
-        Ok(sealed.reference.id)
-    }
-
-    /// Wakes this process's watches after [`Self::append`] has been committed.
-    pub(crate) fn announce(&self) {
-        self.client.0.applied.send_replace(());
-        self.client.0.queued.send_replace(());
-    }
+/// The first whole minute that is not before `time`.
+fn expiry_at(time: SystemTime) -> Timestamp {
+    time.checked_add(Duration::from_secs(60) - Duration::from_nanos(1))
+        .map_or(Timestamp(u32::MAX), Timestamp::at)
 }
 
 impl Writer {
+    /// Makes the files that this writer adds disappear from brokers and replicas, at the first whole
+    /// minute from `time` on. The changes that refer to them stay.
+    pub fn expire_files(self, time: SystemTime) -> Self {
+        Self { file_expiry: Some(expiry_at(time)), ..self }
+    }
+
+    /// The same for its files and the `ops` of its commits. Later changes must not rely on these.
+    pub fn expire_changes(self, time: SystemTime) -> Self {
+        Self { change_expiry: Some(expiry_at(time)), ..self.expire_files(time) }
+    }
+
     /// Encrypts exactly `length` bytes as a file. It is kept and shared once a commit of this
     /// writer refers to it.
     pub async fn add_file(
@@ -70,57 +57,106 @@ impl Writer {
         mut content: impl AsyncRead + Unpin,
         length: u64,
     ) -> Result<FileRef, WriteError> {
-        let mut builder = FileBuilder::new(&self.repository.stored.keys, length);
+        let mut builder = FileBuilder::new(&self.keys().await?, length, self.file_expiry);
         let mut buffer = vec![0; length.clamp(1, READ_BYTES) as usize];
         loop {
             let count = content.read(&mut buffer).await.map_err(WriteError::Source)?;
             if count == 0 {
                 let root = builder.finish().map_err(file_error)?;
                 self.save(&mut builder).await?;
-                return Ok(FileRef { root, length });
+                return Ok(FileRef {
+                    object: Attachment { root, expiry: self.file_expiry },
+                    length,
+                });
             }
             builder.write(&buffer[..count]).map_err(file_error)?;
             self.save(&mut builder).await?;
         }
     }
 
-    /// Commits `ops`, up to 16 MiB, after all that the replica has, and gives the commit's id. It
-    /// is then on disk here, and queued for the broker. `files`, up to 1,024, travel with it.
+    /// Commits `ops`, up to 16 MiB, after all that the replica has, and gives the change's id. It
+    /// is then on disk here, and queued for the brokers. `files`, up to 1,024, travel with it.
     pub async fn commit(
         &mut self,
         ops: impl Into<Bytes>,
         files: &[FileRef],
     ) -> Result<Digest, WriteError> {
-        let repository = &self.repository;
-        let main = repository.main_branch().await?.ok_or(WriteError::NotArrived)?;
+        let ops = ops.into();
+        self.append(files, |_| CommitBody::Transaction(Transaction { ops })).await
+    }
+
+    /// Publishes the application's state as of the changes in the replica, for
+    /// [`Branch::latest_snapshot`]. It is no change, and drops nothing. Owners may, and those whom
+    /// they grant it.
+    pub async fn snapshot(
+        &mut self,
+        content: impl Into<Bytes>,
+        files: &[FileRef],
+    ) -> Result<Digest, WriteError> {
+        let content = content.into();
+        self.append(files, |heads| CommitBody::Snapshot(Snapshot { heads, content })).await
+    }
+
+    async fn append(
+        &mut self,
+        files: &[FileRef],
+        body: impl FnOnce(Vec<Digest>) -> CommitBody + Send + 'static,
+    ) -> Written<Digest> {
+        let Branch { repository, id, validator, .. } = self.branch.clone();
         self.unsaved.flush(repository.replica(), repository.stored.row).await?;
-        check_sendable(repository, files).await?;
-        let body = CommitBody::Transaction(Transaction { ops: ops.into() });
-        let refs = files.iter().map(|file| file.root).collect();
-        let mut write = repository.replica().write().await?;
-        let id = repository.append(write.db(), &main, body, refs).await?;
-        write.commit().await?;
-        repository.announce();
-        Ok(id)
+        let (refs, expiry) = (Vec::from_iter(files.iter().map(|it| it.object)), self.change_expiry);
+        let append = repository.write(move |tx, repo| {
+            let unexpired = refs.iter().copied().filter(|file| !tx.has_expired(file.expiry));
+            count_blocks(tx.db, repo.row, &Vec::from_iter(unexpired))?;
+            let segment = writable(tx, repo, &id)?;
+            let heads = commits::tip(tx.db, &segment)?.into_iter().flat_map(|tip| tip.heads);
+            let draft =
+                CommitDraft::new(body(heads.map(|head| head.reference.id).collect()), tx.now);
+            let id = append(tx, repo, &segment, CommitDraft { refs, expiry, ..draft })?.id;
+            if let Some(check) = validator {
+                let latest = changes::select(
+                    tx.db,
+                    "row = (SELECT max(row) FROM changes) AND kind = 1",
+                    [],
+                )?;
+                let mut made = latest.iter().filter(|change| change.id == id);
+                made.try_for_each(|change| check(change)).map_err(WriteError::Rejected)?;
+            }
+            Ok(id)
+        });
+        append.await
+    }
+
+    /// Those of the latest epoch that the branch is known to have, even if its view lags.
+    async fn keys(&mut self) -> Written<RepoKeys> {
+        let (repository, id) = (&self.branch.repository, self.branch.id);
+        if self.keys.is_none() {
+            let repo = repository.stored.row;
+            let latest = repository.replica().read(move |db| {
+                let row = views::find(db, repo, &id)?.and_then(|view| view.target.or(view.segment));
+                row.map(|row| segments::at(db, row)).transpose()
+            });
+            self.keys = latest.await?.map(|segment| segment.keys.repo);
+        }
+        self.keys.ok_or(WriteError::NotArrived)
     }
 
     async fn save(&mut self, builder: &mut FileBuilder) -> Result<(), WriteError> {
+        let repository = &self.branch.repository;
         while let Some(block) = builder.poll_block() {
-            self.unsaved.push(self.repository.replica(), self.repository.stored.row, block).await?;
+            self.unsaved.push(repository.replica(), repository.stored.row, block).await?;
         }
         Ok(())
     }
 }
 
-/// A commit that no broker accepts would hold up every later one for good.
-async fn check_sendable(repository: &Repository, files: &[FileRef]) -> Result<(), WriteError> {
-    let mut walk = Walk::default();
-    walk.add(files.iter().map(FileRef::id));
-    walk.run(&mut *repository.replica().read().await?, repository.stored.row).await?;
-    if walk.present.len() + BODY_RESERVE_BLOCKS > MAX_TREE_BLOCKS {
-        return Err(WriteError::TooLarge("the files have too many blocks".into()));
+/// Requires that all are here, since a commit that no broker accepts would hold up every later one.
+pub(crate) fn count_blocks(db: &Db, repo: i64, files: &[Attachment]) -> Written<usize> {
+    let walk = Walk::new(files.iter().map(|file| file.root.id)).run(db, repo)?;
+    if walk.present.len() > MAX_FILE_BLOCKS {
+        return Err(WriteError::TooLarge("the files of one commit have too many blocks".into()));
     }
-    walk.absent.first().map_or(Ok(()), |&id| Err(WriteError::MissingBlock(id)))
+    walk.absent.first().map_or(Ok(walk.present.len()), |&id| Err(WriteError::MissingBlock(id)))
 }
 
 fn file_error(error: FileError) -> WriteError {

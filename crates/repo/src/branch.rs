@@ -4,12 +4,12 @@ use chacha20poly1305::aead::{Aead, KeyInit, Payload};
 use chacha20poly1305::{XChaCha20Poly1305, XNonce};
 use lofleet_wire::limits::MAX_EVENT_BYTES;
 use lofleet_wire::{
-    Block, Branch, DecodeError, Digest, Event, EventV1, Keypair, Need, ObjectContent, PubKey, Raw,
-    Ref, SEALED_KEY_BYTES, SymKey, record,
+    Block, Branch, CommitContent, DecodeError, Digest, Event, EventV1, Keypair, Need,
+    ObjectContent, PubKey, Raw, Ref, SEALED_KEY_BYTES, Sig, SignatureBatch, SymKey, Wire, record,
 };
 use rand::CryptoRng;
 
-use crate::{ObjectError, RepoKeys, SignedCommit, WholeObject};
+use crate::{Attachment, Delegation, ObjectError, RepoKeys, SignedCommit, WholeObject};
 
 const NONCE_BYTES: usize = 24;
 
@@ -32,6 +32,8 @@ pub enum EventError {
     TooManyLinks,
     #[error("the commit's author did not sign it")]
     BadAuthorSignature,
+    #[error("the user that the commit names did not vouch for its author")]
+    BadDelegation,
     #[error("the commit's block is not the one that its content gives")]
     NotCanonical,
     #[error("the event neither carries nor lists the commit's body and references")]
@@ -62,6 +64,7 @@ pub struct OpenedEvent {
     pub commit: SignedCommit,
     /// The body's only block, unless the event lists the body as a need.
     pub body_block: Option<Raw<Block>>,
+    pub attachments: Vec<Attachment>,
 }
 
 impl BranchKeys {
@@ -77,37 +80,81 @@ impl BranchKeys {
         self.id == self.repo.id
     }
 
-    pub fn open_event(&self, event: &Event) -> Result<OpenedEvent, EventError> {
+    /// Checks all of the events' signatures in one batch.
+    pub fn open_events<'a>(
+        &self,
+        events: impl IntoIterator<Item = &'a Event>,
+        rng: &mut impl CryptoRng,
+    ) -> Vec<Result<OpenedEvent, EventError>> {
+        let (cipher, key) = (self.cipher(), self.convergence_key());
+        let (mut batch, mut delegations) = (SignatureBatch::default(), Vec::new());
+        let mut open = |event: &Event| {
+            let (opened, sig) = self.open_unchecked(event, &cipher, key)?;
+            let (content, (message, topic_sig)) = (&opened.commit.content, event.signed());
+            batch.push(&self.topic, &message, topic_sig);
+            batch.push(&content.author, &content.to_bytes(), &sig);
+            delegations.extend(opened.commit.delegation.filter(|it| !delegations.contains(it)));
+            Ok(opened)
+        };
+        let unchecked: Vec<Result<_, EventError>> = events.into_iter().map(&mut open).collect();
+        delegations.retain(Delegation::is_signed);
+        let mut verdicts = batch.verify(rng).into_iter();
+        let mut check = |opened: OpenedEvent| match (verdicts.next(), verdicts.next()) {
+            (Some(true), Some(true)) => match opened.commit.delegation {
+                Some(it) if !delegations.contains(&it) => Err(EventError::BadDelegation),
+                _ => Ok(opened),
+            },
+            (Some(true), _) => Err(EventError::BadAuthorSignature),
+            _ => Err(EventError::BadTopicSignature),
+        };
+        unchecked.into_iter().map(|opened| opened.and_then(&mut check)).collect()
+    }
+
+    /// Opens an event that [`Self::open_events`] has accepted before.
+    pub fn reopen_event(&self, event: &Event) -> Result<OpenedEvent, EventError> {
+        Ok(self.open_unchecked(event, &self.cipher(), self.convergence_key())?.0)
+    }
+
+    /// Also gives the author's signature.
+    fn open_unchecked(
+        &self,
+        event: &Event,
+        cipher: &XChaCha20Poly1305,
+        convergence_key: SymKey,
+    ) -> Result<(OpenedEvent, Sig), EventError> {
         let Event::V1(signed) = event else { return Err(EventError::OldVersion) };
         let EventV1 { topic, blocks, needs, sealed_key } = &signed.content;
         if *topic != self.topic {
             return Err(EventError::OtherBranch);
         }
-        if !event.has_valid_signature() {
-            return Err(EventError::BadTopicSignature);
-        }
         let (root, others) = blocks.split_first().ok_or(EventError::NoCommit)?;
         let id = root.id();
-        let reference = Ref { id, key: self.open_key(&id, sealed_key)? };
-        let mut object = WholeObject::new(self.convergence_key(), reference, MAX_EVENT_BYTES);
+        let reference = Ref { id, key: open_key(cipher, &id, sealed_key)? };
+        let mut object = WholeObject::new(convergence_key, reference, MAX_EVENT_BYTES);
         object.handle_block(root)?;
         let ObjectContent::Commit(commit) = object.finish()? else {
             return Err(EventError::NoCommit);
         };
-        let commit = SignedCommit::verify(self, reference, commit)?;
+        let sig = commit.sig;
+        let commit = SignedCommit::parse(self, convergence_key, reference, commit)?;
 
-        let is_listed = |object: &Ref| needs.iter().any(|need| need.id == object.id);
-        let body = commit.content.body;
+        let listed = |root: &Ref| {
+            let need = needs.iter().find(|need| need.id == root.id);
+            need.map(|need| Attachment { root: *root, expiry: need.expiry })
+        };
+        let CommitContent { body, refs, expiry, .. } = &commit.content;
         let body_block =
             others.iter().find(|block| block.children.is_empty() && block.id() == body.id).cloned();
-        if !(body_block.is_some() || is_listed(&body)) || !commit.content.refs.iter().all(is_listed)
-        {
+        if body_block.is_none() && listed(body).is_none_or(|need| need.expiry != *expiry) {
             return Err(EventError::Incomplete);
         }
-        Ok(OpenedEvent { commit, body_block })
+        let attachments = refs.iter().map(listed).collect::<Option<_>>();
+        let attachments = attachments.ok_or(EventError::Incomplete)?;
+        Ok((OpenedEvent { commit, body_block, attachments }, sig))
     }
 
-    pub(crate) fn seal_event(
+    #[doc(hidden)]
+    pub fn seal_event(
         &self,
         commit: &Ref,
         blocks: Vec<Raw<Block>>,
@@ -125,13 +172,17 @@ impl BranchKeys {
         EventV1 { topic: self.topic, blocks, needs, sealed_key }.sign(topic).into()
     }
 
-    fn open_key(&self, commit: &Digest, sealed: &[u8]) -> Result<SymKey, EventError> {
-        let (nonce, msg) = sealed.split_first_chunk::<NONCE_BYTES>().ok_or(EventError::BadSeal)?;
-        let key = self.cipher().decrypt(&XNonce::from(*nonce), Payload { msg, aad: &commit.0 });
-        key.ok().and_then(|key| key.try_into().ok()).map(SymKey).ok_or(EventError::BadSeal)
-    }
-
     fn cipher(&self) -> XChaCha20Poly1305 {
         XChaCha20Poly1305::new(&self.repo.event_key(&self.id, &self.secret).0.into())
     }
+}
+
+fn open_key(
+    cipher: &XChaCha20Poly1305,
+    commit: &Digest,
+    sealed: &[u8],
+) -> Result<SymKey, EventError> {
+    let (nonce, msg) = sealed.split_first_chunk::<NONCE_BYTES>().ok_or(EventError::BadSeal)?;
+    let key = cipher.decrypt(&XNonce::from(*nonce), Payload { msg, aad: &commit.0 });
+    key.ok().and_then(|key| key.try_into().ok()).map(SymKey).ok_or(EventError::BadSeal)
 }

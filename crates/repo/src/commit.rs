@@ -1,4 +1,4 @@
-//! Signs commits and checks their signatures.
+//! Signs commits, and reads what they say of themselves.
 //!
 //! A commit's metadata names its type, so the right to make it can be checked without its body.
 
@@ -6,18 +6,23 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use lofleet_wire::{
     Block, Commit, CommitBody, CommitContent, CommitType, Digest, Event, Keypair, Need,
-    ObjectContent, Raw, Ref, Wire, versioned,
+    ObjectContent, PubKey, Raw, Ref, SymKey, Timestamp, Wire, record, versioned,
 };
 use rand::CryptoRng;
 
-use crate::{BranchKeys, BuiltObject, EventError, ObjectBuilder};
+use crate::signer::generation;
+use crate::{
+    BlockSize, BranchKeys, BuiltObject, Delegation, EventError, ObjectBuilder, OpenedEvent, Signer,
+};
 
 /// The most `deps` and `acks` of one commit.
 pub const MAX_PARENTS: usize = 256;
 /// The most objects that one commit refers to.
 pub const MAX_REFS: usize = 1024;
-/// The largest encoded body.
-pub const MAX_BODY_BYTES: usize = 16 * 1024 * 1024;
+/// The most bytes of one transaction.
+pub const MAX_OPS_BYTES: usize = 16 * 1024 * 1024;
+/// The largest encoded body. The largest transaction fits in a snapshot.
+pub const MAX_BODY_BYTES: usize = MAX_OPS_BYTES + 1024 * 1024;
 /// The largest body that rides in its event. With the bounds above, every event fits its limit.
 const MAX_INLINE_BODY_BYTES: usize = 64 * 1024;
 /// 9999-12-31T23:59:59.999Z, the last time that can be written down.
@@ -27,6 +32,17 @@ versioned! {
     struct CommitMetadata {
         commit_type: CommitType,
         unix_millis: u64,
+        delegation: Option<Delegation>,
+        origin: Option<Digest>,
+    }
+}
+
+record! {
+    /// An object that a commit refers to. Brokers keep it as long as the commit, or until it expires.
+    #[derive(Copy)]
+    pub struct Attachment {
+        pub root: Ref,
+        pub expiry: Option<Timestamp>,
     }
 }
 
@@ -38,7 +54,7 @@ pub enum DraftError {
     TooManyParents,
     #[error("a commit refers to at most {MAX_REFS} objects")]
     TooManyRefs,
-    #[error("a commit's body holds at most {MAX_BODY_BYTES} bytes")]
+    #[error("a commit holds at most {MAX_OPS_BYTES} bytes")]
     BodyTooLarge,
 }
 
@@ -47,72 +63,100 @@ pub enum DraftError {
 pub struct CommitDraft {
     pub seq: u32,
     pub deps: Vec<Ref>,
-    /// Objects that the body refers to. Brokers keep them as long as they keep the commit.
-    pub refs: Vec<Ref>,
+    pub acks: Vec<Ref>,
+    pub refs: Vec<Attachment>,
     pub body: CommitBody,
     pub time: SystemTime,
+    /// When the body expires.
+    pub expiry: Option<Timestamp>,
+    /// The commit that this one repeats, because a fork left it behind.
+    pub origin: Option<Digest>,
 }
 
 /// A commit that is ready to publish.
 #[derive(Debug)]
 pub struct SealedCommit {
-    pub reference: Ref,
+    pub opened: OpenedEvent,
     pub event: Raw<Event>,
-    /// The blocks of a body that is too large for the event, which lists it as a need.
+    /// The blocks of a body that is large or expires, which the event lists as a need.
     pub body_blocks: Vec<Raw<Block>>,
 }
 
+pub fn unix_millis(time: SystemTime) -> u64 {
+    let since_epoch = time.duration_since(UNIX_EPOCH).unwrap_or_default();
+    since_epoch.as_millis().min(MAX_UNIX_MILLIS.into()) as u64
+}
+
+pub fn from_unix_millis(millis: u64) -> SystemTime {
+    UNIX_EPOCH + Duration::from_millis(millis.min(MAX_UNIX_MILLIS))
+}
+
 impl CommitDraft {
+    /// With no parents, and nothing attached.
+    pub fn new(body: CommitBody, time: SystemTime) -> Self {
+        let (deps, acks, refs) = Default::default();
+        Self { seq: 0, deps, acks, refs, body, time, expiry: None, origin: None }
+    }
+
     /// Signs the commit as `author`, and its event with the branch's `topic` key.
     pub fn seal(
         self,
         branch: &BranchKeys,
-        author: &Keypair,
+        author: &Signer,
         topic: &Keypair,
         rng: &mut impl CryptoRng,
     ) -> Result<SealedCommit, DraftError> {
-        if self.deps.len() > MAX_PARENTS {
-            return Err(DraftError::TooManyParents);
-        }
-        if self.refs.len() > MAX_REFS {
-            return Err(DraftError::TooManyRefs);
-        }
-        let since_epoch = self.time.duration_since(UNIX_EPOCH).unwrap_or_default();
+        self.check_size()?;
         let metadata = CommitMetadata {
             commit_type: self.body.commit_type(),
-            unix_millis: u64::try_from(since_epoch.as_millis()).unwrap_or(u64::MAX),
+            unix_millis: unix_millis(self.time),
+            delegation: author.delegation,
+            origin: self.origin,
         };
-        let body = ObjectContent::Body(self.body);
-        let body_bytes = body.to_bytes().len();
-        if body_bytes > MAX_BODY_BYTES {
+        let (key, body) = (branch.convergence_key(), ObjectContent::Body(self.body).to_bytes());
+        if body.len() > MAX_BODY_BYTES {
             return Err(DraftError::BodyTooLarge);
         }
-        let mut body = ObjectBuilder::build(branch.convergence_key(), &body, &[]);
+        let is_inline = body.len() <= MAX_INLINE_BODY_BYTES && self.expiry.is_none();
+        let mut builder = ObjectBuilder::new(key, BlockSize::MAX, self.expiry);
+        builder.write(&body);
+        let mut body = builder.finish(&[]);
         let content = CommitContent {
-            author: author.public(),
+            author: author.key.public(),
             seq: self.seq,
             branch: branch.definition,
             deps: self.deps,
-            acks: Vec::new(),
-            refs: self.refs,
+            acks: self.acks,
+            refs: self.refs.iter().map(|attachment| attachment.root).collect(),
             metadata: metadata.to_bytes(),
             body: body.root,
-            expiry: None,
+            expiry: self.expiry,
         };
-        let mut needs: Vec<_> = content.refs.iter().map(|object| object.id).collect();
-        let object = build(branch, Commit { sig: author.sign(&content.to_bytes()), content });
+        let sig = author.key.sign(&content.to_bytes());
+        let object = build(key, Commit { sig, content: content.clone() });
+        let need = |it: &Attachment| Need { id: it.root.id, expiry: it.expiry };
+        let mut needs: Vec<_> = self.refs.iter().map(need).collect();
         let mut blocks: Vec<_> = object.blocks.into_iter().rev().collect();
-        if body_bytes <= MAX_INLINE_BODY_BYTES {
-            blocks.append(&mut body.blocks);
-        } else {
-            needs.push(body.root.id);
-        }
-        blocks.extend(object.dep_list);
-        needs.sort_unstable();
+        let body_block = body.blocks.pop_if(|_| is_inline);
+        needs.extend((!is_inline).then_some(Need { id: body.root.id, expiry: self.expiry }));
+        blocks.extend(body_block.iter().cloned().chain(object.dep_list));
+        needs.sort_unstable_by_key(|need| need.id);
         needs.dedup();
-        let needs = needs.into_iter().map(|id| Need { id, expiry: None }).collect();
         let event = branch.seal_event(&object.root, blocks, needs, topic, rng);
-        Ok(SealedCommit { reference: object.root, event, body_blocks: body.blocks })
+        let commit = SignedCommit::new(object.root, content, metadata);
+        let opened = OpenedEvent { commit, body_block, attachments: self.refs };
+        Ok(SealedCommit { opened, event, body_blocks: body.blocks })
+    }
+
+    fn check_size(&self) -> Result<(), DraftError> {
+        match &self.body {
+            _ if self.deps.len() + self.acks.len() > MAX_PARENTS => Err(DraftError::TooManyParents),
+            _ if self.refs.len() > MAX_REFS => Err(DraftError::TooManyRefs),
+            CommitBody::Transaction(it) if it.ops.len() > MAX_OPS_BYTES => {
+                Err(DraftError::BodyTooLarge)
+            }
+            _ => Ok(()),
+        }
     }
 }
 
@@ -120,9 +164,9 @@ fn parents(content: &CommitContent) -> impl Iterator<Item = Digest> {
     content.deps.iter().chain(&content.acks).map(|parent| parent.id)
 }
 
-fn build(branch: &BranchKeys, commit: Commit) -> BuiltObject {
+fn build(convergence_key: SymKey, commit: Commit) -> BuiltObject {
     let parents: Vec<_> = parents(&commit.content).collect();
-    ObjectBuilder::build(branch.convergence_key(), &ObjectContent::Commit(commit), &parents)
+    ObjectBuilder::build(convergence_key, &ObjectContent::Commit(commit), &parents)
 }
 
 /// A commit of this branch that its author did sign. Whether they had the right to is for
@@ -134,11 +178,21 @@ pub struct SignedCommit {
     pub commit_type: CommitType,
     /// By the author's clock, which nothing checks.
     pub time: SystemTime,
+    pub delegation: Option<Delegation>,
+    pub origin: Option<Digest>,
 }
 
 impl SignedCommit {
-    pub(crate) fn verify(
+    fn new(reference: Ref, content: CommitContent, metadata: CommitMetadata) -> Self {
+        let CommitMetadata { commit_type, unix_millis, delegation, origin } = metadata;
+        let time = from_unix_millis(unix_millis);
+        Self { reference, content, commit_type, time, delegation, origin }
+    }
+
+    /// Checks all but the signatures, which the caller must.
+    pub(crate) fn parse(
         branch: &BranchKeys,
+        convergence_key: SymKey,
         reference: Ref,
         commit: Commit,
     ) -> Result<Self, EventError> {
@@ -149,20 +203,33 @@ impl SignedCommit {
         if parents(&content).count() > MAX_PARENTS || content.refs.len() > MAX_REFS {
             return Err(EventError::TooManyLinks);
         }
-        if !content.author.verifies(&content.to_bytes(), &commit.sig) {
-            return Err(EventError::BadAuthorSignature);
-        }
         // Otherwise a member could replay another's commit under a new id by changing its header.
-        if build(branch, commit).root != reference {
+        if build(convergence_key, commit).root != reference {
             return Err(EventError::NotCanonical);
         }
         let metadata = CommitMetadata::from_bytes(content.metadata.clone())?;
-        let time = UNIX_EPOCH + Duration::from_millis(metadata.unix_millis.min(MAX_UNIX_MILLIS));
-        Ok(Self { reference, content, commit_type: metadata.commit_type, time })
+        if metadata.delegation.is_some_and(|delegation| delegation.key != content.author) {
+            return Err(EventError::BadDelegation);
+        }
+        Ok(Self::new(reference, content, metadata))
     }
 
-    /// The commits that must be applied before this one.
+    /// The commits that must be applied before this one: its `deps`, then its `acks`.
     pub fn parents(&self) -> impl Iterator<Item = Digest> {
         parents(&self.content)
+    }
+
+    /// The member on whose behalf it is made.
+    pub fn user(&self) -> PubKey {
+        self.delegation.map_or(self.content.author, |delegation| delegation.user)
+    }
+
+    pub fn generation(&self) -> u32 {
+        generation(self.delegation.as_ref())
+    }
+
+    /// Whether it is part of the snapshot that a compacted branch opens with.
+    pub fn is_compaction(&self, branch: &BranchKeys) -> bool {
+        self.commit_type == CommitType::Snapshot && self.user() == branch.id && !branch.is_root()
     }
 }

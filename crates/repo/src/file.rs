@@ -4,7 +4,7 @@
 //! its own bytes alone. Any version 0 reader can read the result.
 
 use lofleet_wire::codec::put_varint;
-use lofleet_wire::{Block, Bytes, Digest, ObjectDeps, Raw, Ref};
+use lofleet_wire::{Block, Bytes, Digest, ObjectDeps, Raw, Ref, Timestamp};
 
 use crate::chunker::{Chunker, MAX_CHUNK_BYTES, MIN_CHUNK_BYTES};
 use crate::object::{Grouping, Tree};
@@ -44,8 +44,8 @@ pub struct FileBuilder {
 }
 
 impl FileBuilder {
-    pub fn new(repo: &RepoKeys, length: u64) -> Self {
-        let mut tree = Tree::new(repo.convergence_key(), None, Grouping::ByContent);
+    pub fn new(repo: &RepoKeys, length: u64, expiry: Option<Timestamp>) -> Self {
+        let mut tree = Tree::new(repo.convergence_key(), expiry, Grouping::ByContent);
         let (chunker, uncut) = if length > MIN_CHUNK_BYTES as u64 {
             tree.push_leaf(header(length).into());
             (Some(Box::new(Chunker::new(&repo.chunker_key()))), Vec::new())
@@ -109,8 +109,8 @@ pub struct FileReader {
 }
 
 impl FileReader {
-    pub fn new(repo: &RepoKeys, root: Ref, length: u64) -> Self {
-        let object = ObjectReader::new(repo.convergence_key(), root);
+    pub fn new(root: Ref, length: u64) -> Self {
+        let object = ObjectReader::of_any_epoch(root);
         Self { object, unseen_header: header(length).into(), length, left: length }
     }
 
@@ -158,7 +158,7 @@ mod tests {
     }
 
     fn build(repo: &RepoKeys, content: &[u8], step: usize) -> (Ref, Blocks) {
-        let mut builder = FileBuilder::new(repo, content.len() as u64);
+        let mut builder = FileBuilder::new(repo, content.len() as u64, None);
         content.chunks(step).for_each(|part| builder.write(part).unwrap());
         let root = builder.finish().unwrap();
         let blocks = std::iter::from_fn(|| builder.poll_block());
@@ -166,7 +166,7 @@ mod tests {
     }
 
     fn read(root: Ref, blocks: &Blocks, length: usize) -> Result<Vec<u8>, FileError> {
-        let mut reader = FileReader::new(&repo(1), root, length as u64);
+        let mut reader = FileReader::new(root, length as u64);
         let mut content = Vec::new();
         while let Some(id) = reader.wanted() {
             content.extend_from_slice(&reader.handle_block(&blocks[&id])?);
@@ -215,7 +215,10 @@ mod tests {
 
     #[test]
     fn a_file_that_grows_or_shrinks_while_it_is_read_is_refused() {
-        assert_eq!(FileBuilder::new(&repo(1), 2).write(b"abc"), Err(FileError::WrongLength(2)));
-        assert_eq!(FileBuilder::new(&repo(1), 2).finish(), Err(FileError::WrongLength(2)));
+        assert_eq!(
+            FileBuilder::new(&repo(1), 2, None).write(b"abc"),
+            Err(FileError::WrongLength(2))
+        );
+        assert_eq!(FileBuilder::new(&repo(1), 2, None).finish(), Err(FileError::WrongLength(2)));
     }
 }

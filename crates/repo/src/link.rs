@@ -2,12 +2,12 @@
 
 use lofleet_wire::text::{self, TextError};
 use lofleet_wire::{
-    BrokerUrl, DecodeError, Digest, Keypair, PubKey, Ref, Sig, Wire, record, versioned,
+    BrokerUrl, DecodeError, Digest, Keypair, PubKey, Sig, SymKey, Wire, record, versioned,
 };
 use rand::CryptoRng;
 
 use crate::sealed_box::SealedBox;
-use crate::{BranchKeys, RepoKeys, UnusableKey};
+use crate::{Access, UnusableKey};
 
 const DOMAIN: &[u8] = b"Lofleet link v1\0";
 
@@ -26,20 +26,39 @@ pub enum LinkError {
 }
 
 record! {
+    /// What brokers know a repository by. No fork changes it, and private branches share it.
+    #[derive(Copy)]
+    pub struct OverlayKeys {
+        pub id: Digest,
+        pub secret: SymKey,
+    }
+
+    pub struct BrokerHint {
+        pub key: PubKey,
+        pub url: BrokerUrl,
+        /// The broker's TLS key, if it is pinned.
+        pub tls_key: Option<Digest>,
+    }
+
+    /// All that a replica needs to start on a repository.
+    pub struct Ticket {
+        pub id: PubKey,
+        /// Someone's own name for it. It is not to be trusted as a path.
+        pub name: String,
+        /// For a private branch, the repository that it belongs to.
+        pub parent: Option<PubKey>,
+        pub overlay: OverlayKeys,
+        /// The first epoch, whose id fixes the root commit.
+        pub genesis: Digest,
+        pub access: Vec<Access>,
+        pub brokers: Vec<BrokerHint>,
+    }
+
     /// What a link holds.
     pub struct Link {
-        pub inviter: PubKey,
-        /// The inviter's name for the repository. It is not to be trusted as a path.
-        pub name: String,
-        pub repo: RepoKeys,
-        pub root_topic: PubKey,
-        pub root_definition: Ref,
-        /// The first commit of the root branch.
-        pub root_commit: Ref,
-        pub broker: PubKey,
-        pub broker_url: BrokerUrl,
-        /// The broker's TLS key, if the inviter has pinned it.
-        pub tls_key: Option<Digest>,
+        /// The key that signs the link: the inviter's own, or their working key.
+        pub signer: PubKey,
+        pub ticket: Ticket,
     }
 }
 
@@ -74,18 +93,8 @@ impl Link {
         let me = recipient.public();
         let content = sealed.open(recipient, DOMAIN).ok_or(LinkError::OtherRecipient(me))?;
         let SignedLink { link, sig } = SignedLink::from_bytes(content)?;
-        let holds = link.inviter.verifies(&link.signed_bytes(&me), &sig);
+        let holds = link.signer.verifies(&link.signed_bytes(&me), &sig);
         holds.then_some(link).ok_or(LinkError::BadSignature)
-    }
-
-    pub fn root_branch(&self) -> BranchKeys {
-        BranchKeys {
-            repo: self.repo,
-            id: self.repo.id,
-            topic: self.root_topic,
-            secret: self.repo.root_branch_secret(),
-            definition: self.root_definition,
-        }
     }
 
     /// Names the recipient, so that they cannot pass the link on in the inviter's name.

@@ -110,6 +110,16 @@ CREATE TABLE fresh_lookups (
 -- A topic's heads as of some cursor. It can be worked out again from the log.
 CREATE TABLE frontiers (topic BIGINT PRIMARY KEY, state BLOB NOT NULL);
 
+-- The keys that must all be retired before a topic is dropped.
+CREATE TABLE guards (
+    overlay BIGINT NOT NULL,
+    topic BIGINT NOT NULL,
+    key BLOB NOT NULL,
+    is_retired BIGINT NOT NULL,
+    payer BIGINT NOT NULL,
+    PRIMARY KEY (overlay, topic, key)
+) WITHOUT ROWID;
+
 -- State 0 is uploading, 1 is live and 2 is condemned.
 CREATE TABLE packs (
     name BLOB PRIMARY KEY,

@@ -6,15 +6,16 @@ use crate::ledger::Ledger;
 use crate::sql::{Connection, query};
 use crate::sweep::sweep;
 use crate::trees::hold;
-use crate::{Failure, Store, lookups};
+use crate::{Failure, Store, guards, lookups};
 
-const STEP_ROWS: i64 = 1024;
+pub(crate) const STEP_ROWS: i64 = 1024;
 
 impl Store {
     /// Drops some of an overlay's events and holds, and says whether that was the last of them.
     pub async fn erase_some(&self, overlay: Digest) -> Result<bool, Failure> {
         let select = "SELECT id FROM ledgers WHERE id < 0 AND name = $1 AND ( \
             EXISTS (SELECT 1 FROM topics WHERE overlay = ledgers.id) OR \
+            EXISTS (SELECT 1 FROM guards WHERE overlay = ledgers.id) OR \
             EXISTS (SELECT 1 FROM holds WHERE overlay = ledgers.id)) LIMIT 1";
         let Some(overlay) = self.0.sql.first(query!(select, overlay)).await? else {
             return Ok(true);
@@ -22,9 +23,12 @@ impl Store {
         let mut transaction = self.0.sql.begin().await?;
         let mut ledger = Ledger::lock_ids(&mut transaction, [overlay]).await?;
         let select = query!("SELECT id FROM topics WHERE overlay = $1 LIMIT 1", overlay);
+        let guarded = query!("SELECT topic FROM guards WHERE overlay = $1 LIMIT 1", overlay);
         // Holds go last, so no event is ever left without what it needs.
         if let Some(topic) = transaction.first(select).await? {
             shorten(&mut transaction, &mut ledger, overlay, topic).await?;
+        } else if let Some(topic) = transaction.first(guarded).await? {
+            guards::forget(&mut transaction, &mut ledger, overlay, topic).await?;
         } else {
             let select =
                 query!("SELECT block FROM holds WHERE overlay = $1 LIMIT $2", overlay, STEP_ROWS);
@@ -39,7 +43,7 @@ impl Store {
 }
 
 /// Takes events off the end of a log, so that what is left is still a log.
-async fn shorten(
+pub(crate) async fn shorten(
     transaction: &mut Connection,
     ledger: &mut Ledger,
     overlay: i64,

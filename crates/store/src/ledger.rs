@@ -104,8 +104,12 @@ impl Ledger {
             ids.map(|id| self.entries[&id].used + self.entries[&id].change),
             cost(size),
         )?;
-        ids.into_iter().for_each(|id| self.add(id, cost(size)));
+        self.charge_anyway(author, size);
         Ok(())
+    }
+
+    pub(crate) fn charge_anyway(&mut self, author: &Author, size: u64) {
+        [author.account, author.overlay.id].into_iter().for_each(|id| self.add(id, cost(size)));
     }
 
     pub(crate) fn refund(&mut self, overlay: i64, payer: i64, size: u64) {

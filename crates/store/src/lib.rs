@@ -15,6 +15,7 @@ mod directory;
 mod erase;
 mod error;
 mod finder;
+mod guards;
 mod history;
 mod holds;
 mod identity;

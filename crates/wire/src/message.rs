@@ -4,7 +4,8 @@ use bytes::Bytes;
 
 use crate::{
     AccountOp, Block, Bloom, BrokerRequest, BrokerResponse, Cursor, Delivery, Digest, Empty, Event,
-    PeerAdvert, PubKey, Raw, ResultCode, SymKey, Timestamp, TopicAdvert, choice, versioned,
+    Guard, PeerAdvert, PubKey, Raw, ResultCode, Retirement, SymKey, Timestamp, TopicAdvert, choice,
+    versioned,
 };
 
 choice! {
@@ -48,6 +49,10 @@ choice! {
         17 => Follow(Follow),
         /// Version 1: answered with those of the ids that the broker does not have.
         18 => BlocksMissing(IdList),
+        /// Version 1. A topic that has events and no guard yet also gets the permanent one.
+        19 => Guard(Guard),
+        /// Version 1: answered once each topic with no standing guard has been dropped.
+        20 => Retire(Retirement),
     }
 
     pub enum BrokerOverlayResult {

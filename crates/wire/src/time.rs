@@ -45,3 +45,23 @@ choice! {
         3 => Days(u8),
     }
 }
+
+impl RelTime {
+    /// The shortest span that is not below `duration`, or else the longest, 255 days.
+    pub fn at_least(duration: Duration) -> Self {
+        let count = |unit: u128| u8::try_from(duration.as_millis().div_ceil(unit * 1000)).ok();
+        let shorter = count(1).map(Self::Seconds).or(count(60).map(Self::Minutes));
+        let days = Self::Days(count(86_400).unwrap_or(u8::MAX));
+        shorter.or(count(3600).map(Self::Hours)).unwrap_or(days)
+    }
+
+    pub fn to_duration(self) -> Duration {
+        let (count, unit) = match self {
+            Self::Seconds(count) => (count, 1),
+            Self::Minutes(count) => (count, 60),
+            Self::Hours(count) => (count, 3600),
+            Self::Days(count) => (count, 86_400),
+        };
+        Duration::from_secs(u64::from(count) * unit)
+    }
+}

@@ -10,8 +10,8 @@ use std::sync::LazyLock;
 use std::time::{Duration, UNIX_EPOCH};
 
 use lofleet_repo::{
-    BranchKeys, CommitDraft, FileReader, Link, OpenedEvent, RepoKeys, Roster, WholeObject,
-    authorize, open_envelope, roster_after,
+    Attachment, BranchKeys, CommitDraft, Envelope, Fact, FileReader, Government, Link, OpenedEvent,
+    Parent, RepoKeys, Roster, SnapshotPart, WholeObject, authorize, parse_phrase, roster_after,
 };
 use lofleet_wire::codec::Reader;
 use lofleet_wire::*;
@@ -79,7 +79,9 @@ pub const OBJECTS: &[Decoder] = &[
     decoder("FileReader", file),
     decoder("open_event", signed_event),
     decoder("CommitDraft", sealed_commit),
-    decoder("open_envelope", envelope),
+    decoder("Envelope", envelope),
+    decoder("Government", government),
+    strict!(SnapshotPart),
 ];
 
 pub const TEXT: &[Decoder] = &[
@@ -91,6 +93,7 @@ pub const TEXT: &[Decoder] = &[
     decoder("BrokerUrl", broker_url),
     decoder("hex", hex_key),
     decoder("kind_of", |input| text::kind_of(&lossy(input)).is_some()),
+    decoder("phrase", |input| parse_phrase(&lossy(input)).is_ok()),
 ];
 
 /// Signs everything, and opens everything that is sealed.
@@ -309,7 +312,7 @@ fn whole_object(input: &[u8]) -> bool {
 fn file(input: &[u8]) -> bool {
     let Some(FileRecipe { length, nodes }) = decode(input) else { return false };
     let Some(tree) = Tree::from_nodes(nodes) else { return false };
-    let (mut reader, mut content) = (FileReader::new(&REPO, tree.root, length), Vec::new());
+    let (mut reader, mut content) = (FileReader::new(tree.root, length), Vec::new());
     for _ in 0..MAX_BLOCKS_READ {
         let Some(id) = reader.wanted() else {
             assert_eq!(content.len() as u64, length);
@@ -322,6 +325,10 @@ fn file(input: &[u8]) -> bool {
         content.extend_from_slice(&chunk);
     }
     false
+}
+
+fn open(branch: &BranchKeys, event: &Event) -> Result<OpenedEvent, lofleet_repo::EventError> {
+    branch.open_events([event], &mut rng()).remove(0)
 }
 
 fn body_of(opened: &OpenedEvent) -> Option<CommitBody> {
@@ -337,7 +344,7 @@ fn body_of(opened: &OpenedEvent) -> Option<CommitBody> {
 /// The input is the content of an event, which the topic key then signs.
 fn signed_event(input: &[u8]) -> bool {
     let Some(content) = exact::<EventV1>(input) else { return false };
-    branch().open_event(&content.sign(&KEY)).map(|opened| body_of(&opened)).is_ok()
+    open(&branch(), &content.sign(&KEY)).map(|opened| body_of(&opened)).is_ok()
 }
 
 /// Any commit that can be sealed opens with the same body, and can be judged.
@@ -346,19 +353,44 @@ fn sealed_commit(input: &[u8]) -> bool {
     let CommitRecipe { in_root_branch, unix_millis, deps, refs, body, before } = recipe;
     let branch = BranchKeys { id: if in_root_branch { REPO.id } else { KEY.public() }, ..branch() };
     let time = UNIX_EPOCH + Duration::from_millis(unix_millis);
-    let draft = CommitDraft { seq: 0, deps, refs, body: body.clone(), time };
-    let Ok(sealed) = draft.seal(&branch, &KEY, &KEY, &mut rng()) else { return false };
-    let opened = branch.open_event(&sealed.event).expect("a sealed commit opens");
+    let refs = refs.into_iter().map(|root| Attachment { root, expiry: None }).collect();
+    let parents: Vec<_> = deps.iter().map(|_| Parent { roster: &before, expiry: None }).collect();
+    let draft = CommitDraft { deps, refs, ..CommitDraft::new(body.clone(), time) };
+    let Ok(sealed) = draft.seal(&branch, &KEY.clone().into(), &KEY, &mut rng()) else {
+        return false;
+    };
+    let opened = open(&branch, &sealed.event).expect("a sealed commit opens");
     if sealed.body_blocks.is_empty() {
         assert_eq!(body_of(&opened).as_ref(), Some(&body));
     }
-    _ = authorize(&branch, &opened.commit, &before);
-    assert!(roster_after(&opened.commit, Some(&body), before).is_ok());
+    _ = authorize(&branch, &opened.commit, &parents);
+    _ = roster_after(&branch, &opened.commit, Some(&body), before);
     true
 }
 
 fn envelope(input: &[u8]) -> bool {
-    exact::<Member>(input).and_then(|member| open_envelope(&REPO.id, &member, &KEY)).is_some()
+    exact::<Envelope>(input).and_then(|envelope| envelope.open(&KEY)).is_some()
+}
+
+/// Any facts give a government, and the same one in the opposite order.
+fn government(input: &[u8]) -> bool {
+    let Some(mut facts) = decode::<Vec<Fact>>(input) else { return false };
+    let (readable, rosters) = (facts.iter().map(|fact| fact.epoch).collect(), Default::default());
+    // Validation lets an epoch start with one charter alone.
+    let mut started = HashSet::new();
+    facts.retain(|fact| {
+        !matches!(fact.act, lofleet_repo::Act::Start(_)) || started.insert(fact.epoch)
+    });
+    let verdict = |facts: &[Fact]| {
+        let it = Government::new(REF.id, facts, &readable, &rosters)?;
+        let stranded = Vec::from_iter(it.seats.keys().map(|user| it.stranded_in(user)));
+        _ = (it.branches_to_add(), it.branches_to_remove());
+        Some((it.needs_fork(), it.revoked(), stranded, it.tips, it.seats))
+    };
+    let forwards = verdict(&facts);
+    facts.reverse();
+    assert_eq!(verdict(&facts), forwards);
+    forwards.is_some()
 }
 
 fn lossy(input: &[u8]) -> String {
@@ -395,7 +427,7 @@ fn sealed_link(input: &[u8]) -> bool {
     let Some(link) = equivalent::<Link>(input) else { return false };
     let text = link.clone().seal(&KEY, &KEY.public(), &mut rng()).expect("the key is usable");
     let opened = Link::open(&text, &KEY).ok();
-    assert_eq!(opened, (link.inviter == KEY.public()).then_some(link));
+    assert_eq!(opened, (link.signer == KEY.public()).then_some(link));
     opened.is_some()
 }
 

@@ -3,11 +3,14 @@
 use std::collections::BTreeMap;
 use std::time::UNIX_EPOCH;
 
-use lofleet_repo::{CommitDraft, Link, Role, Roster, admit};
+use lofleet_repo::{
+    Access, Act, Admission, Attachment, BrokerHint, Charter, CommitDraft, Envelope, Fact, Fork,
+    Link, OverlayKeys, Retained, Role, Roster, Seat, SnapshotPart, Ticket, phrase,
+};
 use lofleet_wire::*;
 
 use super::checks::{
-    CommitRecipe, FileRecipe, ForgedNode, HELLO, KEY, NONCE, Node, REF, REPO, Verbatim, branch, rng,
+    CommitRecipe, FileRecipe, ForgedNode, HELLO, KEY, NONCE, Node, REF, Verbatim, branch, rng,
 };
 
 const ID: Digest = REF.id;
@@ -51,8 +54,10 @@ fn event_v0(body: EventBody) -> Raw<Event> {
 
 fn event(parents: usize) -> EventV1 {
     let (deps, body) = (vec![REF; parents], CommitBody::Transaction(Transaction { ops: DATA }));
-    let draft = CommitDraft { seq: 1, deps, refs: vec![REF], body, time: UNIX_EPOCH };
-    let sealed = draft.seal(&branch(), &KEY, &KEY, &mut rng()).expect("the commit is small");
+    let refs = vec![Attachment { root: REF, expiry: EXPIRY }];
+    let draft = CommitDraft { deps, refs, ..CommitDraft::new(body, UNIX_EPOCH) };
+    let sealed =
+        draft.seal(&branch(), &KEY.clone().into(), &KEY, &mut rng()).expect("the commit is small");
     let Event::V1(event) = sealed.event.into_value() else { panic!("not of version 1") };
     event.content
 }
@@ -233,9 +238,31 @@ fn records(seeds: &mut Seeds) {
     seeds.add("AccountRecord", [account]);
 }
 
+const SEAT: Seat = Seat { role: Role::Owner, rank: 0, floor: 0 };
+
+fn charter() -> Charter {
+    Charter {
+        key: PEER,
+        steward: PEER,
+        author: KEY.public(),
+        generation: u32::MAX,
+        parents: vec![REF.id],
+        seats: [(KEY.public(), SEAT)].into(),
+        removed: vec![PEER],
+        compactions: 0,
+    }
+}
+
+fn access() -> Access {
+    Access::new(&charter(), SECRET, vec![KEY.seed()])
+}
+
+fn envelope() -> Envelope {
+    access().seal(KEY.public(), &mut rng()).expect("the key is usable")
+}
+
 fn member() -> Member {
-    let entries = admit(&REPO.id, KEY.public(), Role::Owner, vec![KEY.seed()], &mut rng());
-    entries.expect("the key is usable").0
+    Admission::to_root(KEY.public(), &SEAT, true, vec![envelope()])
 }
 
 fn bodies() -> [CommitBody; 10] {
@@ -295,10 +322,17 @@ fn objects(seeds: &mut Seeds) {
     seeds.add("ObjectContent", bodies().map(ObjectContent::Body));
     seeds.add("BranchKeys", [branch()]);
     seeds.add("open_event", [event(1), event(limits::MAX_INLINE_DEPS + 1)]);
-    seeds.add("open_envelope", [member()]);
+    seeds.add("Envelope", [envelope()]);
+    let fork = Fork { charter: charter(), check: ID, envelopes: vec![envelope()] };
+    let acts = [Act::Start(charter()), Act::Admit(vec![member()]), Act::End(fork)];
+    let fact = |act| Fact { epoch: REF.id, user: KEY.public(), delegation: None, act };
+    seeds.add("Government", [Vec::from(acts.map(fact))]);
+    let (author, attachments) = (PEER, vec![Attachment { root: REF, expiry: None }]);
+    let retained =
+        vec![Retained { id: ID, author, unix_millis: 1, expiry: EXPIRY, attachments, ops: DATA }];
+    seeds.add("SnapshotPart", [SnapshotPart { retained, covered: vec![[1; 8]] }]);
 
-    let rights = BTreeMap::from([(KEY.public(), u16::MAX), (PEER, 1)]);
-    let roster = Roster::from_bytes([&[0], &rights.to_bytes()[..]].concat()).expect("a roster");
+    let roster = Roster::of_charter(&charter());
     seeds.add("Roster", [roster.clone()]);
     let recipes = bodies().map(|body| {
         let (deps, refs, before) = (vec![REF], vec![], roster.clone());
@@ -352,18 +386,18 @@ fn texts(seeds: &mut Seeds) {
     seeds.add_text("Invitation", &[&invitation.to_string(), &format!("> <{invitation}>.\r\n")]);
     seeds.add_text("kind_of", &[&invitation.to_string(), "LOFLEET:Other:"]);
     seeds.add("Invitation, checksummed", [invitation]);
+    seeds.add_text("phrase", &[&phrase(&KEY)]);
 
-    let link = Link {
-        inviter: KEY.public(),
+    let ticket = Ticket {
+        id: PEER,
         name: "notes".into(),
-        repo: REPO,
-        root_topic: PEER,
-        root_definition: REF,
-        root_commit: REF,
-        broker: PEER,
-        broker_url: urls[0].clone(),
-        tls_key: Some(ID),
+        parent: Some(PEER),
+        overlay: OverlayKeys { id: ID, secret: SECRET },
+        genesis: ID,
+        access: vec![access()],
+        brokers: vec![BrokerHint { key: PEER, url: urls[0].clone(), tls_key: Some(ID) }],
     };
+    let link = Link { signer: KEY.public(), ticket };
     seeds.add("Link, sealed", [link.clone()]);
     let sealed = link.seal(&KEY, &KEY.public(), &mut rng()).expect("the key is usable");
     seeds.add_text("Link", &[&sealed]);

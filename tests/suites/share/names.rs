@@ -14,7 +14,7 @@ use super::{json, names, pair, put, tree, write};
 async fn put_unchecked(user: &User, names: &[&str], content: &[u8], extra: u64) {
     let client = Client::open(user.home()).await.unwrap();
     let repository = client.repository("notes").await.unwrap();
-    let mut writer = repository.writer();
+    let mut writer = repository.main().writer();
     let file = writer.add_file(content, content.len() as u64).await.unwrap();
     let mut ops = [&b"lofleet/files\0\0"[..], &[names.len() as u8]].concat();
     for name in names {

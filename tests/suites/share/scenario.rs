@@ -6,8 +6,6 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use lofleet_tests::{Broker, ObjectStore, User, samples};
-use sqlx::sqlite::SqliteConnectOptions;
-use sqlx::{ConnectOptions, Connection};
 
 use super::{get, json, names, pair, put, tree, write};
 
@@ -58,14 +56,10 @@ impl Secrets {
 }
 
 /// The id and the last bytes of each block in a user's replica.
-#[tokio::main(flavor = "current_thread")]
-async fn blocks(user: &User) -> Vec<(Vec<u8>, Vec<u8>)> {
-    let options = SqliteConnectOptions::new().filename(user.home().join("replica.db"));
-    let mut db = options.connect().await.unwrap();
-    let sql = "SELECT substr(id, 2), substr(bytes, -8) FROM blocks";
-    let blocks = sqlx::query_as(sql).fetch_all(&mut db).await.unwrap();
-    db.close().await.unwrap();
-    blocks
+fn blocks(user: &User) -> Vec<(Vec<u8>, Vec<u8>)> {
+    let db = rusqlite::Connection::open(user.home().join("replica.db")).unwrap();
+    let mut select = db.prepare("SELECT substr(id, 2), substr(bytes, -8) FROM blocks").unwrap();
+    select.query_map([], |row| row.try_into()).unwrap().map(Result::unwrap).collect()
 }
 
 fn share_a_folder(mut broker: Broker, packs: &Path) {

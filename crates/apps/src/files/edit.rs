@@ -58,6 +58,14 @@ impl Entry {
     pub fn size_bytes(&self) -> Option<u64> {
         self.item.content().map(|content| content.length())
     }
+
+    pub fn expires(&self) -> Option<SystemTime> {
+        self.item.content()?.expires()
+    }
+
+    pub(super) fn has_expired(&self) -> bool {
+        self.item.content().is_some_and(|content| content.has_expired())
+    }
 }
 
 impl Item {
@@ -80,6 +88,17 @@ pub(super) fn encode(edits: Vec<Edit>) -> Vec<u8> {
     let mut ops = MARK.to_vec();
     Edits { edits }.encode(&mut ops);
     ops
+}
+
+impl From<Entry> for Edit {
+    fn from(Entry { name, replaces, item, .. }: Entry) -> Self {
+        Self { name: name.to_string(), replaces, item }
+    }
+}
+
+/// Whether this version understands the change as one to files.
+pub(super) fn is_edit(change: &Change) -> bool {
+    change.ops.starts_with(MARK) && Edits::from_bytes(change.ops.slice(MARK.len()..)).is_ok()
 }
 
 /// What a change puts. Edits with an unsafe name, or with content that the commit does not refer

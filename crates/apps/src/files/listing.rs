@@ -2,14 +2,14 @@
 //!
 //! A version is current until an edit names it as replaced, whatever the clocks say. Of versions
 //! put concurrently, the listing shows the latest by its author's clock. Neither rule depends on
-//! the order in which changes arrive.
+//! the order in which changes arrive. A version that has expired is not shown, nor is what it replaced.
 
 use std::collections::{BTreeMap, HashSet};
 
-use lofleet_client::{Position, Repository, StorageError};
+use lofleet_client::{Change, Position, Repository, StorageError};
 use lofleet_wire::Digest;
 
-use super::edit::Item;
+use super::edit::{self, Item};
 use super::{Entry, Name, entries};
 
 #[derive(Default)]
@@ -21,7 +21,10 @@ struct Versions {
 
 impl Versions {
     fn shown(&self) -> Option<&Entry> {
-        self.current.iter().max_by_key(|entry| (entry.time, entry.commit))
+        self.current
+            .iter()
+            .filter(|entry| !entry.has_expired())
+            .max_by_key(|entry| (entry.time, entry.commit))
     }
 }
 
@@ -33,10 +36,15 @@ impl Listing {
     pub async fn read(repository: &Repository) -> Result<Self, StorageError> {
         let (mut listing, mut after) = (Self::default(), Position::START);
         loop {
-            let changes = repository.changes(after).await?;
-            let Some(last) = changes.last() else { return Ok(listing) };
-            after = last.position;
-            changes.iter().flat_map(entries).for_each(|entry| listing.add(entry));
+            let changes = repository.main().changes(after).await?;
+            if changes.starts_over {
+                listing = Self::default();
+            }
+            changes.list.iter().flat_map(entries).for_each(|entry| listing.add(entry));
+            if !changes.has_more {
+                return Ok(listing);
+            }
+            after = changes.next;
         }
     }
 
@@ -80,6 +88,26 @@ impl Listing {
             versions.current.push(entry);
         }
     }
+}
+
+/// Leaves of the changes to files only the versions that are current.
+pub(crate) fn squash(mut changes: Vec<Change>) -> Vec<Change> {
+    let mut listing = Listing::default();
+    changes.iter().flat_map(entries).for_each(|entry| listing.add(entry));
+    changes.retain_mut(|change| {
+        if !edit::is_edit(change) {
+            return true;
+        }
+        let mut kept = entries(change);
+        kept.retain(|it| {
+            !it.has_expired() && listing.current_commits(&it.name).contains(&it.commit)
+        });
+        change.files = kept.iter().filter_map(|entry| Some(entry.item.content()?.id())).collect();
+        let is_kept = !kept.is_empty();
+        change.ops = edit::encode(kept.into_iter().map(Into::into).collect()).into();
+        is_kept
+    });
+    changes
 }
 
 #[cfg(test)]

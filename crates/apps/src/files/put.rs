@@ -4,6 +4,7 @@ use std::fs::Metadata;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use lofleet_client::{Repository, StorageError, WriteError, Writer};
 
@@ -43,6 +44,7 @@ pub async fn put(
     repository: &Repository,
     path: &Path,
     name: Option<Name>,
+    expiry: Option<SystemTime>,
 ) -> Result<Report, PutError> {
     let name = name.map_or_else(|| own_name(path), Ok)?;
     let (top, home) = (path.to_owned(), repository.client().home().to_owned());
@@ -51,7 +53,11 @@ pub async fn put(
     let listing = Listing::read(repository).await?;
     found.iter().try_for_each(|found| check_clash(&listing, found))?;
 
-    let (mut writer, mut report) = (repository.writer(), Report { skipped, ..Report::default() });
+    let (mut writer, mut report) =
+        (repository.main().writer(), Report { skipped, ..Report::default() });
+    if let Some(time) = expiry {
+        writer = writer.expire_files(time);
+    }
     let (mut edits, mut uncommitted_bytes) = (Vec::new(), 0);
     for Found { path, name, is_folder } in found {
         let item = if is_folder { Item::Folder } else { add_file(&mut writer, &path).await? };

@@ -1,26 +1,39 @@
 //! Syncing, and what the other commands say when the broker is away.
 
 use anyhow::{Context, ensure};
-use lofleet_client::{Repository, SyncError};
+use lofleet_apps::docs;
+use lofleet_client::{Client, Repository, RepositoryError, SyncError, Synced};
 use serde_json::json;
 
 use super::files::{count, size};
 use crate::{Global, output};
 
+/// Another device may have made or joined it since this one last looked.
+pub(super) async fn find(client: &Client, name: &str) -> anyhow::Result<Repository> {
+    if let Err(RepositoryError::NotFound(_)) = client.repository(name).await {
+        refresh_devices(client).await?;
+    }
+    Ok(client.repository(name).await?)
+}
+
 pub(super) async fn sync(repository: &Repository, global: &Global) -> anyhow::Result<()> {
-    let synced = repository.sync().await?;
+    let (sent, received) = exchange(repository).await??;
     let downloaded = repository.download_all().await?;
-    let queued = repository.queued().await?;
+    let status = repository.status().await?;
     let value = json!({
-        "sent": synced.sent,
-        "received": synced.received,
-        "queued": queued,
+        "sent": sent,
+        "received": received,
+        "queued": status.queued,
         "downloadedBytes": downloaded.bytes,
         "missingBlocks": downloaded.missing_blocks,
     });
-    let (sent, received) = (count(synced.sent, "commit"), synced.received);
-    let text = format!("Sent {sent}, received {received}, downloaded {}", size(downloaded.bytes));
+    let text = format!(
+        "Sent {}, received {received}, downloaded {}",
+        count(sent, "commit"),
+        size(downloaded.bytes)
+    );
     output::data(global, &value, text)?;
+    is_sent(repository).await?;
     ensure!(
         downloaded.missing_blocks == 0,
         "the broker lacks {}, so some files cannot be read until a member who has them syncs",
@@ -29,27 +42,90 @@ pub(super) async fn sync(repository: &Repository, global: &Global) -> anyhow::Re
     Ok(())
 }
 
-/// Syncs, and says whether that worked. Being offline is a note; being refused is an error.
-async fn try_sync(repository: &Repository, otherwise: &str) -> Result<bool, SyncError> {
-    match repository.sync().await {
-        Ok(_) => Ok(true),
-        Err(error) if error.is_temporary() || matches!(error, SyncError::NoBroker) => {
-            output::note(format!("{otherwise}: {}", describe(error)));
-            Ok(false)
+/// Syncs, with whatever a fork makes necessary, and gives how many commits were sent and received.
+async fn exchange(repository: &Repository) -> anyhow::Result<Result<(u64, u64), SyncError>> {
+    let (main, mut counts) = (repository.main(), (0, 0));
+    let before = main.position().await?;
+    let mut outcome = repository.sync().await;
+    if main.changes(before).await?.starts_over {
+        docs::rework_all(&main).await?;
+        if let Ok(first) = outcome {
+            (counts, outcome) = ((first.sent, first.received), repository.sync().await);
         }
-        Err(error) => Err(error),
+    }
+    Ok(outcome.map(|Synced { sent, received, unreached, .. }| {
+        for unreached in unreached {
+            output::note(format!(
+                "Skipped {}: {}",
+                unreached.broker.url,
+                describe(unreached.error)
+            ));
+        }
+        (counts.0 + sent, counts.1 + received)
+    }))
+}
+
+fn is_offline(error: &SyncError) -> bool {
+    error.is_temporary() || matches!(error, SyncError::NoBroker)
+}
+
+/// Before a read. Being offline or revoked is a note, and being refused is an error.
+pub(super) async fn refresh(repository: &Repository) -> anyhow::Result<()> {
+    match exchange(repository).await? {
+        Err(error) if is_offline(&error) || matches!(error, SyncError::Revoked) => {
+            output::note(format!("Using the copy on this device: {}", describe(error)));
+            Ok(())
+        }
+        outcome => Ok(outcome.map(drop)?),
     }
 }
 
-/// Before a read.
-pub(super) async fn refresh(repository: &Repository) -> Result<bool, SyncError> {
-    try_sync(repository, "Using the copy on this device").await
+pub(super) async fn refresh_devices(client: &Client) -> Result<(), SyncError> {
+    match client.sync_devices().await {
+        Err(error) if is_offline(&error) => Ok(()),
+        outcome => outcome.map(drop),
+    }
 }
 
-/// After a write. Says whether it is on the broker.
+/// Reading first lets a write build on the latest state. What goes wrong is reported by [`send`].
+pub(super) async fn before_write(repository: &Repository) {
+    let _ = exchange(repository).await;
+}
+
+/// After a write. Says whether it is on a broker.
 pub(super) async fn send(repository: &Repository) -> anyhow::Result<bool> {
-    let sent = try_sync(repository, "Queued until the next sync").await;
-    sent.context("saved on this device and queued, but not sent")
+    match exchange(repository).await? {
+        Ok(_) => is_sent(repository).await,
+        Err(error) if is_offline(&error) => {
+            output::note(format!("Queued until the next sync: {}", describe(error)));
+            Ok(false)
+        }
+        Err(error) => Err(error).context("saved on this device and queued, but not sent"),
+    }
+}
+
+/// After a change that concerns every repository. One that fails does not hold up the rest.
+pub(super) async fn send_all(client: &Client) -> anyhow::Result<()> {
+    refresh_devices(client).await?;
+    for repository in client.repositories().await? {
+        if !repository.status().await?.is_revoked
+            && let Err(error) = send(&repository).await
+        {
+            output::note(output::printable(&format!("{}: {error:#}", repository.name())));
+        }
+    }
+    Ok(())
+}
+
+async fn is_sent(repository: &Repository) -> anyhow::Result<bool> {
+    let status = repository.status().await?;
+    if status.awaits_owner {
+        let name = output::printable(repository.name());
+        output::note(format!(
+            "Changes to {name} stay queued until an owner syncs and replaces its keys"
+        ));
+    }
+    Ok(status.queued == 0)
 }
 
 pub(super) fn whereabouts(is_sent: bool) -> &'static str {

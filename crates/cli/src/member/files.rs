@@ -1,24 +1,26 @@
 //! `lofleet put`, `get`, `ls` and `watch`.
 
 use std::path::Path;
+use std::time::{Duration, SystemTime};
 
 use anyhow::ensure;
 use lofleet_apps::files::{self, Entry, Listing, Name, Report};
 use lofleet_client::{Repository, Update};
 use serde_json::{Value, json};
 
-use super::exchange::{describe, refresh, send, whereabouts};
+use super::exchange::{before_write, describe, refresh, send, whereabouts};
 use crate::{Global, output};
 
 pub(super) async fn put(
     repository: &Repository,
     path: &Path,
     name: Option<Name>,
+    lifetime: Option<Duration>,
     global: &Global,
 ) -> anyhow::Result<()> {
-    // Reading first lets this version replace the latest one. What goes wrong is reported below.
-    let _ = repository.sync().await;
-    let report = files::put(repository, path, name).await?;
+    before_write(repository).await;
+    let expiry = lifetime.map(|lifetime| SystemTime::now() + lifetime);
+    let report = files::put(repository, path, name, expiry).await?;
     let (mut value, amount) = summarize(&report);
     let is_sent = send(repository).await?;
     value["queued"] = json!(!is_sent);
@@ -48,9 +50,17 @@ pub(super) async fn ls(repository: &Repository, global: &Global) -> anyhow::Resu
 }
 
 pub(super) async fn watch(repository: &Repository, global: &Global) -> anyhow::Result<()> {
-    let mut watch = repository.watch(repository.position().await?);
+    let main = repository.main();
+    let (mut seen, mut watch) = (main.position().await?, main.watch(main.position().await?));
     loop {
         match watch.next().await? {
+            // What follows a fresh start has been printed before.
+            Update::Change(change) if change.position <= seen => {}
+            Update::StartOver => {
+                output::note("A revocation or a compaction has changed the history");
+                seen = main.position().await?;
+                lofleet_apps::docs::rework_all(&main).await?;
+            }
             Update::Change(change) => {
                 for (value, line) in files::entries(&change).iter().map(show) {
                     output::data(global, &value, line)?;
@@ -81,11 +91,14 @@ fn show(entry: &Entry) -> (Value, String) {
         Some(bytes) => ("file", format!("{:>10}  {time}  {name}", size(bytes))),
         None => ("folder", format!("{:>10}  {time}  {name}/", "-")),
     };
+    let expires = entry.expires().map(|time| humantime::format_rfc3339_seconds(time).to_string());
+    let line = expires.iter().fold(line, |line, time| format!("{line}  (until {time})"));
     let value = json!({
         "name": entry.name.as_str(),
         "kind": kind,
         "bytes": entry.size_bytes(),
         "time": time,
+        "expires": expires,
         "author": entry.author,
         "commit": entry.commit,
     });
@@ -93,7 +106,11 @@ fn show(entry: &Entry) -> (Value, String) {
 }
 
 pub(super) fn count(number: u64, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+    match (number, noun.strip_suffix('y')) {
+        (1, _) => format!("1 {noun}"),
+        (_, Some(stem)) => format!("{number} {stem}ies"),
+        (_, None) => format!("{number} {noun}s"),
+    }
 }
 
 pub(super) fn size(bytes: u64) -> String {

@@ -1,11 +1,13 @@
 //! `lofleet repo`.
 
-use anyhow::{Context, bail};
-use lofleet_client::{Client, Repository};
+use anyhow::{Context, bail, ensure};
+use clap::builder::BoolishValueParser;
+use lofleet_client::{Broker, BrokerUrl, Client, Member, Repository, Role};
 use lofleet_wire::{Invitation, PubKey, text};
 use serde_json::{Value, json};
 
-use super::exchange::{refresh, send, whereabouts};
+use super::exchange::{before_write, find, refresh, refresh_devices, send, whereabouts};
+use super::secrets;
 use crate::{Global, output};
 
 #[derive(clap::Subcommand)]
@@ -14,11 +16,19 @@ pub(crate) enum Command {
     Create { name: String },
     /// List your repositories
     List,
+    /// List a repository's members and their roles
+    Members { name: String },
     /// Let someone read and write, and print a link that only they can open
     Invite {
         name: String,
         /// What `lofleet id` prints for them
         key: PubKey,
+        /// Let them read, and not write
+        #[arg(long, env = "LOFLEET_INVITE_READ_ONLY", value_parser = BoolishValueParser::new())]
+        read_only: bool,
+        /// Let them invite, revoke and compact too
+        #[arg(long, env = "LOFLEET_INVITE_OWNER", value_parser = BoolishValueParser::new())]
+        owner: bool,
     },
     /// Join a repository with a link that was made for you
     Join {
@@ -27,57 +37,205 @@ pub(crate) enum Command {
         #[arg(long, env = "LOFLEET_JOIN_NAME")]
         name: Option<String>,
     },
+    /// Remove a member, and change the keys so that they read nothing new
+    Revoke {
+        #[arg(required_unless_present = "everywhere", requires = "key")]
+        name: Option<String>,
+        key: Option<PubKey>,
+        /// Remove this member from every repository that you own
+        #[arg(
+            long,
+            env = "LOFLEET_REVOKE_EVERYWHERE",
+            value_name = "KEY",
+            conflicts_with = "name"
+        )]
+        everywhere: Option<PubKey>,
+    },
+    /// Drop old versions of files and the history of documents, for everyone and for good
+    Compact { name: String },
+    /// Also keep a repository on another broker that you have logged in to
+    AddBroker { name: String, url: BrokerUrl },
+    /// Stop using one of a repository's brokers
+    RemoveBroker { name: String, url: BrokerUrl },
 }
 
 pub(super) async fn run(command: Command, client: &Client, global: &Global) -> anyhow::Result<()> {
     match command {
         Command::Create { name } => {
-            let repository = client.create_repository(&name).await?;
-            let place = whereabouts(send(&repository).await?);
-            output::data(global, &describe(&repository).await?, format!("Made {name}: {place}"))?;
+            done(&client.create_repository(&name).await?, "Made", global).await
         }
-        Command::List => list(client, global).await?,
-        Command::Invite { name, key } => {
-            let repository = client.repository(&name).await?;
-            let link = repository.invite(key).await?;
-            let is_sent = send(&repository).await?;
-            output::data(global, &json!({"link": link, "queued": !is_sent}), &link)?;
+        Command::List => list(client, global).await,
+        Command::Members { name } => members(&find(client, &name).await?, global).await,
+        Command::Invite { name, key, read_only, owner } => {
+            ensure!(!(read_only && owner), "choose one of --read-only and --owner");
+            let role = if owner {
+                Role::Owner
+            } else if read_only {
+                Role::Reader
+            } else {
+                Role::Writer
+            };
+            invite(&find(client, &name).await?, key, role, global).await
         }
         Command::Join { link, name } => {
             if text::kind_of(&link).as_deref() == Some(Invitation::KIND) {
                 bail!("that is an invitation to a community; give it to `lofleet login`");
             }
+            secrets::unlock(client, global).await?;
             let repository = client.join(&link, name.as_deref()).await?;
             let name = output::printable(repository.name());
             refresh(&repository)
                 .await
                 .with_context(|| format!("joined {name}, but cannot sync"))?;
-            output::data(global, &describe(&repository).await?, format!("Joined {name}"))?;
+            Ok(output::data(global, &describe(&repository).await?, format!("Joined {name}"))?)
+        }
+        Command::Revoke { name: Some(name), key: Some(key), .. } => {
+            let repository = find(client, &name).await?;
+            before_write(&repository).await;
+            repository.revoke(key).await?;
+            done(&repository, &format!("Revoked {key} from"), global).await
+        }
+        Command::Revoke { everywhere, .. } => {
+            revoke_everywhere(client, everywhere.context("name a repository and a key")?, global)
+                .await
+        }
+        Command::Compact { name } => {
+            let repository = find(client, &name).await?;
+            before_write(&repository).await;
+            lofleet_apps::compact(&repository).await?;
+            done(&repository, "Compacted", global).await
+        }
+        Command::AddBroker { name, url } => {
+            let broker = at(client.brokers().await?, &url);
+            let broker =
+                broker.with_context(|| format!("log in first, with `lofleet login {url}`"))?;
+            let repository = find(client, &name).await?;
+            repository.add_broker(&broker).await?;
+            done(&repository, &format!("Added {url} to"), global).await
+        }
+        Command::RemoveBroker { name, url } => {
+            let repository = find(client, &name).await?;
+            let broker = at(repository.brokers().await?, &url);
+            let broker = broker
+                .with_context(|| format!("{name} is not on {url}; see `lofleet repo list`"))?;
+            repository.remove_broker(&broker).await?;
+            done(&repository, &format!("Removed {url} from"), global).await
         }
     }
+}
+
+fn at(brokers: Vec<Broker>, url: &BrokerUrl) -> Option<Broker> {
+    brokers.into_iter().find(|broker| broker.url == *url)
+}
+
+/// Sends what was done, and says where it is.
+async fn done(repository: &Repository, what: &str, global: &Global) -> anyhow::Result<()> {
+    let line = sent(repository, what).await?;
+    Ok(output::data(global, &describe(repository).await?, line)?)
+}
+
+async fn sent(repository: &Repository, what: &str) -> anyhow::Result<String> {
+    let place = whereabouts(send(repository).await?);
+    Ok(format!("{what} {}: {place}", output::printable(repository.name())))
+}
+
+async fn invite(
+    repository: &Repository,
+    key: PubKey,
+    role: Role,
+    global: &Global,
+) -> anyhow::Result<()> {
+    before_write(repository).await;
+    let link = repository.invite(key, role).await?;
+    let known = repository.members().await?.into_iter().find(|member| member.key == key);
+    if let Some(known) = known.filter(|known| known.role > role) {
+        output::note(format!(
+            "They keep the role of {}; revoke them first to lower it",
+            label(known.role)
+        ));
+    }
+    let is_sent = send(repository).await?;
+    Ok(output::data(global, &json!({"link": link, "queued": !is_sent}), &link)?)
+}
+
+/// One repository that fails does not hold up the rest.
+async fn revoke_everywhere(client: &Client, key: PubKey, global: &Global) -> anyhow::Result<()> {
+    refresh_devices(client).await?;
+    let (mut values, mut lines, mut failures) = (Vec::new(), Vec::new(), 0);
+    for repository in client.repositories().await? {
+        before_write(&repository).await;
+        let name = output::printable(repository.name());
+        if repository.members().await?.iter().all(|member| member.key != key) {
+            continue;
+        }
+        if repository.status().await?.role != Some(Role::Owner) {
+            output::note(format!("They stay in {name}, which you do not own"));
+            continue;
+        }
+        let revoke = async {
+            repository.revoke(key).await?;
+            sent(&repository, &format!("Revoked {key} from")).await
+        };
+        match revoke.await {
+            Ok(line) => {
+                lines.push(line);
+                values.push(describe(&repository).await?);
+            }
+            Err(error) => {
+                output::note(output::printable(&format!("{name}: {error:#}")));
+                failures += 1;
+            }
+        }
+    }
+    if values.is_empty() && failures == 0 {
+        output::note("They are in none of the repositories that you own");
+    }
+    output::data(global, &values, lines.join("\n"))?;
+    ensure!(failures == 0, "the revocation failed in {failures} of your repositories");
     Ok(())
 }
 
+async fn members(repository: &Repository, global: &Global) -> anyhow::Result<()> {
+    refresh(repository).await?;
+    let show = |Member { key, role, .. }| {
+        let you = if key == repository.client().key() { " (you)" } else { "" };
+        (json!({"key": key, "role": label(role)}), format!("{key}\t{}{you}", label(role)))
+    };
+    let (values, lines): (Vec<_>, Vec<_>) =
+        repository.members().await?.into_iter().map(show).unzip();
+    Ok(output::data(global, &values, lines.join("\n"))?)
+}
+
+fn label(role: Role) -> &'static str {
+    match role {
+        Role::Owner => "owner",
+        Role::Writer => "writer",
+        _ => "reader",
+    }
+}
+
 async fn list(client: &Client, global: &Global) -> anyhow::Result<()> {
+    refresh_devices(client).await?;
     let (mut values, mut lines) = (Vec::new(), Vec::new());
     for repository in client.repositories().await? {
-        let value = describe(&repository).await?;
-        let (name, broker) = (output::printable(repository.name()), value["broker"].as_str());
-        lines.push(format!(
-            "{name}\t{}\t{} queued",
-            broker.unwrap_or("no broker"),
-            value["queued"]
-        ));
+        let (value, name) = (describe(&repository).await?, output::printable(repository.name()));
+        let brokers = value["brokers"].as_array().into_iter().flatten().filter_map(Value::as_str);
+        let brokers = Some(Vec::from_iter(brokers).join(",")).filter(|all| !all.is_empty());
+        let (role, brokers) =
+            (value["role"].as_str().unwrap_or_default(), brokers.unwrap_or("no broker".into()));
+        lines.push(format!("{name}\t{role}\t{brokers}\t{} queued", value["queued"]));
         values.push(value);
     }
     Ok(output::data(global, &values, lines.join("\n"))?)
 }
 
 async fn describe(repository: &Repository) -> anyhow::Result<Value> {
+    let status = repository.status().await?;
     Ok(json!({
         "name": repository.name(),
         "id": repository.id(),
-        "broker": repository.broker().await?.map(|broker| broker.url.to_string()),
-        "queued": repository.queued().await?,
+        "role": status.role.map_or(if status.is_revoked { "revoked" } else { "invited" }, label),
+        "brokers": Vec::from_iter(repository.brokers().await?.iter().map(|it| it.url.to_string())),
+        "queued": status.queued,
     }))
 }

@@ -10,14 +10,16 @@ use std::time::Duration;
 
 use futures::{SinkExt, StreamExt};
 use lofleet_wire::{
-    AuthResult, BrokerUrl, Bytes, ClientHello, Keypair, LoginClaim, PubKey, ResultCode,
-    ServerHello, StartProtocol, SymKey, Wire,
+    AccountOp, AccountResult, AuthResult, BrokerMessage, BrokerPayload, BrokerResponse, BrokerUrl,
+    Bytes, ClientHello, Keypair, LoginClaim, PubKey, ResultCode, ServerHello, ServerHelloV1,
+    StartProtocol, SymKey, Wire,
 };
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_tungstenite::tungstenite::{Error, Message};
 
 use super::dial::{Socket, dial, unreachable};
 use crate::error::Cause;
+use crate::replica::keyring::Keyring;
 use crate::{BrokerError, Trust};
 
 /// For dialling and logging in together.
@@ -35,25 +37,65 @@ pub(crate) struct Connection {
     has_pinged: bool,
 }
 
+/// Who logs in.
+pub(crate) struct Credentials {
+    pub(crate) user: PubKey,
+    /// The user's own key, or that of one of their devices.
+    pub(crate) key: Keypair,
+    pub(crate) invitation: Option<SymKey>,
+}
+
+impl Credentials {
+    pub(crate) fn of_device(keys: &Keyring) -> Self {
+        Self { user: keys.user(), key: keys.device_key(), invitation: None }
+    }
+
+    pub(crate) fn of_user(own: &Keypair) -> Self {
+        Self { user: own.public(), key: own.clone(), invitation: None }
+    }
+}
+
 impl Connection {
-    /// Logs in, and gives the broker's key. A broker without the `expected` key is told nothing.
+    /// Logs in, and gives the broker's hello. A broker without the `expected` key is told nothing.
     pub(crate) async fn open(
         url: &BrokerUrl,
         trust: &Trust,
         expected: Option<PubKey>,
-        user: &Keypair,
-        invitation: Option<SymKey>,
-    ) -> Result<(Self, PubKey), BrokerError> {
-        let me = user.public();
-        let claim = LoginClaim { user: me, client: me, host: url.host(), invitation };
+        Credentials { user, key, invitation }: &Credentials,
+    ) -> Result<(Self, ServerHelloV1), BrokerError> {
+        let claim = LoginClaim {
+            user: *user,
+            client: key.public(),
+            host: url.host(),
+            invitation: *invitation,
+        };
         let attempt = async {
             let (socket, deadline) = (dial(url, trust).await?, Instant::now() + PING_AFTER);
             let mut connection =
                 Self { socket, unsent: VecDeque::new(), deadline, has_pinged: false };
-            let key = connection.login(url, expected, claim, user).await?;
-            Ok((connection, key))
+            let hello = connection.login(url, expected, claim, key).await?;
+            Ok((connection, hello))
         };
         timeout(LOGIN_TIMEOUT, attempt).await.map_err(|_| unreachable(url, "it does not answer"))?
+    }
+
+    /// Sends a request about an account while no other is unanswered.
+    pub(crate) async fn account(
+        &mut self,
+        op: AccountOp,
+    ) -> Result<Option<AccountResult>, BrokerError> {
+        self.queue(&BrokerMessage::account_request(1, op));
+        let answer = self.receive::<BrokerMessage>().await?.content;
+        let BrokerPayload::Response(BrokerResponse::V1(response)) = answer else {
+            return Err(BrokerError::Protocol("it did not answer a request about an account"));
+        };
+        match (response.result, response.content) {
+            (ResultCode::OK, content) => Ok(content),
+            (code, Some(AccountResult::Detail(detail))) => {
+                Err(BrokerError::Refused { code, detail })
+            }
+            (code, _) => Err(BrokerError::Refused { code, detail: String::new() }),
+        }
     }
 
     /// The message goes out during the next [`Self::receive`].
@@ -111,7 +153,7 @@ impl Connection {
         expected: Option<PubKey>,
         claim: LoginClaim,
         user: &Keypair,
-    ) -> Result<PubKey, BrokerError> {
+    ) -> Result<ServerHelloV1, BrokerError> {
         let too_old = || BrokerError::Protocol("it does not offer the version 1 login");
         let nonce = SymKey::generate(&mut rand::rng()).0;
         self.queue(&StartProtocol::ClientHello(ClientHello::V1(nonce)));
@@ -129,7 +171,7 @@ impl Connection {
         self.queue(&claim.sign(user, &hello));
         let AuthResult::V1(answer) = self.receive().await? else { return Err(too_old()) };
         match answer.result {
-            ResultCode::OK => Ok(hello.broker),
+            ResultCode::OK => Ok(hello),
             code => Err(BrokerError::Refused { code, detail: answer.detail }),
         }
     }

@@ -4,34 +4,50 @@ use std::collections::HashSet;
 
 use lofleet_wire::limits::MAX_TREE_BLOCKS;
 use lofleet_wire::{Block, Digest, Raw, Wire};
+use rusqlite::params;
 
-use super::{Db, Replica, Stored, blob, decode};
+use super::{Db, Replica, Stored, W, blob};
 
 /// Blocks are gathered up to either bound, so that they share one flush.
 const MAX_BATCH_BYTES: usize = 8 * 1024 * 1024;
 const MAX_BATCH_BLOCKS: usize = 1024;
 
-pub(crate) async fn insert(db: &mut Db, repo: i64, blocks: &[Raw<Block>]) -> Stored<()> {
+pub(crate) fn insert(db: &Db, repo: i64, blocks: &[Raw<Block>]) -> Stored<()> {
     for block in blocks {
-        let sql = "INSERT OR IGNORE INTO blocks (repo, id, children, bytes) VALUES (?, ?, ?, ?)";
-        let insert = sqlx::query(sql).bind(repo).bind(blob(&block.id()));
-        insert.bind(blob(&block.children)).bind(&block.bytes()[..]).execute(&mut *db).await?;
+        let (id, expiry) = (blob(&block.id()), block.expiry.map(|expiry| expiry.0));
+        let values = params![repo, id, expiry, blob(&block.children), &block.bytes()[..]];
+        db.run("INSERT OR IGNORE INTO blocks VALUES (?, ?, ?, ?, ?)", values)?;
     }
     Ok(())
 }
 
-/// A block that fails its hash is dropped, so that the next download fetches it again.
-pub(crate) async fn get(db: &mut Db, repo: i64, id: &Digest) -> Stored<Option<Raw<Block>>> {
+/// `Some(None)` for a block that fails its hash.
+fn checked(db: &Db, repo: i64, id: &Digest) -> Stored<Option<Option<Raw<Block>>>> {
     let sql = "SELECT bytes FROM blocks WHERE repo = ? AND id = ?";
-    let select = sqlx::query_scalar::<_, Vec<u8>>(sql).bind(repo).bind(blob(id));
-    let Some(bytes) = select.fetch_optional(&mut *db).await? else { return Ok(None) };
-    let block = Raw::<Block>::from_bytes(bytes).ok().filter(|block| block.id() == *id);
-    if block.is_none() {
+    let bytes = db.value::<Vec<u8>>(sql, params![repo, blob(id)])?;
+    Ok(bytes.map(|bytes| Raw::<Block>::from_bytes(bytes).ok().filter(|block| block.id() == *id)))
+}
+
+pub(crate) fn delete(db: &Db, repo: i64, id: &Digest) -> Stored<()> {
+    db.run("DELETE FROM blocks WHERE repo = ? AND id = ?", params![repo, blob(id)]).map(drop)
+}
+
+/// A block that fails its hash is dropped, so that the next download fetches it again.
+pub(crate) fn get(db: &Db, repo: i64, id: &Digest) -> Stored<Option<Raw<Block>>> {
+    let block = checked(db, repo, id)?;
+    if block == Some(None) {
         tracing::warn!("dropping block {id}, which is damaged in the replica");
-        let sql = "DELETE FROM blocks WHERE repo = ? AND id = ?";
-        sqlx::query(sql).bind(repo).bind(blob(id)).execute(db).await?;
+        delete(db, repo, id)?;
     }
-    Ok(block)
+    Ok(block.flatten())
+}
+
+/// Like [`get`], but takes the write lock only for a damaged block.
+pub(crate) async fn read(from: &Replica, repo: i64, id: Digest) -> Stored<Option<Raw<Block>>> {
+    match from.read(move |db| checked(db, repo, &id)).await? {
+        Some(None) => from.write(move |tx| get(tx.db, repo, &id)).await,
+        block => Ok(block.flatten()),
+    }
 }
 
 /// Blocks on their way into the replica.
@@ -53,9 +69,8 @@ impl Batch {
 
     pub(crate) async fn flush(&mut self, to: &Replica, repo: i64) -> Stored<()> {
         if !self.blocks.is_empty() {
-            let mut write = to.write().await?;
-            insert(write.db(), repo, &self.blocks).await?;
-            write.commit().await?;
+            let blocks = self.blocks.clone();
+            to.write(move |tx| insert(tx.db, repo, &blocks)).await?;
             *self = Self::default();
         }
         Ok(())
@@ -74,6 +89,12 @@ pub(crate) struct Walk {
 }
 
 impl Walk {
+    pub(crate) fn new(roots: impl IntoIterator<Item = Digest>) -> Self {
+        let mut walk = Self::default();
+        walk.add(roots);
+        walk
+    }
+
     pub(crate) fn add(&mut self, ids: impl IntoIterator<Item = Digest>) {
         for id in ids {
             if self.seen.len() == MAX_TREE_BLOCKS && !self.seen.contains(&id) {
@@ -85,18 +106,24 @@ impl Walk {
     }
 
     /// Sorts what was added, and all below it, into `present` and `absent`.
-    pub(crate) async fn run(&mut self, db: &mut Db, repo: i64) -> Stored<()> {
+    pub(crate) fn run(mut self, db: &Db, repo: i64) -> Stored<Self> {
         while let Some(id) = self.unvisited.pop() {
             let sql = "SELECT children FROM blocks WHERE repo = ? AND id = ?";
-            let select = sqlx::query_scalar(sql).bind(repo).bind(blob(&id));
-            match select.fetch_optional(&mut *db).await? {
-                Some(children) => {
+            match db.value::<W<Vec<Digest>>>(sql, params![repo, blob(&id)])? {
+                Some(W(children)) => {
                     self.present.push(id);
-                    self.add(decode::<Vec<Digest>>(children)?);
+                    self.add(children);
                 }
                 None => self.absent.push(id),
             }
         }
-        Ok(())
+        Ok(self)
+    }
+
+    pub(crate) async fn run_in(self, replica: &Replica, repo: i64) -> Stored<Self> {
+        if self.unvisited.is_empty() {
+            return Ok(self);
+        }
+        replica.read(move |db| self.run(db, repo)).await
     }
 }

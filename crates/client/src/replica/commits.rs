@@ -1,117 +1,154 @@
-//! The commits that have been applied: a branch's history, heads and members.
+//! The commits that have been applied, as a graph: heads, ancestors and acknowledgements.
 
-use std::time::{Duration, UNIX_EPOCH};
+use std::collections::{BTreeSet, HashSet};
 
-use lofleet_repo::{MAX_PARENTS, Roster, SignedCommit};
-use lofleet_wire::{Digest, PubKey, Ref};
+use lofleet_repo::{MAX_PARENTS, Roster};
+use lofleet_wire::{CommitType, Digest, PubKey, Ref, Timestamp};
+use rusqlite::params;
 
-use super::repos::Branch;
-use super::{Db, Stored, blob, decode};
-use crate::{Change, Position};
+use super::segments::Segment;
+use super::{Db, Stored, W, blob};
+use crate::StorageError;
 
-/// A page of changes ends at either bound.
-const PAGE_CHANGES: i64 = 512;
-const PAGE_BYTES: i64 = 4 * 1024 * 1024;
+/// The values of `commits.exposure`. Statements name the same numbers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Exposure {
+    Held = 0,
+    Released = 1,
+    Shared = 2,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Applied {
+    pub(crate) row: i64,
+    pub(crate) roster: i64,
+    pub(crate) expiry: Option<Timestamp>,
+}
+
+pub(crate) struct Head {
+    pub(crate) reference: Ref,
+    pub(crate) expiry: Option<Timestamp>,
+    pub(crate) is_snapshot: bool,
+}
 
 /// What a new commit builds on.
 pub(crate) struct Tip {
-    pub(crate) heads: Vec<Ref>,
+    pub(crate) heads: Vec<Head>,
     pub(crate) roster: Roster,
 }
 
-/// The roster after a commit, if it has been applied.
-pub(super) async fn roster(db: &mut Db, branch: &Branch, id: &Digest) -> Stored<Option<Roster>> {
-    let sql = "SELECT bytes FROM commits JOIN rosters ON roster = row WHERE branch = ? AND id = ?";
-    let bytes = sqlx::query_scalar(sql).bind(branch.row).bind(blob(id)).fetch_optional(db).await?;
-    bytes.map(decode).transpose()
+pub(crate) fn find(db: &Db, segment: &Segment, id: &Digest) -> Stored<Option<Applied>> {
+    let sql = "SELECT row, roster, expiry FROM commits WHERE id = ? AND segment = ?";
+    let found = db.first::<(_, _, Option<u32>)>(sql, params![blob(id), segment.row])?;
+    Ok(found.map(|(row, roster, expiry)| Applied { row, roster, expiry: expiry.map(Timestamp) }))
 }
 
-pub(super) async fn insert(
-    db: &mut Db,
-    branch: &Branch,
-    commit: &SignedCommit,
-    roster: &Roster,
-    ops: Option<&[u8]>,
-) -> Stored<()> {
-    let sql = "INSERT OR IGNORE INTO rosters (bytes) VALUES (?)";
-    sqlx::query(sql).bind(blob(roster)).execute(&mut *db).await?;
+pub(super) fn roster(db: &Db, row: i64) -> Stored<Roster> {
+    let roster = db.value::<W<_>>("SELECT bytes FROM rosters WHERE row = ?", [row])?;
+    Ok(roster.ok_or_else(|| StorageError::Damaged("a list of members is missing".into()))?.0)
+}
 
-    let sql = "INSERT INTO commits
-                   (branch, id, key, author, seq, unix_millis, roster, parents, refs, ops)
-               VALUES (?, ?, ?, ?, ?, ?, (SELECT row FROM rosters WHERE bytes = ?), ?, ?, ?)";
-    let since_epoch = commit.time.duration_since(UNIX_EPOCH).unwrap_or_default();
-    let parents: Vec<_> = commit.parents().collect();
-    sqlx::query(sql)
-        .bind(branch.row)
-        .bind(blob(&commit.reference.id))
-        .bind(blob(&commit.reference.key))
-        .bind(blob(&commit.content.author))
-        .bind(commit.content.seq)
-        .bind(i64::try_from(since_epoch.as_millis()).unwrap_or(i64::MAX))
-        .bind(blob(roster))
-        .bind(blob(&parents))
-        .bind(blob(&commit.content.refs))
-        .bind(ops)
-        .execute(&mut *db)
-        .await?;
-
-    for parent in &parents {
-        let sql = "DELETE FROM heads WHERE branch = ? AND id = ?";
-        sqlx::query(sql).bind(branch.row).bind(blob(parent)).execute(&mut *db).await?;
+pub(super) fn keep_roster(db: &Db, roster: &Roster) -> Stored<i64> {
+    let bytes = blob(roster);
+    match db.value("SELECT row FROM rosters WHERE bytes = ?", [&bytes])? {
+        Some(row) => Ok(row),
+        None => db.insert("INSERT INTO rosters (bytes) VALUES (?)", [bytes]),
     }
-    let sql = "INSERT INTO heads (branch, id) VALUES (?, ?)";
-    sqlx::query(sql).bind(branch.row).bind(blob(&commit.reference.id)).execute(db).await?;
-    Ok(())
 }
 
-/// The newest heads, as many as one commit may follow. Later commits take in the rest.
-pub(crate) async fn tip(db: &mut Db, branch: &Branch) -> Stored<Tip> {
-    let sql = "SELECT id, key, bytes FROM heads CROSS JOIN commits USING (branch, id)
-               JOIN rosters ON roster = row WHERE branch = ? ORDER BY +position DESC LIMIT ?";
-    let rows = sqlx::query_as(sql).bind(branch.row).bind(MAX_PARENTS as i64).fetch_all(db).await?;
-    let mut tip = Tip { heads: Vec::new(), roster: Roster::default() };
-    for (id, key, roster) in rows {
-        tip.heads.push(Ref { id: decode(id)?, key: decode(key)? });
-        tip.roster.merge(&decode(roster)?);
+fn merged(db: &Db, rows: BTreeSet<i64>) -> Stored<Option<Roster>> {
+    let mut all: Option<Roster> = None;
+    for row in rows {
+        let next = roster(db, row)?;
+        all.get_or_insert_with(|| next.clone()).merge(&next);
     }
-    Ok(tip)
+    Ok(all)
 }
 
-pub(crate) async fn next_seq(db: &mut Db, branch: &Branch, author: &PubKey) -> Stored<u32> {
-    let sql = "SELECT max(seq) FROM commits WHERE branch = ? AND author = ?";
-    let select = sqlx::query_scalar(sql).bind(branch.row).bind(blob(author));
-    let last: Option<u32> = select.fetch_one(db).await?;
-    Ok(last.map_or(0, |last| last.saturating_add(1)))
+/// The roster after every commit. `None` until the segment has started.
+pub(crate) fn whole_roster(db: &Db, segment: &Segment) -> Stored<Option<Roster>> {
+    let sql = "SELECT roster FROM heads CROSS JOIN commits ON row = commit_row
+               WHERE heads.segment = ?";
+    merged(db, db.column(sql, [segment.row])?.into_iter().collect())
 }
 
-pub(crate) async fn last_position(db: &mut Db, branch: &Branch) -> Stored<Position> {
-    let sql = "SELECT coalesce(max(position), 0) FROM commits WHERE branch = ? AND ops IS NOT NULL";
-    Ok(Position(sqlx::query_scalar(sql).bind(branch.row).fetch_one(db).await?))
+/// As many heads as one commit may follow; later commits take in the rest. Those that know the most
+/// members go first, so a flood of backdated heads locks nobody out.
+pub(crate) fn tip(db: &Db, segment: &Segment) -> Stored<Option<Tip>> {
+    let sql = "SELECT id, key, expiry, type, roster FROM heads
+               CROSS JOIN commits ON commits.row = commit_row
+               CROSS JOIN rosters ON rosters.row = roster
+               WHERE heads.segment = ? ORDER BY length(bytes) DESC, commit_row DESC LIMIT ?";
+    let (mut heads, mut rosters) = (Vec::new(), BTreeSet::new());
+    for row in db.all::<(_, _, Option<u32>, u8, _)>(sql, [segment.row, MAX_PARENTS as i64])? {
+        let (W(id), W(key), expiry, kind, roster) = row;
+        let (expiry, is_snapshot) = (expiry.map(Timestamp), kind == CommitType::Snapshot as u8);
+        heads.push(Head { reference: Ref { id, key }, expiry, is_snapshot });
+        rosters.insert(roster);
+    }
+    Ok(merged(db, rosters)?.map(|roster| Tip { heads, roster }))
 }
 
-/// The next page of transactions.
-pub(crate) async fn changes(db: &mut Db, branch: &Branch, after: Position) -> Stored<Vec<Change>> {
-    let sql = "SELECT position, id, author, unix_millis, parents, refs, ops FROM commits
-               WHERE position IN (
-                   SELECT position FROM (
-                       SELECT position, sum(size) OVER (ORDER BY position) - size AS before FROM (
-                           SELECT position, length(ops) + length(refs) AS size FROM commits
-                           WHERE branch = ? AND ops IS NOT NULL AND position > ?
-                           ORDER BY position LIMIT ?))
-                   WHERE before < ?)
-               ORDER BY position";
-    let after = i64::try_from(after.0).unwrap_or(i64::MAX);
-    let select = sqlx::query_as(sql).bind(branch.row).bind(after).bind(PAGE_CHANGES);
-    let change = |(position, id, author, unix_millis, parents, refs, ops)| {
-        Ok(Change {
-            position: Position(position),
-            id: decode(id)?,
-            author: decode(author)?,
-            time: UNIX_EPOCH + Duration::from_millis(unix_millis),
-            parents: decode(parents)?,
-            files: decode::<Vec<Ref>>(refs)?.iter().map(|file| file.id).collect(),
-            ops: <Vec<u8>>::into(ops),
-        })
+/// The row and the sequence number of this device's latest commit.
+pub(crate) fn last_own(db: &Db, segment: &Segment) -> Stored<Option<(i64, u32)>> {
+    let sql = "SELECT row, seq FROM commits INDEXED BY own_commits WHERE segment = ? AND is_own
+               ORDER BY row DESC LIMIT 1";
+    db.first(sql, [segment.row])
+}
+
+/// The heads that a fork names. They leave out what this device has not sent yet, which is then
+/// committed again under the new keys.
+pub(crate) fn final_heads(db: &Db, segment: &Segment) -> Stored<Vec<Digest>> {
+    let sql = "SELECT id FROM heads CROSS JOIN commits ON row = commit_row WHERE heads.segment = ?";
+    let mut heads = BTreeSet::from_iter(db.decoded::<Digest>(sql, [segment.row])?);
+    let sql = "SELECT id, parents FROM commits INDEXED BY unshared
+               WHERE segment = ? AND exposure < 2 AND exposure = 0 ORDER BY row DESC";
+    for (W(id), W(parents)) in db.all::<(_, W<Vec<Digest>>)>(sql, [segment.row])? {
+        heads.remove(&id);
+        heads.extend(parents);
+    }
+    Ok(heads.into_iter().collect())
+}
+
+/// The rows of `heads` and of all their ancestors.
+pub(super) fn ancestry(db: &Db, segment: &Segment, heads: &[Digest]) -> Stored<HashSet<i64>> {
+    let (mut wanted, mut rows) = (HashSet::<Digest>::from_iter(heads.to_vec()), HashSet::new());
+    let sql = "SELECT row, id, parents FROM commits WHERE segment = ? ORDER BY row DESC";
+    db.scan(sql, [segment.row], |(row, W(id), W(parents)): (i64, _, W<Vec<Digest>>)| {
+        if wanted.remove(&id) {
+            rows.insert(row);
+            wanted.extend(parents);
+        }
+        !wanted.is_empty()
+    })?;
+    Ok(rows)
+}
+
+/// The other members who have made a commit that follows the one at `row`, up to `enough` of them.
+/// `tip` is the segment that its branch now ends with, where every commit follows it.
+pub(crate) fn acknowledgers(
+    db: &Db,
+    row: i64,
+    tip: &Segment,
+    enough: usize,
+) -> Stored<Vec<PubKey>> {
+    let sql = "SELECT segment, id, user FROM commits WHERE row = ?";
+    let Some((segment, W(id), W(author))) = db.first::<(i64, W<Digest>, _)>(sql, [row])? else {
+        return Ok(Vec::new());
     };
-    select.bind(PAGE_BYTES).fetch_all(db).await?.into_iter().map(change).collect()
+    let (mut followers, mut users) = (HashSet::from([id]), BTreeSet::new());
+    let sql = "SELECT segment, id, user, parents FROM commits
+               WHERE segment IN (?1, ?2) AND iif(segment = ?1, row > ?3, 1) ORDER BY row";
+    db.scan(
+        sql,
+        [segment, tip.row, row],
+        |(of, W(id), W(user), W(parents)): (i64, _, _, W<Vec<_>>)| {
+            if of != segment || parents.iter().any(|parent| followers.contains(parent)) {
+                followers.insert(id);
+                users.extend(Some(user).filter(|user| ![author, tip.keys.id].contains(user)));
+            }
+            users.len() < enough
+        },
+    )?;
+    Ok(users.into_iter().collect())
 }

@@ -1,20 +1,37 @@
-//! The one way into a branch, for this user's commits and everyone else's: [`Ingest`].
+//! The one way into a segment, for this user's commits and everyone else's: [`Ingest`].
 //!
 //! A commit is applied after its parents, and only if they give its author the right. One that
 //! lacks a parent or its body waits, so the order of arrival makes no difference to the result.
+//! No more can wait than the brokers' logs hold.
+
+mod effects;
+pub(crate) mod waiting;
+
+use std::collections::HashMap;
+use std::rc::Rc;
 
 use lofleet_repo::{
-    BranchKeys, Invalid, MAX_BODY_BYTES, OpenedEvent, Roster, WholeObject, authorize,
-    open_envelope, roster_after,
+    Invalid, MAX_BODY_BYTES, OpenedEvent, Parent, Roster, WholeObject, authorize, roster_after,
+    unix_millis,
 };
-use lofleet_wire::{
-    Block, CommitBody, Digest, Event, Keypair, Member, ObjectContent, Raw, Ref, Repository,
-};
+use lofleet_wire::{Block, CommitBody, Digest, Event, ObjectContent, Raw, Ref};
+use rusqlite::params;
 
-use super::events::{self, Awaited, NewEvent};
-use super::repos::{self, Branch, Repo};
-use super::{Db, Stored, blocks, commits};
+use self::waiting::Awaited;
+use super::commits::{self, Applied, Exposure};
+use super::repos::Repo;
+use super::segments::Segment;
+use super::views::{self, View};
+use super::{Stored, Tx, blob, blocks, outbox};
 use crate::StorageError;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Source {
+    /// This device made it.
+    Own(Exposure),
+    /// It came from the log of this host, or else from elsewhere.
+    Other(Option<i64>),
+}
 
 /// Why a commit was not applied.
 enum Setback {
@@ -29,115 +46,222 @@ impl From<StorageError> for Setback {
     }
 }
 
-/// Adds events to one branch, within the caller's transaction.
-pub(crate) struct Ingest<'a> {
-    db: &'a mut Db,
-    user: &'a Keypair,
+/// Adds events to one segment, within the caller's transaction.
+pub(crate) struct Ingest<'a, 't> {
+    tx: &'a mut Tx<'t>,
     repo: &'a Repo,
-    branch: &'a Branch,
-    /// How many commits this has applied.
-    pub(crate) applied: u64,
+    segment: &'a Segment,
+    /// The view that ends with this segment.
+    view: Option<View>,
+    hosts: Vec<i64>,
+    rosters: HashMap<i64, Rc<Roster>>,
+    /// What this has applied.
+    applied: HashMap<Digest, Applied>,
+    has_waiting: bool,
 }
 
-impl<'a> Ingest<'a> {
-    pub(crate) fn new(db: &'a mut Db, user: &'a Keypair, repo: &'a Repo, to: &'a Branch) -> Self {
-        Self { db, user, repo, branch: to, applied: 0 }
+impl<'a, 't> Ingest<'a, 't> {
+    pub(crate) fn new(tx: &'a mut Tx<'t>, repo: &'a Repo, segment: &'a Segment) -> Stored<Self> {
+        let view =
+            views::all(tx.db, repo.row)?.into_iter().find(|it| it.segment == Some(segment.row));
+        let hosts = tx.db.column("SELECT row FROM hosts WHERE repo = ?", [repo.row])?;
+        let (has_waiting, (rosters, applied)) =
+            (waiting::has_any(tx.db, segment)?, Default::default());
+        Ok(Self { tx, repo, segment, view, hosts, rosters, applied, has_waiting })
     }
 
-    /// Takes an event from the broker's log, or else a new one for the outbox.
-    pub(crate) async fn handle_event(&mut self, event: &Raw<Event>, in_log: bool) -> Stored<()> {
-        let opened = match self.branch.keys.open_event(event) {
-            Ok(opened) => opened,
-            Err(error) => {
-                tracing::warn!("ignoring event {}: {error}", event.id());
-                return Ok(());
+    /// Gives how many commits were applied.
+    pub(crate) fn finish(self) -> Stored<u64> {
+        if let Some(view) = self.view.filter(|_| !self.applied.is_empty()) {
+            view.save_end(self.tx.db)?;
+            self.tx.has_applied = true;
+        }
+        Ok(self.applied.len() as u64)
+    }
+
+    pub(crate) fn handle_events(&mut self, events: &[Raw<Event>], host: Option<i64>) -> Stored<()> {
+        let opened =
+            self.segment.keys.open_events(events.iter().map(|event| &**event), self.tx.rng);
+        for (event, opened) in events.iter().zip(opened) {
+            match opened {
+                Ok(opened) => self.handle_opened(event, &opened, Source::Other(host))?,
+                Err(error) => tracing::warn!("ignoring event {}: {error}", event.id()),
             }
-        };
-        let commit = opened.commit.reference.id;
-        let is_new = commits::roster(self.db, self.branch, &commit).await?.is_none();
-        // Any writer can repack a commit, and must not be able to hide its body that way.
-        let replaces = is_new && opened.body_block.is_some();
-        let new = NewEvent { event, commit, in_log, replaces };
-        let row = events::upsert(self.db, self.repo.row, self.branch, new).await?;
-        if is_new {
-            let woken = self.settle(row, &opened).await?;
-            self.settle_all(woken).await?;
         }
         Ok(())
     }
 
-    /// Goes on with the commits that waited for an object which is now whole.
-    pub(crate) async fn handle_object(&mut self, id: Digest) -> Stored<()> {
-        let woken = events::wake(self.db, self.branch, Awaited::Object(id)).await?;
-        self.settle_all(woken).await
+    pub(crate) fn handle_opened(
+        &mut self,
+        event: &Raw<Event>,
+        opened: &OpenedEvent,
+        source: Source,
+    ) -> Stored<()> {
+        match (self.find(&opened.commit.reference.id)?, source) {
+            (Some(known), Source::Other(Some(host))) => {
+                outbox::confirm(self.tx.db, host, known.row)
+            }
+            (Some(_), _) => Ok(()),
+            (None, _) => {
+                let woken = self.settle(event, opened, source)?;
+                self.settle_all(woken)
+            }
+        }
     }
 
-    async fn settle_all(&mut self, mut rows: Vec<i64>) -> Stored<()> {
-        while let Some(row) = rows.pop() {
-            let opened = self.branch.keys.open_event(&*events::get(self.db, row).await?);
+    /// Goes on with the commits that waited for an object, which is now whole or has expired.
+    pub(crate) fn handle_object(&mut self, id: Digest) -> Stored<()> {
+        let woken = waiting::on(self.tx.db, self.segment, Awaited::Object(id))?;
+        self.settle_all(woken)
+    }
+
+    fn settle_all(&mut self, mut ids: Vec<Digest>) -> Stored<()> {
+        while let Some(id) = ids.pop() {
+            let Some((event, host)) = waiting::get(self.tx.db, self.segment, &id)? else {
+                continue;
+            };
+            let opened = self.segment.keys.reopen_event(&event);
             let opened = opened.map_err(|error| StorageError::Damaged(error.into()))?;
-            if commits::roster(self.db, self.branch, &opened.commit.reference.id).await?.is_none() {
-                rows.extend(self.settle(row, &opened).await?);
-            }
+            ids.extend(self.settle(&event, &opened, Source::Other(host))?);
         }
         Ok(())
     }
 
-    /// Applies, parks or drops one event, and gives those that waited for it.
-    async fn settle(&mut self, row: i64, opened: &OpenedEvent) -> Stored<Vec<i64>> {
-        let id = opened.commit.reference.id;
-        match self.apply(opened).await {
+    /// Applies, parks or drops one event, and gives the commits that waited for it.
+    fn settle(
+        &mut self,
+        event: &Raw<Event>,
+        opened: &OpenedEvent,
+        source: Source,
+    ) -> Stored<Vec<Digest>> {
+        let (db, id) = (self.tx.db, opened.commit.reference.id);
+        match self.apply(event, opened, source) {
+            Ok(()) if !self.has_waiting => {}
             Ok(()) => {
-                self.applied += 1;
-                events::stop_waiting(self.db, row).await?;
-                return events::wake(self.db, self.branch, Awaited::Parent(id)).await;
+                waiting::remove(db, self.segment, &id)?;
+                return waiting::on(db, self.segment, Awaited::Parent(id));
             }
-            Err(Setback::Waits(on)) => events::wait(self.db, self.branch, row, on).await?,
+            Err(Setback::Waits(on)) => {
+                let host = if let Source::Other(host) = source { host } else { None };
+                waiting::add(db, self.segment, event, opened, host, on)?;
+                self.has_waiting = true;
+            }
             Err(Setback::Invalid(why)) => {
                 tracing::warn!("ignoring commit {id}: {why}");
-                events::delete(self.db, row).await?;
+                waiting::remove(db, self.segment, &id)?;
             }
             Err(Setback::Storage(error)) => return Err(error),
         }
         Ok(Vec::new())
     }
 
-    async fn apply(&mut self, opened: &OpenedEvent) -> Result<(), Setback> {
-        let (commit, keys) = (&opened.commit, self.branch.keys);
-        let parents: Vec<_> = commit.parents().collect();
-        if keys.is_root() && parents.is_empty() && commit.reference != self.repo.root_commit {
-            return Err(Setback::Invalid(Invalid::BadStart));
+    fn find(&self, id: &Digest) -> Stored<Option<Applied>> {
+        match self.applied.get(id) {
+            Some(&known) => Ok(Some(known)),
+            None => commits::find(self.tx.db, self.segment, id),
         }
-        let mut before = Roster::default();
-        for parent in parents {
-            let roster = commits::roster(self.db, self.branch, &parent).await?;
-            before.merge(&roster.ok_or(Setback::Waits(Awaited::Parent(parent)))?);
+    }
+
+    fn roster(&mut self, row: i64) -> Stored<Rc<Roster>> {
+        if !self.rosters.contains_key(&row) {
+            self.rosters.insert(row, commits::roster(self.tx.db, row)?.into());
         }
-        authorize(&keys, commit, &before).map_err(Setback::Invalid)?;
-        let body = self.read_body(commit.content.body, opened.body_block.as_ref()).await?;
-        let roster = roster_after(commit, body.as_ref(), before).map_err(Setback::Invalid)?;
-        let mut ops = None;
-        match body.filter(|body| body.commit_type() == commit.commit_type) {
-            Some(CommitBody::Transaction(transaction)) => ops = Some(transaction.ops),
-            Some(CommitBody::Repository(repository)) => self.find_main(&repository).await?,
-            Some(CommitBody::Branch(branch)) => self.take_keys(&branch.members).await?,
-            Some(CommitBody::AddMembers(added)) => self.take_keys(&added.members).await?,
-            _ => {}
+        Ok(self.rosters[&row].clone())
+    }
+
+    /// Writes nothing unless it succeeds.
+    fn apply(
+        &mut self,
+        event: &Raw<Event>,
+        opened: &OpenedEvent,
+        source: Source,
+    ) -> Result<(), Setback> {
+        let (commit, keys) = (&opened.commit, &self.segment.keys);
+        let mut parents = Vec::new();
+        for id in commit.parents() {
+            let parent = self.find(&id)?.ok_or(Setback::Waits(Awaited::Parent(id)))?;
+            parents.push((parent, self.roster(parent.roster)?));
         }
-        Ok(commits::insert(self.db, self.branch, commit, &roster, ops.as_deref()).await?)
+        let pasts: Vec<_> = parents
+            .iter()
+            .map(|(parent, roster)| Parent { roster, expiry: parent.expiry })
+            .collect();
+        let before = authorize(keys, commit, &pasts).map_err(Setback::Invalid)?;
+        let body = match self.tx.has_expired(commit.content.expiry) {
+            true => None,
+            false => self.read_body(commit.content.body, opened.body_block.as_ref())?,
+        };
+        let body = body.filter(|body| body.commit_type() == commit.commit_type);
+        let roster = roster_after(keys, commit, body.as_ref(), before).map_err(Setback::Invalid)?;
+        let act = self.read_act(body.as_ref())?;
+
+        let roster_row = match parents.iter().find(|(_, known)| **known == roster) {
+            Some((parent, _)) => parent.roster,
+            None => commits::keep_roster(self.tx.db, &roster)?,
+        };
+        let row = self.insert(event, opened, source, roster_row)?;
+        // Nothing may build on the end of a branch, so it is no head.
+        if !roster.has_ended() {
+            for (parent, _) in parents {
+                let sql = "DELETE FROM heads WHERE segment = ? AND commit_row = ?";
+                self.tx.db.run(sql, [self.segment.row, parent.row])?;
+            }
+            self.tx.db.run("INSERT INTO heads VALUES (?, ?)", [self.segment.row, row])?;
+        }
+        let applied = Applied { row, roster: roster_row, expiry: commit.content.expiry };
+        self.applied.insert(commit.reference.id, applied);
+        Ok(self.take_effect(row, opened, source, body, act)?)
+    }
+
+    fn insert(
+        &mut self,
+        event: &Raw<Event>,
+        opened: &OpenedEvent,
+        source: Source,
+        roster: i64,
+    ) -> Stored<i64> {
+        let (commit, content) = (&opened.commit, &opened.commit.content);
+        let (is_own, exposure, from) = match source {
+            Source::Own(exposure) => (true, exposure, None),
+            Source::Other(host) => (false, Exposure::Shared, host),
+        };
+        let sql = "INSERT INTO commits VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
+        let values = params![
+            self.segment.row,
+            blob(&commit.reference.id),
+            blob(&commit.reference.key),
+            blob(&commit.user()),
+            content.seq,
+            commit.commit_type as u8,
+            content.expiry.map(|expiry| expiry.0),
+            roster,
+            unix_millis(self.tx.now) as i64,
+            is_own,
+            exposure as u8,
+            is_own || event.needs().is_empty(),
+            blob(&commit.parents().collect::<Vec<_>>()),
+            &event.bytes()[..],
+        ];
+        let row = self.tx.db.insert(sql, values)?;
+        for &host in self.hosts.iter().filter(|&&host| Some(host) != from) {
+            self.tx.db.run("INSERT INTO outbox VALUES (?, ?)", [host, row])?;
+            self.tx.has_queued = true;
+        }
+        Ok(row)
     }
 
     /// `None` if the object is not a body.
-    async fn read_body(
-        &mut self,
+    fn read_body(
+        &self,
         root: Ref,
         inline: Option<&Raw<Block>>,
     ) -> Result<Option<CommitBody>, Setback> {
-        let mut object = WholeObject::new(self.branch.keys.convergence_key(), root, MAX_BODY_BYTES);
+        let mut object =
+            WholeObject::new(self.segment.keys.convergence_key(), root, MAX_BODY_BYTES);
         while let Some(id) = object.wanted() {
             let block = match inline {
                 Some(block) => Some(block.clone()),
-                None => blocks::get(self.db, self.repo.row, &id).await?,
+                None => blocks::get(self.tx.db, self.repo.row, &id)?,
             };
             let block = block.ok_or(Setback::Waits(Awaited::Object(root.id)))?;
             if object.handle_block(&block).is_err() {
@@ -148,30 +272,5 @@ impl<'a> Ingest<'a> {
             Ok(ObjectContent::Body(body)) => Ok(Some(body)),
             _ => Ok(None),
         }
-    }
-
-    /// The main branch is the first that the repository's definition lists.
-    async fn find_main(&mut self, repository: &Repository) -> Result<(), Setback> {
-        let Some(&definition) = repository.branches.first() else { return Ok(()) };
-        if repos::main_branch(self.db, self.repo.row).await?.is_none()
-            && let Some(CommitBody::Branch(main)) = self.read_body(definition, None).await?
-        {
-            let keys = BranchKeys::new(self.branch.keys.repo, definition, &main);
-            repos::insert_branch(self.db, self.repo.row, &keys).await?;
-        }
-        Ok(())
-    }
-
-    async fn take_keys(&mut self, members: &[Member]) -> Stored<()> {
-        let me = self.user.public();
-        for member in members {
-            if self.branch.keys.is_root() && member.id == me {
-                for seed in open_envelope(&self.repo.keys.id, member, self.user).unwrap_or_default()
-                {
-                    repos::add_signing_key(self.db, self.repo.row, &seed).await?;
-                }
-            }
-        }
-        Ok(())
     }
 }

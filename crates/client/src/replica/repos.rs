@@ -1,86 +1,93 @@
-//! Repositories, their branches, and the keys that sign for them.
+//! Repositories, and the [`Summary`] of what their root branches say.
 
-use lofleet_repo::{BranchKeys, RepoKeys};
-use lofleet_wire::{Cursor, Keypair, PrivKey, PubKey, Ref};
+use std::collections::BTreeMap;
 
-use super::{Db, Stored, blob, decode};
+use lofleet_repo::{OverlayKeys, Seat, Ticket};
+use lofleet_wire::{Digest, PubKey, versioned};
+use rusqlite::params;
+
+use super::{Db, Stored, W, blob};
 
 #[derive(Clone)]
 pub(crate) struct Repo {
     pub(crate) row: i64,
+    pub(crate) id: PubKey,
     pub(crate) name: String,
-    pub(crate) keys: RepoKeys,
-    pub(crate) root_commit: Ref,
+    pub(crate) parent: Option<PubKey>,
+    pub(crate) overlay: OverlayKeys,
+    pub(crate) genesis: Digest,
 }
 
-#[derive(Clone, Copy)]
-pub(crate) struct Branch {
-    pub(crate) row: i64,
-    pub(crate) keys: BranchKeys,
+versioned! {
+    #[derive(Default)]
+    pub(crate) struct Summary {
+        pub(crate) seats: BTreeMap<PubKey, Seat>,
+        pub(crate) revoked: Vec<PubKey>,
+        /// Whether somebody who should be out still has the current secret.
+        pub(crate) awaits_owner: bool,
+        /// The stewards that guard what the latest compaction kept.
+        pub(crate) stewards: Vec<PubKey>,
+    }
+}
+
+impl Repo {
+    /// Whether this is the user repository.
+    pub(crate) fn is_users(&self) -> bool {
+        self.name.is_empty()
+    }
 }
 
 /// In the order of their names.
-pub(crate) async fn all(db: &mut Db) -> Stored<Vec<Repo>> {
-    let sql = "SELECT row, name, keys, root_commit FROM repos ORDER BY name";
-    let repo = |(row, name, keys, root_commit)| {
-        Ok(Repo { row, name, keys: decode(keys)?, root_commit: decode(root_commit)? })
-    };
-    sqlx::query_as(sql).fetch_all(db).await?.into_iter().map(repo).collect()
+pub(crate) fn all(db: &Db) -> Stored<Vec<Repo>> {
+    let sql = "SELECT row, id, name, parent, overlay, genesis FROM repos ORDER BY name";
+    let repo =
+        |(row, W(id), name, parent, W(overlay), W(genesis)): (_, _, _, Option<W<_>>, _, _)| Repo {
+            row,
+            id,
+            name,
+            parent: parent.map(|parent| parent.0),
+            overlay,
+            genesis,
+        };
+    Ok(db.all(sql, [])?.into_iter().map(repo).collect())
 }
 
-/// Adds a repository with its root branch.
-pub(crate) async fn insert(
-    db: &mut Db,
-    name: &str,
-    root: &BranchKeys,
-    root_commit: Ref,
-    broker: Option<PubKey>,
-) -> Stored<Repo> {
-    let sql = "INSERT INTO repos (id, name, keys, root_commit, broker) VALUES (?, ?, ?, ?, ?)";
-    let insert = sqlx::query(sql).bind(blob(&root.repo.id)).bind(name).bind(blob(&root.repo));
-    let insert = insert.bind(blob(&root_commit)).bind(broker.as_ref().map(blob));
-    let row = insert.execute(&mut *db).await?.last_insert_rowid();
-    insert_branch(db, row, root).await?;
-    Ok(Repo { row, name: name.into(), keys: root.repo, root_commit })
+pub(crate) fn users(db: &Db) -> Stored<Option<Repo>> {
+    Ok(all(db)?.into_iter().find(Repo::is_users))
 }
 
-pub(crate) async fn insert_branch(db: &mut Db, repo: i64, keys: &BranchKeys) -> Stored<()> {
-    let sql = "INSERT INTO branches (repo, keys, cursor) VALUES (?, ?, ?)";
-    sqlx::query(sql).bind(repo).bind(blob(keys)).bind(blob(&Cursor::START)).execute(db).await?;
-    Ok(())
+/// A repository and then its private branches, given any of them.
+pub(crate) fn family(db: &Db, of: &Repo) -> Stored<Vec<Repo>> {
+    let head = of.parent.unwrap_or(of.id);
+    let mut family = all(db)?;
+    family.retain(|it| it.overlay == of.overlay && it.parent.unwrap_or(it.id) == head);
+    family.sort_by_key(|it| it.parent.is_some());
+    Ok(family)
 }
 
-/// The root branch, and then the main one once the root branch has named it.
-pub(crate) async fn branches(db: &mut Db, repo: i64) -> Stored<Vec<Branch>> {
-    let sql = "SELECT row, keys FROM branches WHERE repo = ? ORDER BY row";
-    let rows = sqlx::query_as(sql).bind(repo).fetch_all(db).await?;
-    rows.into_iter().map(|(row, keys)| Ok(Branch { row, keys: decode(keys)? })).collect()
+pub(crate) fn insert(db: &Db, name: &str, ticket: &Ticket) -> Stored<Repo> {
+    let &Ticket { id, parent, overlay, genesis, .. } = ticket;
+    let sql = "INSERT INTO repos (id, name, parent, overlay, genesis, summary)
+               VALUES (?, ?, ?, ?, ?, ?)";
+    let (of, summary) = (parent.as_ref().map(blob), blob(&Summary::default()));
+    let row =
+        db.insert(sql, params![blob(&id), name, of, blob(&overlay), blob(&genesis), summary])?;
+    Ok(Repo { row, id, name: name.into(), parent, overlay, genesis })
 }
 
-pub(crate) async fn main_branch(db: &mut Db, repo: i64) -> Stored<Option<Branch>> {
-    Ok(branches(db, repo).await?.get(1).copied())
+pub(crate) fn summary(db: &Db, repo: i64) -> Stored<Summary> {
+    let summary = db.value::<W<_>>("SELECT summary FROM repos WHERE row = ?", [repo])?;
+    Ok(summary.map(|summary| summary.0).unwrap_or_default())
 }
 
-pub(crate) async fn cursor(db: &mut Db, branch: &Branch) -> Stored<Cursor> {
-    let sql = "SELECT cursor FROM branches WHERE row = ?";
-    decode(sqlx::query_scalar(sql).bind(branch.row).fetch_one(db).await?)
+pub(crate) fn set_summary(db: &Db, repo: &Repo, summary: &Summary) -> Stored<()> {
+    db.run("UPDATE repos SET summary = ? WHERE row = ?", params![blob(summary), repo.row])?;
+    let sql = "UPDATE repos SET is_due = 1 WHERE row = ? OR parent = ?";
+    db.run(sql, params![repo.row, blob(&repo.id)]).map(drop)
 }
 
-pub(crate) async fn set_cursor(db: &mut Db, branch: &Branch, cursor: &Cursor) -> Stored<()> {
-    let sql = "UPDATE branches SET cursor = ? WHERE row = ?";
-    sqlx::query(sql).bind(blob(cursor)).bind(branch.row).execute(db).await?;
-    Ok(())
-}
-
-pub(crate) async fn add_signing_key(db: &mut Db, repo: i64, seed: &PrivKey) -> Stored<()> {
-    let sql = "INSERT OR IGNORE INTO signing_keys (repo, public, seed) VALUES (?, ?, ?)";
-    let public = Keypair::new(seed).public();
-    sqlx::query(sql).bind(repo).bind(blob(&public)).bind(blob(seed)).execute(db).await?;
-    Ok(())
-}
-
-pub(crate) async fn signing_key(db: &mut Db, repo: i64, of: &PubKey) -> Stored<Option<Keypair>> {
-    let sql = "SELECT seed FROM signing_keys WHERE repo = ? AND public = ?";
-    let seed = sqlx::query_scalar(sql).bind(repo).bind(blob(of)).fetch_optional(db).await?;
-    Ok(seed.map(decode).transpose()?.as_ref().map(Keypair::new))
+/// Says whether that changed anything.
+pub(crate) fn set_due(db: &Db, repo: i64, is_due: bool) -> Stored<bool> {
+    let sql = "UPDATE repos SET is_due = ?1 WHERE row = ?2 AND is_due != ?1";
+    Ok(db.run(sql, params![is_due, repo])? > 0)
 }

@@ -1,13 +1,16 @@
 //! Fetches the blocks that the replica lacks, level by level, so nothing is fetched twice.
 
 use std::collections::HashMap;
+use std::time::SystemTime;
 
 use lofleet_wire::limits::MAX_TREE_BLOCKS;
-use lofleet_wire::{BlockGet, BrokerOverlayResult, Digest, OverlayOp, ResultCode};
+use lofleet_wire::{
+    BlockGet, BrokerOverlayResult, Digest, Event, OverlayOp, Raw, ResultCode, Timestamp,
+};
 
 use super::session::{Session, accepted, unasked};
 use crate::replica::blocks::{Batch, Walk};
-use crate::replica::{Stored, events};
+use crate::replica::{Stored, outbox};
 use crate::{BrokerError, FileRef, Repository, SyncError};
 
 /// The most unanswered gets. Their answers wait in the broker and the network, not in our memory.
@@ -16,9 +19,9 @@ const MAX_GETS: usize = 16;
 const LEAST_BYTES_PER_BLOCK: u64 = 64 * 1024;
 
 /// Splits files into runs whose blocks fit one walk.
-fn runs(files: &[FileRef]) -> Vec<Vec<Digest>> {
+pub(super) fn runs(files: &[FileRef]) -> Vec<Vec<Digest>> {
     let (mut runs, mut room) = (Vec::<Vec<Digest>>::new(), 0);
-    for file in files {
+    for file in files.iter().filter(|file| !file.has_expired()) {
         let blocks = file.length() / LEAST_BYTES_PER_BLOCK + 3;
         match runs.last_mut() {
             Some(run) if blocks <= room => run.push(file.id()),
@@ -32,50 +35,70 @@ fn runs(files: &[FileRef]) -> Vec<Vec<Digest>> {
     runs
 }
 
-pub(super) async fn has_all(repository: &Repository, files: &[FileRef]) -> Stored<bool> {
-    for run in runs(files) {
-        let mut walk = Walk::default();
-        walk.add(run);
-        walk.run(&mut *repository.replica().read().await?, repository.stored.row).await?;
-        if !walk.absent.is_empty() {
-            return Ok(false);
-        }
+pub(super) fn is_alive(expiry: Option<Timestamp>) -> bool {
+    expiry.is_none_or(|expiry| expiry.to_time() > SystemTime::now())
+}
+
+pub(super) fn living_needs(event: &Event) -> impl Iterator<Item = Digest> {
+    event.needs().iter().filter(|need| is_alive(need.expiry)).map(|need| need.id)
+}
+
+/// The groups of trees that the replica does not have whole.
+pub(super) async fn lacking(
+    repository: &Repository,
+    groups: Vec<Vec<Digest>>,
+) -> Stored<Vec<Vec<Digest>>> {
+    let mut lacking = Vec::new();
+    for group in groups {
+        let walk =
+            Walk::new(group.clone()).run_in(repository.replica(), repository.stored.row).await?;
+        lacking.extend((!walk.absent.is_empty()).then_some(group));
     }
-    Ok(true)
+    Ok(lacking)
+}
+
+pub(super) async fn next_not_whole(
+    repository: &Repository,
+    after: i64,
+    only_relayed: bool,
+) -> Stored<Option<(i64, Raw<Event>)>> {
+    let repo = repository.stored.row;
+    repository.replica().read(move |db| outbox::next_not_whole(db, repo, after, only_relayed)).await
 }
 
 impl Session<'_> {
-    pub(super) async fn download_files(&mut self, files: &[FileRef]) -> Result<(), SyncError> {
-        for run in runs(files) {
-            self.download_trees(run).await?;
+    pub(super) async fn download_groups(
+        &mut self,
+        groups: &[Vec<Digest>],
+    ) -> Result<(), SyncError> {
+        for group in groups {
+            self.download_trees(group.clone()).await?;
         }
         Ok(())
     }
 
-    pub(super) async fn download_history(&mut self) -> Result<(), SyncError> {
-        let (replica, repo) = (self.repository.replica(), self.repository.stored.row);
+    /// Downloads what the commits need: all, or only those that some broker lacks.
+    pub(super) async fn download_history(&mut self, only_relayed: bool) -> Result<(), SyncError> {
         let mut after = 0;
-        loop {
-            let page = events::not_whole(&mut *replica.read().await?, repo, after).await?;
-            if page.is_empty() {
-                return Ok(());
-            }
-            for (row, event) in page {
-                after = row;
-                if self.download_trees(event.needs().iter().map(|need| need.id).collect()).await? {
-                    events::mark_whole(&mut *replica.read().await?, row).await?;
-                }
+        while let Some((row, event)) = next_not_whole(self.repository, after, only_relayed).await? {
+            after = row;
+            if self.download_trees(living_needs(&event).collect()).await? {
+                let mark = self.repository.replica().write(move |tx| {
+                    tx.has_queued |= only_relayed;
+                    outbox::mark_whole(tx.db, row)
+                });
+                mark.await?;
             }
         }
+        Ok(())
     }
 
     /// Says whether the replica now has the whole of each tree.
     pub(super) async fn download_trees(&mut self, roots: Vec<Digest>) -> Result<bool, SyncError> {
         let (replica, repo) = (self.repository.replica(), self.repository.stored.row);
-        let (mut walk, missing) = (Walk::default(), self.tally.downloaded.missing_blocks);
-        walk.add(roots);
+        let (mut walk, missing) = (Walk::new(roots), self.tally.downloaded.missing_blocks);
         loop {
-            walk.run(&mut *replica.read().await?, repo).await?;
+            walk = walk.run_in(replica, repo).await?;
             if walk.absent.is_empty() {
                 return Ok(!walk.is_cut_short && self.tally.downloaded.missing_blocks == missing);
             }

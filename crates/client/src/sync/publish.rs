@@ -3,14 +3,13 @@
 use std::collections::{HashMap, HashSet};
 
 use lofleet_wire::limits::{MAX_BYTES_IN_FLIGHT, MAX_IDS_PER_REQUEST, MAX_REQUESTS_IN_FLIGHT};
-use lofleet_wire::{
-    BlockPut, BrokerOverlayResult, Digest, Event, IdList, OverlayOp, Raw, ResultCode,
-};
+use lofleet_wire::{BlockPut, BrokerOverlayResult, Digest, Event, IdList, OverlayOp, ResultCode};
 
+use super::download::living_needs;
 use super::session::{Session, accepted, accepted_cursor, unasked};
 use crate::SyncError;
 use crate::replica::blocks::{self, Walk};
-use crate::replica::events;
+use crate::replica::outbox::{self, Outgoing};
 
 /// Enough unanswered puts to share the broker's flushes, and within its limits.
 const MAX_PUT_BYTES: usize = MAX_BYTES_IN_FLIGHT / 2;
@@ -18,55 +17,60 @@ const MAX_PUTS: usize = MAX_REQUESTS_IN_FLIGHT / 2;
 
 impl Session<'_> {
     /// Returns once the log has delivered back all that was sent.
-    pub(super) async fn publish(&mut self) -> Result<(), SyncError> {
-        let (replica, repo) = (self.repository.replica(), self.repository.stored.row);
-        let mut after = 0;
-        loop {
-            let page = events::outbox(&mut *replica.read().await?, repo, after).await?;
-            let Some(&(last, _)) = page.last() else { return Ok(()) };
-            after = last;
-            let mut ready = Vec::new();
-            for (_, event) in page {
-                if !event.needs().is_empty() {
-                    // Earlier commits need not wait for this one's upload.
-                    self.send_events(std::mem::take(&mut ready)).await?;
-                }
-                let is_whole = self.upload_needs(&event).await?;
-                ready.push((event, is_whole));
+    pub(super) async fn publish(&mut self, page: Vec<Outgoing>) -> Result<(), SyncError> {
+        let mut ready = Vec::new();
+        for outgoing in page {
+            // Earlier commits need not wait for this one's upload, and a fork must wait for them.
+            if outgoing.is_fork || !outgoing.event.needs().is_empty() {
+                self.send_events(std::mem::take(&mut ready)).await?;
             }
-            self.send_events(ready).await?;
+            let is_whole = self.upload_needs(&outgoing.event).await?;
+            ready.push((outgoing, is_whole));
         }
+        self.send_events(ready).await
     }
 
     /// Each event comes with whether the replica has all that it needs.
-    async fn send_events(&mut self, events: Vec<(Raw<Event>, bool)>) -> Result<(), SyncError> {
+    async fn send_events(&mut self, events: Vec<(Outgoing, bool)>) -> Result<(), SyncError> {
         let mut unanswered = HashMap::new();
-        for (event, is_whole) in events {
+        for (Outgoing { row, event, .. }, is_whole) in events {
             let topic = *event.topic();
-            unanswered.insert(self.start(OverlayOp::Event(event)), (topic, is_whole));
+            unanswered.insert(self.start(OverlayOp::Event(event)), (row, topic, is_whole));
         }
-        let mut places = Vec::new();
+        let (mut places, mut repeated) = (Vec::new(), Vec::new());
         while !unanswered.is_empty() {
             let response = self.response().await?;
-            let (topic, is_whole) = unanswered.remove(&response.id).ok_or_else(unasked)?;
+            let (row, topic, is_whole) = unanswered.remove(&response.id).ok_or_else(unasked)?;
             if response.result == ResultCode::BLOCKS_MISSING && !is_whole {
-                tracing::warn!("the broker lost a commit whose files only other members have");
-            } else {
-                places.push((topic, accepted_cursor(response)?));
+                tracing::warn!("the broker lacks a commit whose files only other members have");
+                continue;
             }
+            let cursor = accepted_cursor(response)?;
+            // The log may have had it all along, in which case no delivery confirms it.
+            let is_behind =
+                self.followed.get(&topic).is_some_and(|it| cursor.position <= it.1.position);
+            repeated.extend(is_behind.then_some(row));
+            places.push((topic, cursor));
         }
         for (topic, cursor) in places {
             self.reach(&topic, cursor).await?;
-            self.tally.synced.sent += 1;
+            self.tally.sent += 1;
+        }
+        if !repeated.is_empty() {
+            let (replica, host) = (self.repository.replica(), self.host);
+            replica
+                .write(move |tx| {
+                    repeated.iter().try_for_each(|&row| outbox::confirm(tx.db, host, row))
+                })
+                .await?;
         }
         Ok(())
     }
 
     /// Says whether the replica has all that the event needs.
     async fn upload_needs(&mut self, event: &Event) -> Result<bool, SyncError> {
-        let mut walk = Walk::default();
-        walk.add(event.needs().iter().map(|need| need.id));
-        walk.run(&mut *self.repository.replica().read().await?, self.repository.stored.row).await?;
+        let walk = Walk::new(living_needs(event));
+        let mut walk = walk.run_in(self.repository.replica(), self.repository.stored.row).await?;
         let mut is_whole = walk.absent.is_empty() && !walk.is_cut_short;
         walk.present.reverse();
         for ids in walk.present.chunks(MAX_IDS_PER_REQUEST) {
@@ -90,7 +94,7 @@ impl Session<'_> {
         loop {
             let has_room = bytes < MAX_PUT_BYTES && unanswered.len() < MAX_PUTS;
             if has_room && let Some(id) = ids.next() {
-                let Some(block) = blocks::get(&mut *replica.read().await?, repo, &id).await? else {
+                let Some(block) = blocks::read(replica, repo, id).await? else {
                     had_all = false;
                     continue;
                 };

@@ -1,19 +1,22 @@
-//! A [`Watch`]: a standing connection, and the changes that reach the replica by any way.
+//! A [`Watch`]: standing connections, and the changes that reach the replica by any way.
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{Retry, Session, Tally};
-use crate::{Change, Position, Repository, SyncError};
+use crate::replica::brokers::Host;
+use crate::{Branch, Change, Position, Repository, SyncError};
 
 /// How often to look for changes that another process applied.
 const REPLICA_POLL: Duration = Duration::from_millis(250);
-/// How often to send what another process queued and did not send.
+/// How often to send what another process queued, and to hear from the user's other devices.
 const OUTBOX_POLL: Duration = Duration::from_secs(30);
 /// A connection that lasted this long was no part of a run of failures.
 const STEADY_AFTER: Duration = Duration::from_secs(10);
@@ -25,46 +28,51 @@ const MAX_REPORTS: usize = 16;
 #[non_exhaustive]
 pub enum Update {
     Change(Change),
-    /// The replica and the broker have exchanged all their commits, and stay in step.
+    /// A revocation or a compaction has taken away changes that were given before. Forget them all:
+    /// those that still count follow.
+    StartOver,
+    /// The replica and a broker have exchanged all their commits, and stay in step.
     Online,
-    /// The broker is away. The watch keeps trying, with at most ten seconds between attempts.
+    /// A broker is away. The watch keeps trying, with at most ten seconds between attempts.
     Offline(SyncError),
 }
 
 /// Keeps a repository in sync until it is dropped, whether or not it is read.
 pub struct Watch {
-    repository: Repository,
+    branch: Branch,
     after: Position,
-    unread: VecDeque<Change>,
+    unread: VecDeque<Update>,
     applied: watch::Receiver<()>,
     reports: mpsc::Receiver<Update>,
     /// `None` once its error has been reported.
     task: Option<JoinHandle<SyncError>>,
 }
 
-impl Repository {
+impl Branch {
     /// Stays connected, sends commits as they are made, and gives every change after `after`.
     /// It must be called within a Tokio runtime.
     pub fn watch(&self, after: Position) -> Watch {
         let (sender, reports) = mpsc::channel(MAX_REPORTS);
-        let task = Some(tokio::spawn(stay_connected(self.clone(), sender)));
-        let (applied, unread) = (self.client.0.applied.subscribe(), VecDeque::new());
-        Watch { repository: self.clone(), after, unread, applied, reports, task }
+        let task = Some(tokio::spawn(connect_all(self.repository.clone(), sender)));
+        let (applied, unread) = (self.repository.replica().applied(), VecDeque::new());
+        Watch { branch: self.clone(), after, unread, applied, reports, task }
     }
 }
 
 impl Watch {
     /// Waits for the next update, and loses nothing if it is cancelled. An error, such as a refused
-    /// login, ends the connection for good.
+    /// login or a revocation, ends the connections for good.
     pub async fn next(&mut self) -> Result<Update, SyncError> {
         loop {
-            if let Some(change) = self.unread.pop_front() {
-                self.after = change.position;
-                return Ok(Update::Change(change));
+            if let Some(update) = self.unread.pop_front() {
+                return Ok(update);
             }
             self.applied.mark_unchanged();
-            self.unread = self.repository.changes(self.after).await?.into();
-            if !self.unread.is_empty() {
+            let page = self.branch.changes(self.after).await?;
+            self.after = page.next;
+            self.unread.extend(page.starts_over.then_some(Update::StartOver));
+            self.unread.extend(page.list.into_iter().map(Update::Change));
+            if page.has_more || !self.unread.is_empty() {
                 continue;
             }
             tokio::select! {
@@ -98,11 +106,36 @@ impl Drop for Watch {
     }
 }
 
-async fn stay_connected(repository: Repository, reports: mpsc::Sender<Update>) -> SyncError {
+/// Ends when no broker is left that might work.
+async fn connect_all(repository: Repository, reports: mpsc::Sender<Update>) -> SyncError {
+    let hosts = match repository.hosts().await {
+        Ok(hosts) => hosts,
+        Err(error) => return error,
+    };
+    if hosts.len() > 1 {
+        // This reads all of them before any is sent to. What fails is reported below.
+        let _ = repository.exchange().await;
+    }
+    let mut connections: FuturesUnordered<_> =
+        hosts.iter().map(|host| stay_connected(&repository, host, &reports)).collect();
+    while let Some(error) = connections.next().await {
+        if connections.is_empty() || !matches!(error, SyncError::Broker(_)) {
+            return error;
+        }
+        let _ = reports.try_send(Update::Offline(error));
+    }
+    SyncError::NoBroker
+}
+
+async fn stay_connected(
+    repository: &Repository,
+    host: &Host,
+    reports: &mpsc::Sender<Update>,
+) -> SyncError {
     let (mut retry, mut said_offline) = (Retry::new(), false);
     loop {
         let mut online_since = None;
-        let Err(error) = serve(&repository, &reports, &mut online_since).await;
+        let Err(error) = serve(repository, host, reports, &mut online_since).await;
         if !error.is_temporary() {
             return error;
         }
@@ -118,24 +151,34 @@ async fn stay_connected(repository: Repository, reports: mpsc::Sender<Update>) -
 
 async fn serve(
     repository: &Repository,
+    host: &Host,
     reports: &mpsc::Sender<Update>,
     online_since: &mut Option<Instant>,
 ) -> Result<Infallible, SyncError> {
-    let (mut queued, mut tally) = (repository.client.0.queued.subscribe(), Tally::default());
-    let mut session = Session::open(repository, &mut tally).await?;
-    session.exchange().await?;
-    *online_since = Some(Instant::now());
-    let _ = reports.try_send(Update::Online);
-    let mut next_poll = Instant::now() + OUTBOX_POLL;
+    let (mut queued, mut tally) = (repository.replica().queued(), Tally::default());
+    let is_relay = repository.hosts().await?.len() > 1;
+    let mut session = Session::open(repository, host, &mut tally).await?;
+    let mut next_poll = Instant::now();
     loop {
+        if Instant::now() >= next_poll {
+            repository.sync_surroundings().await?;
+            session.lacking.clear();
+            next_poll = Instant::now() + OUTBOX_POLL;
+        }
+        queued.mark_unchanged();
+        let due = session.exchange().await?;
+        if is_relay {
+            session.download_history(true).await?;
+        }
+        if online_since.is_none() {
+            *online_since = Some(Instant::now());
+            let _ = reports.try_send(Update::Online);
+        }
+        let wait = due.map(|due| due.duration_since(SystemTime::now()).unwrap_or_default());
         tokio::select! {
             message = session.connection.receive() => session.handle_push(message?).await?,
-            _ = queued.changed() => session.publish().await?,
-            () = sleep_until(next_poll) => {
-                session.publish().await?;
-                next_poll = Instant::now() + OUTBOX_POLL;
-            }
+            _ = queued.changed() => {}
+            () = sleep_until(next_poll.min(Instant::now() + wait.unwrap_or(OUTBOX_POLL).min(OUTBOX_POLL))) => {}
         }
-        session.catch_up().await?;
     }
 }

@@ -29,7 +29,7 @@ pub enum ObjectError {
 
 /// Walks a tree from left to right, and checks each block against its id and its key.
 pub struct ObjectReader {
-    convergence_key: SymKey,
+    convergence_key: Option<SymKey>,
     /// Blocks still to read and their depths, the next one last.
     pending: Vec<(Ref, usize)>,
     blocks_named: usize,
@@ -37,7 +37,12 @@ pub struct ObjectReader {
 
 impl ObjectReader {
     pub fn new(convergence_key: SymKey, root: Ref) -> Self {
-        Self { convergence_key, pending: vec![(root, 1)], blocks_named: 1 }
+        Self { convergence_key: Some(convergence_key), ..Self::of_any_epoch(root) }
+    }
+
+    /// Checks ids alone. With the root's key they fix the content, whichever key made it.
+    pub(crate) fn of_any_epoch(root: Ref) -> Self {
+        Self { convergence_key: None, pending: vec![(root, 1)], blocks_named: 1 }
     }
 
     /// The block to hand over next, or `None` at the end of the object.
@@ -51,7 +56,7 @@ impl ObjectReader {
         let (Ref { key, .. }, depth) = wanted.ok_or(ObjectError::WrongBlock)?;
         let mut plain = block.ciphertext.to_vec();
         apply_block_cipher(&key, &mut plain);
-        if !self.convergence_key.authenticates(&plain, &key.0) {
+        if self.convergence_key.is_some_and(|it| !it.authenticates(&plain, &key.0)) {
             return Err(ObjectError::WrongKey);
         }
         match BlockPlain::from_bytes(plain)? {

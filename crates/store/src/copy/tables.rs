@@ -37,6 +37,7 @@ pub(super) const TABLES: &[Table] = &[
     table("events", "topic, position"),
     table("lookups", "lookup, topic, position"),
     table("fresh_lookups", "lookup, topic, position"),
+    table("guards", "overlay, topic, key"),
     table("packs", "name"),
     table("blocks", "overlay, id"),
     table("links", "overlay, parent, child"),

@@ -11,6 +11,7 @@ mod events;
 mod growth;
 mod http;
 mod idle;
+mod join;
 mod nats;
 mod row;
 mod socket;
@@ -21,7 +22,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use self::row::Row;
 
-const NAMES: [&str; 9] = [
+const NAMES: [&str; 10] = [
     "publish",
     "publish-fleet",
     "fanout",
@@ -31,6 +32,7 @@ const NAMES: [&str; 9] = [
     "get-small",
     "idle",
     "growth",
+    "late-join",
 ];
 
 /// `None` if a peer is not installed, which has been said.
@@ -44,6 +46,7 @@ async fn measure(name: &'static str) -> Option<Vec<Row>> {
         "put-large" => vec![blocks::put_large().await?],
         "get-small" => blocks::get_small().await?.into(),
         "idle" => vec![idle::idle().await?],
+        "late-join" => vec![join::late_join().await?],
         _ => growth::growth().await,
     })
 }

@@ -1,0 +1,139 @@
+//! Makes the difference that an old edit made, to a document that no longer has its history.
+
+use std::collections::{HashMap, HashSet};
+
+use automerge::transaction::{Transactable, Transaction};
+use automerge::{
+    AutoCommit, Automerge, AutomergeError, ChangeHash, ObjId, ObjType, ROOT, ReadDoc, ScalarValue,
+    Value,
+};
+
+use super::edit::Edit;
+use super::node::Node;
+use super::state;
+
+type Done = Result<(), AutomergeError>;
+
+/// Every edit that a replica ever had of a document.
+pub(super) struct Past {
+    unapplied: HashMap<ChangeHash, automerge::Change>,
+    local: HashSet<ChangeHash>,
+    doc: Automerge,
+}
+
+impl Past {
+    pub(super) fn new(edits: Vec<Edit>) -> Self {
+        let local = edits.iter().filter(|edit| edit.is_local).filter_map(Edit::hash).collect();
+        let unapplied = edits.into_iter().filter_map(|edit| edit.change).map(|it| (it.hash(), it));
+        Self { unapplied: unapplied.collect(), local, doc: Automerge::new() }
+    }
+
+    /// The content just before and after an edit, if this device made it and has all that it built on.
+    pub(super) fn around(&mut self, hash: &ChangeHash) -> Option<(Node, Node)> {
+        let (mut ahead, mut ancestors) = (vec![*self.local.get(hash)?], Vec::new());
+        while let Some(hash) = ahead.pop() {
+            if let Some(change) = self.unapplied.remove(&hash) {
+                ahead.extend(change.deps());
+                ancestors.push(change);
+            }
+        }
+        ancestors.reverse();
+        state::apply(&mut self.doc, ancestors).then_some(())?;
+        let deps = self.doc.get_change_by_hash(hash)?.deps().to_vec();
+        Some((Node::root(&self.doc, Some(&deps))?, Node::root(&self.doc, Some(&[*hash]))?))
+    }
+}
+
+/// Does to the object `id` what turned `before` into `after`, and leaves the rest of it alone.
+pub(super) fn apply(edit: &mut Transaction, id: &ObjId, before: &Node, after: &Node) -> Done {
+    match (before, after) {
+        (Node::Map(before), Node::Map(after)) => {
+            for key in before.keys().filter(|key| !after.contains_key(*key)) {
+                edit.delete(id, key)?;
+            }
+            let mut changed = after.iter().filter(|(key, node)| before.get(*key) != Some(node));
+            changed.try_for_each(|(key, node)| set(edit, id, key, before.get(key), node))
+        }
+        (Node::List(before), Node::List(after)) => splice(edit, id, before, after),
+        (Node::Text(before), Node::Text(after)) => match edit.text(id)? {
+            now if now.is_empty() && before.is_empty() => edit.splice_text(id, 0, 0, after),
+            now => edit.update_text(id, merge_text(before, after, &now)?),
+        },
+        _ => Ok(()),
+    }
+}
+
+fn set(
+    edit: &mut Transaction,
+    map: &ObjId,
+    key: &str,
+    before: Option<&Node>,
+    after: &Node,
+) -> Done {
+    let now = edit.get(map, key)?.map(|(value, id)| (value.to_owned(), id));
+    let Node::Scalar(value) = after else {
+        let before = before.filter(|before| before.kind() == after.kind());
+        let id = match (now, after.kind()) {
+            (Some((Value::Object(kind), id)), wanted)
+                if before.is_some() && Some(kind) == wanted =>
+            {
+                id
+            }
+            (_, kind) => edit.put_object(map, key, kind.unwrap_or(ObjType::Map))?,
+        };
+        return apply(edit, &id, before.unwrap_or(&after.emptied()), after);
+    };
+    match (before, value) {
+        (Some(Node::Scalar(ScalarValue::Counter(old))), ScalarValue::Counter(new))
+            if now.is_some_and(|(value, _)| value.is_counter()) =>
+        {
+            edit.increment(map, key, i64::from(new).wrapping_sub(i64::from(old)))
+        }
+        _ => edit.put(map, key, value.clone()),
+    }
+}
+
+/// Removes the items that went, and inserts those that came after the item that was before them.
+fn splice(edit: &mut Transaction, list: &ObjId, before: &[Node], after: &[Node]) -> Done {
+    let start = before.iter().zip(after).take_while(|(a, b)| a == b).count();
+    let ends = before[start..].iter().rev().zip(after[start..].iter().rev());
+    let end = ends.take_while(|(a, b)| a == b).count();
+    let mut now = match Node::read(edit, Value::Object(ObjType::List), list, None, 0) {
+        Some(Node::List(items)) => items,
+        _ => Vec::new(),
+    };
+    let nearest = |now: &[Node], item: &Node, near: usize| {
+        (0..now.len()).filter(|&index| now[index] == *item).min_by_key(|index| index.abs_diff(near))
+    };
+    for item in &before[start..before.len() - end] {
+        if let Some(index) = nearest(&now, item, start) {
+            now.remove(index);
+            edit.delete(list, index)?;
+        }
+    }
+    let anchor = (0..start).rev().find_map(|index| nearest(&now, &before[index], index));
+    for (index, item) in
+        (anchor.map_or(0, |index| index + 1)..).zip(&after[start..after.len() - end])
+    {
+        match item {
+            Node::Scalar(value) => edit.insert(list, index, value.clone())?,
+            _ => {
+                let id = edit.insert_object(list, index, item.kind().unwrap_or(ObjType::Map))?;
+                apply(edit, &id, &item.emptied(), item)?;
+            }
+        }
+    }
+    Ok(())
+}
+
+/// Lets Automerge merge two versions of a text, as if each had been typed over `before`.
+fn merge_text(before: &str, one: &str, other: &str) -> Result<String, AutomergeError> {
+    let mut left = AutoCommit::new();
+    let text = left.put_object(ROOT, "text", ObjType::Text)?;
+    left.splice_text(&text, 0, 0, before)?;
+    let mut right = left.fork();
+    left.update_text(&text, one)?;
+    right.update_text(&text, other)?;
+    left.merge(&mut right)?;
+    left.text(&text)
+}

@@ -1,0 +1,52 @@
+//! Asks for passwords and recovery phrases, or reads them from files.
+
+use std::io::{IsTerminal, Read};
+use std::path::Path;
+
+use anyhow::{Context, ensure};
+use lofleet_client::Client;
+
+use crate::Global;
+
+const MAX_FILE_BYTES: u64 = 4096;
+
+/// Without a byte-order mark or the line break at its end.
+fn read(path: &Path) -> anyhow::Result<String> {
+    let mut text = String::new();
+    let file = std::fs::File::open(path).map(|file| file.take(MAX_FILE_BYTES));
+    let read = file.and_then(|mut file| file.read_to_string(&mut text));
+    read.with_context(|| format!("cannot read {} as UTF-8 text", path.display()))?;
+    Ok(text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).into())
+}
+
+fn ask(what: &str, flag: &str) -> anyhow::Result<String> {
+    let advice =
+        || format!("this needs your {}; use a terminal, or pass {flag}", what.to_lowercase());
+    ensure!(std::io::stdin().is_terminal(), advice());
+    rpassword::prompt_password(format!("{what}: ")).with_context(advice)
+}
+
+pub(super) fn password(global: &Global) -> anyhow::Result<String> {
+    global.password_file.as_deref().map_or_else(|| ask("Password", "--password-file"), read)
+}
+
+pub(super) fn new_password(global: &Global) -> anyhow::Result<String> {
+    if let Some(path) = &global.password_file {
+        return read(path);
+    }
+    let first = ask("New password", "--password-file")?;
+    ensure!(first == ask("New password again", "--password-file")?, "the two passwords differ");
+    Ok(first)
+}
+
+pub(super) fn phrase(file: Option<&Path>) -> anyhow::Result<String> {
+    file.map_or_else(|| ask("Recovery phrase", "--phrase-file"), read)
+}
+
+/// Asks only a user who has set up devices.
+pub(super) async fn unlock(client: &Client, global: &Global) -> anyhow::Result<()> {
+    if !client.devices().await?.is_empty() {
+        client.unlock(&password(global)?).await?;
+    }
+    Ok(())
+}

@@ -1,0 +1,46 @@
+//! Drops a repository's history.
+
+use std::collections::BTreeMap;
+
+use crate::steps::compact::{self, Kept};
+use crate::{Branch, Change, Repository, Role, WriteError};
+
+impl Repository {
+    /// Replaces each branch's history with the changes that `keep` returns, in their order. It may
+    /// leave changes out, and alter their `ops` and `files`. Only an owner may compact.
+    ///
+    /// Files that are kept are downloaded first. Brokers drop the rest at the next sync, and members
+    /// who were offline commit their work again. A branch's changes must fit in memory.
+    ///
+    /// ```
+    /// # #[tokio::main]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let home = tempfile::tempdir()?;
+    /// # let client = lofleet_client::Client::open(&home).await?;
+    /// let sensor = client.create_repository("thermometer").await?;
+    /// for reading in ["18", "19", "21"] {
+    ///     sensor.main().writer().commit(reading, &[]).await?;
+    /// }
+    /// sensor.compact(|_branch, mut changes| changes.pop().into_iter().collect()).await?;
+    /// let (left, _) = sensor.main().history().await?;
+    /// assert_eq!((left.len(), &left[0].ops[..]), (1, &b"21"[..]));
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub async fn compact(
+        &self,
+        mut keep: impl FnMut(&Branch, Vec<Change>) -> Vec<Change>,
+    ) -> Result<(), WriteError> {
+        if self.status().await?.role.is_some_and(|role| role != Role::Owner) {
+            return Err(WriteError::NotOwner);
+        }
+        let mut kept = BTreeMap::new();
+        for branch in self.branches().await? {
+            let (changes, until) = branch.history().await?;
+            let changes = keep(&branch, changes);
+            self.download_attached(&changes).await.map_err(WriteError::Download)?;
+            kept.insert(branch.id, Kept { changes, until });
+        }
+        self.write(|tx, repo| compact::compact(tx, repo, kept)).await
+    }
+}

@@ -1,0 +1,129 @@
+//! A SQLite connection with short ways to run prepared statements: [`Db`].
+
+use std::path::Path;
+use std::time::Duration;
+
+use lofleet_wire::{Bytes, Wire};
+use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ValueRef};
+use rusqlite::{Connection, Params, Row};
+
+use crate::StorageError;
+
+/// How long to wait for another process's transaction.
+const BUSY_TIMEOUT: Duration = Duration::from_secs(120);
+const PREPARED_STATEMENTS: usize = 128;
+
+pub(crate) type Stored<T> = Result<T, StorageError>;
+
+pub(crate) struct Db(Connection);
+
+/// Reads a column that holds a value in the wire encoding.
+pub(crate) struct W<T>(pub(crate) T);
+
+impl<T: Wire> FromSql for W<T> {
+    fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
+        T::from_bytes(Bytes::copy_from_slice(value.as_blob()?))
+            .map(Self)
+            .map_err(FromSqlError::other)
+    }
+}
+
+pub(crate) fn blob(value: &impl Wire) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(64);
+    value.encode(&mut bytes);
+    bytes
+}
+
+pub(crate) trait Columns: for<'a> TryFrom<&'a Row<'a>, Error = rusqlite::Error> {}
+
+impl<T: for<'a> TryFrom<&'a Row<'a>, Error = rusqlite::Error>> Columns for T {}
+
+impl Db {
+    pub(super) fn open(path: &Path) -> Stored<Self> {
+        let connection = Connection::open(path)?;
+        connection.busy_timeout(BUSY_TIMEOUT)?;
+        connection.set_prepared_statement_cache_capacity(PREPARED_STATEMENTS);
+        Ok(Self(connection))
+    }
+
+    pub(crate) fn script(&self, sql: &str) -> Stored<()> {
+        let mut batch = rusqlite::Batch::new(&self.0, sql);
+        while let Some(mut statement) =
+            rusqlite::fallible_iterator::FallibleIterator::next(&mut batch)?
+        {
+            let mut rows = statement.raw_query();
+            while rows.next()?.is_some() {}
+        }
+        Ok(())
+    }
+
+    /// Gives the number of rows that changed.
+    pub(crate) fn run(&self, sql: &str, values: impl Params) -> Stored<usize> {
+        Ok(self.0.prepare_cached(sql)?.execute(values)?)
+    }
+
+    /// Gives the new row's number.
+    pub(crate) fn insert(&self, sql: &str, values: impl Params) -> Stored<i64> {
+        self.run(sql, values).map(|_| self.0.last_insert_rowid())
+    }
+
+    /// Passes each row to `take`, until that says to stop.
+    pub(crate) fn scan<T: Columns>(
+        &self,
+        sql: &str,
+        values: impl Params,
+        mut take: impl FnMut(T) -> bool,
+    ) -> Stored<()> {
+        let mut statement = self.0.prepare_cached(sql)?;
+        let mut rows = statement.query(values)?;
+        while let Some(row) = rows.next()?
+            && take(T::try_from(row)?)
+        {}
+        Ok(())
+    }
+
+    pub(crate) fn all<T: Columns>(&self, sql: &str, values: impl Params) -> Stored<Vec<T>> {
+        let mut statement = self.0.prepare_cached(sql)?;
+        Ok(statement.query_map(values, |row| T::try_from(row))?.collect::<Result<_, _>>()?)
+    }
+
+    pub(crate) fn first<T: Columns>(&self, sql: &str, values: impl Params) -> Stored<Option<T>> {
+        let mut statement = self.0.prepare_cached(sql)?;
+        Ok(statement.query(values)?.next()?.map(T::try_from).transpose()?)
+    }
+
+    /// The first column of the first row, unless there is none or it is NULL.
+    pub(crate) fn value<T: FromSql>(&self, sql: &str, values: impl Params) -> Stored<Option<T>> {
+        Ok(self.first::<(Option<T>,)>(sql, values)?.and_then(|row| row.0))
+    }
+
+    pub(crate) fn column<T: FromSql>(&self, sql: &str, values: impl Params) -> Stored<Vec<T>> {
+        Ok(self.all::<(T,)>(sql, values)?.into_iter().map(|row| row.0).collect())
+    }
+
+    pub(crate) fn decoded<T: Wire>(&self, sql: &str, values: impl Params) -> Stored<Vec<T>> {
+        Ok(self.column::<W<T>>(sql, values)?.into_iter().map(|value| value.0).collect())
+    }
+
+    /// Commits if `work` succeeds, and otherwise undoes it.
+    pub(super) fn transaction<T, E: From<StorageError>>(
+        &self,
+        begin: &str,
+        work: impl FnOnce() -> Result<T, E>,
+    ) -> Result<T, E> {
+        struct Unfinished<'a>(&'a Connection);
+        impl Drop for Unfinished<'_> {
+            fn drop(&mut self) {
+                if !self.0.is_autocommit() {
+                    // If this fails, so does the next BEGIN, which tries again.
+                    let _ = self.0.execute_batch("ROLLBACK");
+                }
+            }
+        }
+        let _undo = Unfinished(&self.0);
+        self.run(begin, [])?;
+        let output = work()?;
+        self.run("COMMIT", [])?;
+        Ok(output)
+    }
+}

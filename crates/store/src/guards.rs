@@ -1,0 +1,112 @@
+//! Guarding topics, and dropping those whose guards have all been retired.
+//!
+//! A topic is dropped in steps: its events from the last to the first, then its holds, then its
+//! guards. Each step looks at the guards again under the overlay's lock, so a new one stops it.
+
+use lofleet_wire::limits::MAX_GUARDS;
+use lofleet_wire::{Digest, Guard, PERMANENT_GUARD, PubKey};
+
+use crate::erase::{STEP_ROWS, shorten};
+use crate::ledger::Ledger;
+use crate::sql::{Connection, query, values};
+use crate::sweep::sweep;
+use crate::trees::hold;
+use crate::{Author, Failure, Overlay, Store, Topic, WriteError};
+
+const STATES: &str = "SELECT key, is_retired FROM guards WHERE overlay = $1 AND topic = $2";
+
+impl Store {
+    /// A topic that has events is guarded even over quota, so that filling an overlay cannot stop
+    /// a revocation from protecting it.
+    pub async fn guard(&self, author: Author, guard: &Guard) -> Result<(), WriteError> {
+        let (mut transaction, overlay) = (self.0.sql.begin().await?, author.overlay);
+        let mut ledger = Ledger::lock(&mut transaction, [author]).await?;
+        for topic in guard.topics.iter().map(|&key| self.topic(overlay, key)) {
+            let known: Vec<(PubKey, i64)> =
+                transaction.all(query!(STATES, overlay.id, topic.id)).await?;
+            let has_events = has_events(&mut transaction, topic).await?;
+            let is_permanent = known.len() >= MAX_GUARDS || (has_events && known.is_empty());
+            let key = if is_permanent { PERMANENT_GUARD } else { guard.key };
+            if known.iter().any(|(known, _)| [key, guard.key].contains(known)) {
+                continue;
+            }
+            if has_events {
+                ledger.charge_anyway(&author, 0);
+            } else {
+                ledger.charge(&author, 0, &self.0.limits())?;
+            }
+            let row = values![overlay.id, topic.id, key, 0_i64, author.account];
+            transaction.run(query!("INSERT INTO guards {rows}").rows([row])).await?;
+        }
+        ledger.save(&mut transaction, self.0.clock).await?;
+        Ok(transaction.commit().await?)
+    }
+
+    /// The caller has checked that the guard's key agrees. If this is cut short, a second call
+    /// finishes it.
+    pub async fn retire(&self, overlay: Overlay, guard: &Guard) -> Result<(), Failure> {
+        let topics: Vec<_> = guard.topics.iter().map(|&key| self.topic(overlay, key)).collect();
+        let mut transaction = self.0.sql.begin().await?;
+        Ledger::lock_overlay(&mut transaction, overlay).await?;
+        let retire = "UPDATE guards SET is_retired = 1 \
+                      WHERE overlay = $1 AND topic IN {list} AND key = $2 RETURNING topic";
+        let retire = query!(retire, overlay.id, guard.key).list(topics.iter().map(|t| t.id));
+        let guarded: Vec<i64> = transaction.all(retire).await?;
+        transaction.commit().await?;
+        for topic in topics.into_iter().filter(|topic| guarded.contains(&topic.id)) {
+            let mut place = Some(Digest([0; 32]));
+            while let Some(after) = place {
+                place = self.drop_some(topic, after).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// One step, which looks at holds on the blocks after `after`. Gives where the next one starts.
+    async fn drop_some(&self, topic: Topic, after: Digest) -> Result<Option<Digest>, Failure> {
+        let (mut transaction, overlay) = (self.0.sql.begin().await?, topic.overlay.id);
+        let mut ledger = Ledger::lock_overlay(&mut transaction, topic.overlay).await?;
+        let guards: Vec<(PubKey, i64)> = transaction.all(query!(STATES, overlay, topic.id)).await?;
+        if guards.is_empty() || guards.iter().any(|&(_, is_retired)| is_retired == 0) {
+            return transaction.roll_back().await.map(|()| None);
+        }
+        let next = if has_events(&mut transaction, topic).await? {
+            shorten(&mut transaction, &mut ledger, overlay, topic.id).await?;
+            Some(Digest([0; 32]))
+        } else {
+            let select = "SELECT block FROM holds WHERE overlay = $1 AND block > $2 \
+                          ORDER BY block LIMIT $3";
+            let blocks: Vec<Digest> =
+                transaction.all(query!(select, overlay, after, STEP_ROWS)).await?;
+            let release = "DELETE FROM holds WHERE overlay = $1 AND block IN {list} \
+                           AND kind = $2 AND holder = $3 RETURNING block";
+            let release = query!(release, overlay, hold::TOPIC, topic.id);
+            let released = transaction.all(release.list(blocks.iter().copied())).await?;
+            sweep(&mut transaction, &mut ledger, overlay, released, self.0.clock.now()).await?;
+            blocks.last().copied()
+        };
+        if next.is_none() {
+            forget(&mut transaction, &mut ledger, overlay, topic.id).await?;
+        }
+        ledger.save(&mut transaction, self.0.clock).await?;
+        transaction.commit().await.map(|()| next)
+    }
+}
+
+async fn has_events(transaction: &mut Connection, topic: Topic) -> Result<bool, Failure> {
+    let select = query!("SELECT position FROM topics WHERE id = $1", topic.id);
+    Ok(transaction.first::<i64>(select).await?.is_some())
+}
+
+pub(crate) async fn forget(
+    transaction: &mut Connection,
+    ledger: &mut Ledger,
+    overlay: i64,
+    topic: i64,
+) -> Result<(), Failure> {
+    let delete = "DELETE FROM guards WHERE overlay = $1 AND topic = $2 RETURNING payer";
+    for payer in transaction.all(query!(delete, overlay, topic)).await? {
+        ledger.refund(overlay, payer, 0);
+    }
+    Ok(())
+}

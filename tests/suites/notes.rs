@@ -1,0 +1,68 @@
+//! Steps in a repository named `notes`, taken with the real program.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use lofleet_tests::{Broker, User};
+use serde_json::Value;
+
+/// The owner of a repository named `notes`, and a member who has joined it.
+pub(crate) fn pair(broker: &Broker) -> (User, User) {
+    let ada = User::member_of(broker);
+    ada.run(["repo", "create", "notes"]).ok();
+    let bo = invited(broker, &ada);
+    (ada, bo)
+}
+
+pub(crate) fn invited(broker: &Broker, owner: &User) -> User {
+    let guest = User::member_of(broker);
+    let link = owner.run(["repo", "invite", "notes", &guest.key()]).ok();
+    guest.run(["repo", "join", &link]).ok();
+    guest
+}
+
+pub(crate) fn write(user: &User, name: &str, content: impl AsRef<[u8]>) {
+    let path = user.path(name);
+    fs::create_dir_all(path.parent().unwrap()).unwrap();
+    fs::write(path, content).unwrap();
+}
+
+/// Writes a file and puts it in `notes`.
+#[track_caller]
+pub(crate) fn put(user: &User, name: &str, content: impl AsRef<[u8]>) -> String {
+    write(user, name, content);
+    user.run(["put", "notes", name]).ok()
+}
+
+/// The content of a file in `notes`.
+#[track_caller]
+pub(crate) fn get(user: &User, name: &str) -> Vec<u8> {
+    user.run(["get", "notes", name, "-o", "got"]).ok();
+    fs::read(user.path("got")).unwrap()
+}
+
+#[track_caller]
+pub(crate) fn json(user: &User, args: &[&str]) -> Value {
+    serde_json::from_str(&user.run(args.iter().chain(&["--json"])).ok()).unwrap()
+}
+
+#[track_caller]
+pub(crate) fn names(user: &User) -> Vec<String> {
+    let entries = json(user, &["ls", "notes"]);
+    entries.as_array().unwrap().iter().map(|entry| entry["name"].as_str().unwrap().into()).collect()
+}
+
+/// All below `top`, by relative path, with the content of each file.
+pub(crate) fn tree(top: &Path) -> BTreeMap<PathBuf, Option<Vec<u8>>> {
+    let (mut found, mut folders) = (BTreeMap::new(), vec![top.to_owned()]);
+    while let Some(folder) = folders.pop() {
+        for entry in fs::read_dir(folder).unwrap().map(Result::unwrap) {
+            let (path, kind) = (entry.path(), entry.file_type().unwrap());
+            let content = kind.is_file().then(|| fs::read(&path).unwrap());
+            found.insert(path.strip_prefix(top).unwrap().to_owned(), content);
+            folders.extend(kind.is_dir().then_some(path));
+        }
+    }
+    found
+}
