@@ -28,6 +28,8 @@ pub enum DocError {
     BadName,
     #[error("the document is nested more than {} levels deep", node::MAX_DEPTH)]
     TooDeep,
+    #[error("one edit deletes or repeats at most {} items; split it", edit::FREE_OPERATIONS)]
+    TooManyOperations,
     #[error("cannot edit the document")]
     Edit(#[from] AutomergeError),
     #[error(transparent)]
@@ -123,6 +125,10 @@ impl Document {
         if made.is_none() && supersedes.is_none() {
             return Ok(None);
         }
+        if !made.iter().all(edit::is_modest) {
+            self.reload().await?;
+            return Err(DocError::TooManyOperations);
+        }
         let ops = edit::encode(&self.name, supersedes, made.as_ref());
         if let Err(error) = self.branch.writer().commit(ops, &[]).await {
             self.reload().await?;
@@ -152,13 +158,17 @@ impl Document {
             return Ok(());
         }
         let mut past = rework::Past::new(self.edits(&self.branch.former_changes().await?));
+        let reworked = Vec::from_iter(self.state.reworked());
         for hash in stuck.iter().filter_map(Edit::hash) {
-            let Some((before, after)) = past.around(&hash) else { continue };
+            let Some([before, after, later]) = past.around(&hash, &reworked) else { continue };
             match self
-                .commit(None, Some(hash), |edit| rework::apply(edit, &ROOT, &before, &after))
+                .commit(None, Some(hash), |edit| {
+                    rework::apply(edit, &ROOT, &before, &after, Some(&later))
+                })
                 .await
             {
                 Err(DocError::Write(WriteError::NotWriter | WriteError::Revoked)) => return Ok(()),
+                Err(DocError::TooManyOperations) => None,
                 outcome => outcome?,
             };
         }
@@ -216,7 +226,8 @@ pub(crate) fn squash(changes: Vec<Change>, user: PubKey) -> Vec<Change> {
 fn fresh_edit(name: &str, doc: &Automerge, user: PubKey) -> Option<Vec<u8>> {
     let (content, mut fresh) = (Node::root(doc, None)?, State::build(user, Vec::new()).doc);
     let mut transaction = fresh.transaction();
-    rework::apply(&mut transaction, &ROOT, &content.emptied(), &content).ok()?;
+    rework::apply(&mut transaction, &ROOT, &content.emptied(), &content, None).ok()?;
     let change = transaction.commit().0.and_then(|hash| fresh.get_change_by_hash(&hash));
-    Some(edit::encode(name, None, change.as_ref())).filter(|ops| ops.len() <= edit::MAX_BYTES)
+    let ops = edit::encode(name, None, change.as_ref());
+    (ops.len() <= edit::MAX_BYTES && change.iter().all(edit::is_modest)).then_some(ops)
 }

@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::Serialize;
 
@@ -48,6 +49,12 @@ pub(crate) fn printable_lines(text: &str) -> String {
     text.split('\n').map(line).collect::<Vec<_>>().join("\n")
 }
 
+/// RFC 3339, which ends with the year 9999.
+pub(crate) fn time(time: SystemTime) -> String {
+    let last = UNIX_EPOCH + Duration::from_secs(253_402_300_799);
+    humantime::format_rfc3339_seconds(time.clamp(UNIX_EPOCH, last)).to_string()
+}
+
 /// Reports an error and its causes on one line. A reader that stopped reading is no failure.
 pub(crate) fn failure(error: &anyhow::Error) -> ExitCode {
     let direct = error.chain().next().and_then(|first| first.downcast_ref::<io::Error>());
@@ -63,4 +70,9 @@ pub(crate) fn failure(error: &anyhow::Error) -> ExitCode {
     }
     note(printable(&line));
     ExitCode::FAILURE
+}
+
+#[test]
+fn the_latest_expiry_can_be_printed() {
+    assert_eq!(time(lofleet_wire::Timestamp(u32::MAX).to_time()), "9999-12-31T23:59:59Z");
 }

@@ -102,6 +102,18 @@ impl Client {
             .await?)
     }
 
+    /// What a broker should know: each device, and whether it is still in.
+    pub(crate) async fn device_changes(&self) -> Stored<Vec<(PubKey, bool)>> {
+        // If the other brokers are away, what this device knows must do.
+        let _ = self.sync_devices().await;
+        let changes = self.replica.read(|db| {
+            let summary = repos::users(db)?.map(|repo| repos::summary(db, repo.row)).transpose()?;
+            let removed = summary.unwrap_or_default().revoked.into_iter().map(|key| (key, false));
+            Ok(removed.chain(list(db)?.into_iter().map(|device| (device.key, true))).collect())
+        });
+        changes.await
+    }
+
     async fn own_key(&self) -> Result<Keypair, DeviceError> {
         let keys = self.replica.keyring().await?;
         keys.device.ok_or(DeviceError::NotSetUp)?;

@@ -86,8 +86,7 @@ impl Client {
         let key = match (&keys.own, invitation) {
             (Some(own), _) => {
                 let credentials = Credentials { invitation, ..Credentials::of_user(own) };
-                let devices = self.devices().await?.into_iter().map(|it| (it.key, true));
-                register(url, &trust, key, &credentials, &Vec::from_iter(devices)).await?
+                register(url, &trust, key, &credentials, &self.device_changes().await?).await?
             }
             (None, Some(_)) => return Err(SyncError::Locked),
             (None, None) => {

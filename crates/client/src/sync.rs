@@ -18,7 +18,8 @@ use self::retry::Retry;
 use self::session::Session;
 pub use self::watch::{Update, Watch};
 use crate::replica::brokers::{self, Host};
-use crate::replica::{purge, repos};
+use crate::replica::{outbox, purge, repos};
+use crate::steps::user_repo;
 use crate::{Change, Client, FileRef, Repository, SyncError, Unreached};
 
 /// What [`Repository::sync`] did, in commits.
@@ -70,10 +71,20 @@ impl Client {
     /// Exchanges keys, brokers and repositories with the user's other devices. Every
     /// [`Repository::sync`] does this first.
     pub async fn sync_devices(&self) -> Result<Synced, SyncError> {
-        match self.replica.read(repos::users).await? {
-            Some(repo) => Repository::new(self, repo).exchange().await,
-            None => Ok(Synced::default()),
+        let Some(repo) = self.replica.read(repos::users).await? else {
+            return Ok(Synced::default());
+        };
+        let (row, synced) = (repo.row, Repository::new(self, repo).exchange().await?);
+        let removed = self.replica.read(move |db| {
+            let revoked = repos::summary(db, row)?.revoked.pop();
+            Ok(if user_repo::is_working_key_known(db)? { revoked } else { None })
+        });
+        if let Some(key) = removed.await? {
+            tracing::warn!(
+                "two devices were removed at once, so your changes stay queued until you run `lofleet device remove {key}` again"
+            );
         }
+        Ok(synced)
     }
 }
 
@@ -96,6 +107,11 @@ impl Repository {
                 Err(SyncError::Revoked) => {}
                 Err(error) => return Err(error),
             }
+        }
+        // An envelope may have brought keys that the other devices need.
+        let users = |db: &_| repos::users(db)?.map_or(Ok(0), |repo| outbox::queued(db, repo.row));
+        if self.replica().read(users).await? > 0 {
+            self.sync_surroundings().await?;
         }
         Ok(synced)
     }

@@ -69,6 +69,7 @@ fn one_code_pairs_a_device_which_gets_old_and_new_repositories_and_brokers() {
 
     bo.run(["repo", "create", "theirs"]).ok();
     let link = bo.run(["repo", "invite", "theirs", &laptop.key()]).ok();
+    bo.run(["repo", "compact", "theirs"]).ok();
     with_password(&laptop, PASSWORD, &["repo", "join", &link]).ok();
     bo.run(["repo", "compact", "theirs"]).ok();
     phone.run(["doc", "set", "theirs", "d", "k", "w"]).ok();
@@ -157,4 +158,28 @@ fn a_recovery_phrase_brings_everything_back_and_shuts_out_the_lost_devices() {
     put(&new, "again", "here");
     assert_eq!(get(&bo, "again"), b"here");
     new.run(["repo", "revoke", "notes", &bo.key()]).ok();
+}
+
+#[test]
+fn two_removals_at_once_hold_changes_until_one_is_repeated() {
+    let mut broker = Broker::start();
+    let (laptop, bo) = pair(&broker);
+    set_up(&laptop);
+    let [desk, _phone, _tablet] = ["desk", "phone", "tablet"].map(|name| paired(&laptop, name));
+    let phone = json(&laptop, &["device", "list"])[2]["key"].as_str().unwrap().to_owned();
+    desk.run(["sync", "notes"]).ok();
+    offline(&mut broker, || {
+        for (user, lost) in [(&laptop, "phone"), (&desk, "tablet")] {
+            with_password(user, PASSWORD, &["device", "remove", lost]).fails_with("still lets");
+        }
+    });
+    for user in [&laptop, &desk] {
+        user.run(["sync", "notes"]).ok();
+    }
+    write(&laptop, "new", "x");
+    let held = laptop.run(["put", "notes", "new"]);
+    assert!(held.stderr.contains("lofleet device remove") && held.ok().ends_with("queued"));
+    with_password(&laptop, PASSWORD, &["device", "remove", &phone]).ok();
+    assert!(put(&desk, "newer", "x").ends_with("on the broker"));
+    assert_eq!((names(&bo), device_names(&desk).len()), (vec!["new".into(), "newer".into()], 2));
 }

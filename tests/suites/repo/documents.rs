@@ -107,3 +107,24 @@ async fn edits_that_are_damaged_or_in_anothers_name_change_nothing() {
     assert_eq!(json(&ada, &["doc", "get", "notes", "plan"]), json!({"k": "v"}));
     ada.run(["doc", "get", "notes", "deep"]).fails_with("levels deep");
 }
+
+#[test]
+fn a_value_that_was_replaced_stays_replaced_whoever_reworks_first() {
+    let mut broker = Broker::start();
+    let (ada, bo) = pair(&broker);
+    let cy = guest(&broker, &ada, &[]);
+    ada.run(["doc", "set", "notes", "plan", "first", "x"]).ok();
+    offline(&mut broker, || ada.run(["repo", "compact", "notes", "--offline"]).ok());
+    for key in ["set", "unset", "kept"] {
+        bo.run(["doc", "set", "notes", "plan", key, "old"]).ok();
+    }
+    cy.run(["doc", "set", "notes", "plan", "set", "new"]).ok();
+    cy.run(["doc", "unset", "notes", "plan", "unset"]).ok();
+    for user in [&ada, &cy, &bo] {
+        user.run(["sync", "notes"]).ok();
+    }
+    assert_eq!(
+        json(&ada, &["doc", "get", "notes", "plan"]),
+        json!({"first": "x", "set": "new", "kept": "old"})
+    );
+}

@@ -15,6 +15,7 @@ async fn a_revoked_owner_reads_nothing_new_and_neither_writes_nor_destroys() {
     put(&ada, "name-before", "content before");
     put(&eve, "eves", "stays");
     bo.run(["sync", "notes"]).ok();
+    eve.run(["sync", "notes"]).ok();
     let (stolen, unaware) = (copy_of(&eve), copy_of(&eve));
     assert!(offline(&mut broker, || put(&bo, "name-queued", "content queued")).ends_with("queued"));
 
@@ -24,7 +25,11 @@ async fn a_revoked_owner_reads_nothing_new_and_neither_writes_nor_destroys() {
     write(&eve, "late", "no");
     eve.run(["put", "notes", "late"]).fails_with("revoked you");
     assert_eq!(names(&eve), ["eves", "name-before"]);
-    offline(&mut broker, || unaware.run(["repo", "compact", "notes"]));
+    offline(&mut broker, || {
+        unaware.run(["repo", "compact", "notes"]).fails_with("--offline");
+        unaware.run(["sync", "notes"]).fails_with("cannot reach");
+        unaware.run(["repo", "compact", "notes", "--offline"]).ok()
+    });
     unaware.run(["sync", "notes"]).fails_with("revoked you");
 
     let mut thief = Thief::new(&broker, &stolen).await;
@@ -117,7 +122,7 @@ fn concurrent_revocations_both_hold_and_a_watch_follows_them() {
 
 #[test]
 fn one_command_revokes_a_person_from_every_repository_that_is_mine() {
-    let broker = Broker::start();
+    let mut broker = Broker::start();
     let (ada, bo) = pair(&broker);
     for (owner, guest, name) in [(&ada, &bo, "photos"), (&bo, &ada, "theirs")] {
         owner.run(["repo", "create", name]).ok();
@@ -133,6 +138,8 @@ fn one_command_revokes_a_person_from_every_repository_that_is_mine() {
         bo.run(["sync", name]).fails_with("revoked you");
     }
     bo.run(["sync", "theirs"]).ok();
+    offline(&mut broker, || ada.run(["repo", "revoke", "--everywhere", &bo.key()]))
+        .fails_with("cannot sync it");
 }
 
 #[tokio::test]
@@ -156,9 +163,34 @@ async fn a_private_branch_is_hidden_from_other_members_and_follows_revocations()
     );
     assert!(!Thief::new(&broker, &copy_of(&ada)).await.reads("between us"));
 
+    let dee = guest(&broker, &ada, &[]);
+    notes.sync().await.unwrap();
+    let link = private.invite(dee.key().parse().unwrap(), Role::Writer).await.unwrap();
+    notes.sync().await.unwrap();
+    dee.run(["repo", "join", &link]).ok();
     ada.run(["repo", "revoke", "notes", &cy.key()]).ok();
+    assert!(dee.run(["doc", "set", "notes/drafts", "d", "k", "v"]).ok().ends_with("queued"));
     private.main().writer().commit("not for them", &[]).await.unwrap();
     private.sync().await.unwrap();
-    assert_eq!(private.members().await.unwrap().len(), 1);
+    assert_eq!(private.members().await.unwrap().len(), 2);
     assert!(matches!(joined.sync().await, Err(SyncError::Revoked)));
+}
+
+#[test]
+fn a_full_quota_holds_up_a_revocation_in_plain_words_and_no_reading() {
+    let broker = Broker::setup().args(["--overlay-quota", "300kB"]).start();
+    let (ada, bo) = pair(&broker);
+    put(&ada, "small", "fits");
+    write(&bo, "large", lofleet_tests::samples::bytes(400_000));
+    bo.run(["put", "notes", "large"]).fails_with("quota");
+    assert_eq!(get(&bo, "small"), b"fits");
+    let overlay =
+        serde_json::from_str::<serde_json::Value>(&broker.admin(["usage", "--json"]).ok()).unwrap()
+            ["overlays"][0]["id"]
+            .take();
+    broker.admin(["quota", "overlay", overlay.as_str().unwrap(), "1"]).ok();
+    ada.run(["repo", "revoke", "notes", &bo.key()]).fails_with("not in force");
+    broker.admin(["quota", "overlay", overlay.as_str().unwrap(), "default"]).ok();
+    ada.run(["sync", "notes"]).ok();
+    bo.run(["sync", "notes"]).fails_with("revoked you");
 }

@@ -11,6 +11,8 @@ pub(super) const MAX_BYTES: usize = 16 * 1024 * 1024;
 /// An Automerge chunk starts with 4 magic bytes, a checksum of 4, and its type.
 const CHUNK_TYPE_AT: usize = 8;
 const UNCOMPRESSED_CHANGE: u8 = 1;
+/// How many more operations than bytes an edit may have.
+pub(super) const FREE_OPERATIONS: usize = 100_000;
 const ACTOR_TAG_BYTES: usize = 8;
 
 versioned! {
@@ -51,6 +53,11 @@ pub(super) fn encode(
     ops
 }
 
+/// Run-length encoding lets a few bytes stand for any number of operations.
+pub(super) fn is_modest(change: &automerge::Change) -> bool {
+    change.len() <= FREE_OPERATIONS + change.raw_bytes().len()
+}
+
 impl Edit {
     /// `None` unless the change is to a document, and to the `wanted` one if that is given.
     pub(super) fn parse(of: &Change, wanted: Option<&str>) -> Option<Self> {
@@ -66,7 +73,7 @@ impl Edit {
         let is_theirs = |change: &automerge::Change| {
             change.actor_id().to_bytes().ends_with(&of.author.0[..ACTOR_TAG_BYTES])
                 && change.author().is_none()
-                && change.len() <= MAX_BYTES
+                && is_modest(change)
         };
         let (supersedes, change) = (supersedes.map(ChangeHash), change.filter(is_theirs));
         Some(Self { id: of.id, author: of.author, is_local: of.is_local, name, supersedes, change })

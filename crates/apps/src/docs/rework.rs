@@ -29,8 +29,14 @@ impl Past {
     }
 
     /// The content just before and after an edit, if this device made it and has all that it built on.
-    pub(super) fn around(&mut self, hash: &ChangeHash) -> Option<(Node, Node)> {
-        let (mut ahead, mut ancestors) = (vec![*self.local.get(hash)?], Vec::new());
+    /// The third is the content once the `reworked` edits are merged in too.
+    pub(super) fn around(
+        &mut self,
+        hash: &ChangeHash,
+        reworked: &[ChangeHash],
+    ) -> Option<[Node; 3]> {
+        let mut heads = [reworked, &[*self.local.get(hash)?]].concat();
+        let (mut ahead, mut ancestors) = (heads.clone(), Vec::new());
         while let Some(hash) = ahead.pop() {
             if let Some(change) = self.unapplied.remove(&hash) {
                 ahead.extend(change.deps());
@@ -40,19 +46,36 @@ impl Past {
         ancestors.reverse();
         state::apply(&mut self.doc, ancestors).then_some(())?;
         let deps = self.doc.get_change_by_hash(hash)?.deps().to_vec();
-        Some((Node::root(&self.doc, Some(&deps))?, Node::root(&self.doc, Some(&[*hash]))?))
+        heads.retain(|head| self.doc.get_change_meta_by_hash(head).is_some());
+        let at = |heads: &[ChangeHash]| Node::root(&self.doc, Some(heads));
+        Some([at(&deps)?, at(&[*hash])?, at(&heads)?])
     }
 }
 
 /// Does to the object `id` what turned `before` into `after`, and leaves the rest of it alone.
-pub(super) fn apply(edit: &mut Transaction, id: &ObjId, before: &Node, after: &Node) -> Done {
+///
+/// `later` is what other members' edits made of it, which may have been reworked first. A value that
+/// one of those has replaced stays replaced.
+pub(super) fn apply(
+    edit: &mut Transaction,
+    id: &ObjId,
+    before: &Node,
+    after: &Node,
+    later: Option<&Node>,
+) -> Done {
     match (before, after) {
         (Node::Map(before), Node::Map(after)) => {
-            for key in before.keys().filter(|key| !after.contains_key(*key)) {
-                edit.delete(id, key)?;
+            let keys = before.keys().filter(|key| !after.contains_key(*key)).chain(after.keys());
+            for key in keys.filter(|key| before.get(*key) != after.get(*key)) {
+                let later =
+                    if let Some(Node::Map(later)) = later { Some(later.get(key)) } else { None };
+                match after.get(key) {
+                    node if later.is_some_and(|later| is_replaced(edit, id, key, node, later)) => {}
+                    Some(node) => set(edit, id, key, before.get(key), node, later.flatten())?,
+                    None => edit.delete(id, key)?,
+                }
             }
-            let mut changed = after.iter().filter(|(key, node)| before.get(*key) != Some(node));
-            changed.try_for_each(|(key, node)| set(edit, id, key, before.get(key), node))
+            Ok(())
         }
         (Node::List(before), Node::List(after)) => splice(edit, id, before, after),
         (Node::Text(before), Node::Text(after)) => match edit.text(id)? {
@@ -63,12 +86,30 @@ pub(super) fn apply(edit: &mut Transaction, id: &ObjId, before: &Node, after: &N
     }
 }
 
+fn is_replaced(
+    edit: &Transaction,
+    map: &ObjId,
+    key: &str,
+    own: Option<&Node>,
+    later: Option<&Node>,
+) -> bool {
+    let merges = |node: &Node| {
+        matches!(node, Node::Scalar(ScalarValue::Counter(_))) || node.kind().is_some()
+    };
+    let now =
+        || edit.get(map, key).ok()?.and_then(|(value, id)| Node::read(edit, value, &id, None, 0));
+    own != later
+        && !(own.is_some_and(merges) && later.is_some_and(merges))
+        && now().as_ref() == later
+}
+
 fn set(
     edit: &mut Transaction,
     map: &ObjId,
     key: &str,
     before: Option<&Node>,
     after: &Node,
+    later: Option<&Node>,
 ) -> Done {
     let now = edit.get(map, key)?.map(|(value, id)| (value.to_owned(), id));
     let Node::Scalar(value) = after else {
@@ -81,7 +122,7 @@ fn set(
             }
             (_, kind) => edit.put_object(map, key, kind.unwrap_or(ObjType::Map))?,
         };
-        return apply(edit, &id, before.unwrap_or(&after.emptied()), after);
+        return apply(edit, &id, before.unwrap_or(&after.emptied()), after, later);
     };
     match (before, value) {
         (Some(Node::Scalar(ScalarValue::Counter(old))), ScalarValue::Counter(new))
@@ -119,7 +160,7 @@ fn splice(edit: &mut Transaction, list: &ObjId, before: &[Node], after: &[Node])
             Node::Scalar(value) => edit.insert(list, index, value.clone())?,
             _ => {
                 let id = edit.insert_object(list, index, item.kind().unwrap_or(ObjType::Map))?;
-                apply(edit, &id, &item.emptied(), item)?;
+                apply(edit, &id, &item.emptied(), item, None)?;
             }
         }
     }

@@ -8,15 +8,18 @@ use std::collections::{HashMap, HashSet};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use automerge::{ActorId, Automerge, Change, ChangeHash};
-use lofleet_wire::PubKey;
+use lofleet_wire::{Digest, PubKey};
 
 use super::edit::{Edit, new_actor};
+
+/// For each edit that its author made again, the change that did. Of several, the least counts.
+type Superseded = HashMap<(PubKey, ChangeHash), Digest>;
 
 pub(super) struct State {
     pub(super) doc: Automerge,
     slots: HashMap<(ActorId, u64), ChangeHash>,
     applied: HashSet<ChangeHash>,
-    superseded: HashSet<(PubKey, ChangeHash)>,
+    superseded: Superseded,
     /// Edits by a dependency that they lack, each with its place in the order of arrival.
     waiting: HashMap<ChangeHash, Vec<(usize, Edit)>>,
 }
@@ -26,15 +29,23 @@ pub(super) fn guarded<T>(work: impl FnOnce() -> Option<T>) -> Option<T> {
     catch_unwind(AssertUnwindSafe(work)).ok().flatten()
 }
 
+fn counts(superseded: &Superseded, edit: &Edit) -> bool {
+    edit.hash().is_some_and(|hash| !superseded.contains_key(&(edit.author, hash)))
+        && edit.supersedes.is_none_or(|hash| superseded.get(&(edit.author, hash)) == Some(&edit.id))
+}
+
 fn slot(change: &Change) -> (ActorId, u64) {
     (change.actor_id().clone(), change.seq())
 }
 
 impl State {
     pub(super) fn build(user: PubKey, mut edits: Vec<Edit>) -> Self {
-        let superseded: HashSet<_> =
-            edits.iter().filter_map(|it| Some((it.author, it.supersedes?))).collect();
-        edits.retain(|it| it.hash().is_some_and(|hash| !superseded.contains(&(it.author, hash))));
+        let mut superseded = Superseded::new();
+        for (of, edit) in edits.iter().filter_map(|it| Some(((it.author, it.supersedes?), it))) {
+            let least = superseded.entry(of).or_insert(edit.id);
+            *least = edit.id.min(*least);
+        }
+        edits.retain(|edit| counts(&superseded, edit));
         let mut least = HashMap::new();
         for change in edits.iter().filter_map(|edit| edit.change.as_ref()) {
             let hash = least.entry(slot(change)).or_insert(change.hash());
@@ -60,14 +71,13 @@ impl State {
     /// Says whether that worked. If not, the state must be built again.
     pub(super) fn extend(&mut self, mut edits: Vec<Edit>) -> bool {
         let is_news = |it: &Edit| {
-            it.supersedes.is_some_and(|hash| !self.superseded.contains(&(it.author, hash)))
+            it.supersedes
+                .is_some_and(|hash| self.superseded.get(&(it.author, hash)) != Some(&it.id))
         };
         if edits.iter().any(is_news) {
             return false;
         }
-        edits.retain(|it| {
-            it.hash().is_some_and(|hash| !self.superseded.contains(&(it.author, hash)))
-        });
+        edits.retain(|edit| counts(&self.superseded, edit));
         self.sort_out(edits).is_some_and(|ready| ready.is_empty() || apply(&mut self.doc, ready))
     }
 
@@ -75,6 +85,11 @@ impl State {
     pub(super) fn note_own(&mut self, change: &Change) {
         self.slots.insert(slot(change), change.hash());
         self.applied.insert(change.hash());
+    }
+
+    /// The edits that have been made again.
+    pub(super) fn reworked(&self) -> impl Iterator<Item = ChangeHash> {
+        self.superseded.keys().map(|(_, hash)| *hash)
     }
 
     /// The edits that lack something that they built on, in the order in which they came.

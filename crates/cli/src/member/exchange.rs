@@ -2,7 +2,8 @@
 
 use anyhow::{Context, ensure};
 use lofleet_apps::docs;
-use lofleet_client::{Client, Repository, RepositoryError, SyncError, Synced};
+use lofleet_client::{BrokerError, Client, Repository, RepositoryError, SyncError, Synced};
+use lofleet_wire::ResultCode;
 use serde_json::json;
 
 use super::files::{count, size};
@@ -69,11 +70,21 @@ fn is_offline(error: &SyncError) -> bool {
     error.is_temporary() || matches!(error, SyncError::NoBroker)
 }
 
-/// Before a read. Being offline or revoked is a note, and being refused is an error.
+/// A broker that has no room has still been read.
+fn is_full(error: &SyncError) -> bool {
+    let full = [ResultCode::QUOTA_EXCEEDED, ResultCode::STORAGE_FULL];
+    matches!(error, SyncError::Broker(BrokerError::Refused { code, .. }) if full.contains(code))
+}
+
+/// Before a read. Being offline, revoked or out of room is a note, and other refusals are errors.
 pub(super) async fn refresh(repository: &Repository) -> anyhow::Result<()> {
     match exchange(repository).await? {
         Err(error) if is_offline(&error) || matches!(error, SyncError::Revoked) => {
             output::note(format!("Using the copy on this device: {}", describe(error)));
+            Ok(())
+        }
+        Err(error) if is_full(&error) => {
+            output::note(format!("Your changes stay queued: {}", describe(error)));
             Ok(())
         }
         outcome => Ok(outcome.map(drop)?),
@@ -88,8 +99,11 @@ pub(super) async fn refresh_devices(client: &Client) -> Result<(), SyncError> {
 }
 
 /// Reading first lets a write build on the latest state. What goes wrong is reported by [`send`].
-pub(super) async fn before_write(repository: &Repository) {
-    let _ = exchange(repository).await;
+/// Says whether the replica is up to date.
+pub(super) async fn before_write(repository: &Repository) -> bool {
+    exchange(repository)
+        .await
+        .is_ok_and(|outcome| outcome.err().is_none_or(|error| is_full(&error)))
 }
 
 /// After a write. Says whether it is on a broker.

@@ -1,5 +1,6 @@
 //! `lofleet put`, `get`, `ls` and `watch`.
 
+use std::collections::HashSet;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
@@ -51,14 +52,15 @@ pub(super) async fn ls(repository: &Repository, global: &Global) -> anyhow::Resu
 
 pub(super) async fn watch(repository: &Repository, global: &Global) -> anyhow::Result<()> {
     let main = repository.main();
-    let (mut seen, mut watch) = (main.position().await?, main.watch(main.position().await?));
+    let (history, position) = main.history().await?;
+    let mut seen: HashSet<_> = history.into_iter().map(|it| (it.author, it.id)).collect();
+    let mut watch = main.watch(position);
     loop {
         match watch.next().await? {
-            // What follows a fresh start has been printed before.
-            Update::Change(change) if change.position <= seen => {}
+            // Most of what follows a fresh start is no news.
+            Update::Change(change) if !seen.insert((change.author, change.id)) => {}
             Update::StartOver => {
                 output::note("A revocation or a compaction has changed the history");
-                seen = main.position().await?;
                 lofleet_apps::docs::rework_all(&main).await?;
             }
             Update::Change(change) => {
@@ -85,13 +87,13 @@ fn summarize(Report { files, bytes, skipped }: &Report) -> (Value, String) {
 }
 
 fn show(entry: &Entry) -> (Value, String) {
-    let time = humantime::format_rfc3339_seconds(entry.time).to_string();
+    let time = output::time(entry.time);
     let name = output::printable(entry.name.as_str());
     let (kind, line) = match entry.size_bytes() {
         Some(bytes) => ("file", format!("{:>10}  {time}  {name}", size(bytes))),
         None => ("folder", format!("{:>10}  {time}  {name}/", "-")),
     };
-    let expires = entry.expires().map(|time| humantime::format_rfc3339_seconds(time).to_string());
+    let expires = entry.expires().map(output::time);
     let line = expires.iter().fold(line, |line, time| format!("{line}  (until {time})"));
     let value = json!({
         "name": entry.name.as_str(),

@@ -52,7 +52,12 @@ pub(crate) enum Command {
         everywhere: Option<PubKey>,
     },
     /// Drop old versions of files and the history of documents, for everyone and for good
-    Compact { name: String },
+    Compact {
+        name: String,
+        /// Go ahead with no broker. Members' latest changes then stay out until they sync again
+        #[arg(long, env = "LOFLEET_COMPACT_OFFLINE", value_parser = BoolishValueParser::new())]
+        offline: bool,
+    },
     /// Also keep a repository on another broker that you have logged in to
     AddBroker { name: String, url: BrokerUrl },
     /// Stop using one of a repository's brokers
@@ -93,15 +98,22 @@ pub(super) async fn run(command: Command, client: &Client, global: &Global) -> a
             let repository = find(client, &name).await?;
             before_write(&repository).await;
             repository.revoke(key).await?;
-            done(&repository, &format!("Revoked {key} from"), global).await
+            done(&repository, &format!("Revoked {key} from"), global)
+                .await
+                .context("the revocation is not in force until a broker has it")
         }
         Command::Revoke { everywhere, .. } => {
             revoke_everywhere(client, everywhere.context("name a repository and a key")?, global)
                 .await
         }
-        Command::Compact { name } => {
+        Command::Compact { name, offline } => {
             let repository = find(client, &name).await?;
-            before_write(&repository).await;
+            let is_current =
+                before_write(&repository).await || repository.status().await?.is_revoked;
+            ensure!(
+                is_current || offline,
+                "cannot sync first, so others' changes might be dropped; see `lofleet sync`, or pass --offline"
+            );
             lofleet_apps::compact(&repository).await?;
             done(&repository, "Compacted", global).await
         }
@@ -163,12 +175,19 @@ async fn revoke_everywhere(client: &Client, key: PubKey, global: &Global) -> any
     refresh_devices(client).await?;
     let (mut values, mut lines, mut failures) = (Vec::new(), Vec::new(), 0);
     for repository in client.repositories().await? {
-        before_write(&repository).await;
-        let name = output::printable(repository.name());
+        let is_current = before_write(&repository).await;
+        let (name, status) = (output::printable(repository.name()), repository.status().await?);
         if repository.members().await?.iter().all(|member| member.key != key) {
+            if !is_current
+                && !status.is_revoked
+                && status.role.is_none_or(|role| role == Role::Owner)
+            {
+                output::note(format!("{name}: cannot sync it to see whether they are a member"));
+                failures += 1;
+            }
             continue;
         }
-        if repository.status().await?.role != Some(Role::Owner) {
+        if status.role != Some(Role::Owner) {
             output::note(format!("They stay in {name}, which you do not own"));
             continue;
         }

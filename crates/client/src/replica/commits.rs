@@ -10,6 +10,9 @@ use super::segments::Segment;
 use super::{Db, Stored, W, blob};
 use crate::StorageError;
 
+/// Beyond this, a fork leaves out heads of those who have the most.
+const MAX_FINAL_HEADS: i64 = 4096;
+
 /// The values of `commits.exposure`. Statements name the same numbers.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Exposure {
@@ -99,8 +102,9 @@ pub(crate) fn last_own(db: &Db, segment: &Segment) -> Stored<Option<(i64, u32)>>
 /// The heads that a fork names. They leave out what this device has not sent yet, which is then
 /// committed again under the new keys.
 pub(crate) fn final_heads(db: &Db, segment: &Segment) -> Stored<Vec<Digest>> {
-    let sql = "SELECT id FROM heads CROSS JOIN commits ON row = commit_row WHERE heads.segment = ?";
-    let mut heads = BTreeSet::from_iter(db.decoded::<Digest>(sql, [segment.row])?);
+    let sql = "SELECT id FROM heads CROSS JOIN commits ON row = commit_row WHERE heads.segment = ?
+               ORDER BY count(*) OVER (PARTITION BY user), row LIMIT ?";
+    let mut heads = BTreeSet::from_iter(db.decoded::<Digest>(sql, [segment.row, MAX_FINAL_HEADS])?);
     let sql = "SELECT id, parents FROM commits INDEXED BY unshared
                WHERE segment = ? AND exposure < 2 AND exposure = 0 ORDER BY row DESC";
     for (W(id), W(parents)) in db.all::<(_, W<Vec<Digest>>)>(sql, [segment.row])? {

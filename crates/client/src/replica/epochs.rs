@@ -3,11 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use lofleet_repo::{Access, Fact, Government, Roster};
-use lofleet_wire::{Digest, PrivKey, Wire};
+use lofleet_wire::{Digest, Keypair, PrivKey, Wire};
 use rusqlite::params;
 
-use super::repos::Repo;
+use super::repos::{self, Repo};
 use super::{Db, Stored, Tx, W, blob, commits, segments};
+
+/// No repository has more, since one connection follows all their root branches.
+pub(crate) const MAX_EPOCHS: usize = lofleet_wire::limits::MAX_TOPICS_PER_CONNECTION;
 
 /// All that a [`Government`] is worked out from.
 pub(crate) struct Records {
@@ -32,8 +35,10 @@ impl Records {
         Government::new(self.genesis, &self.facts, &self.readable, &self.rosters)
     }
 
-    /// Learns the secrets in the envelopes that this device can open and has not yet.
-    pub(crate) fn open_envelopes(&mut self, tx: &mut Tx, repo: &Repo) -> Stored<()> {
+    /// Learns the secrets in the envelopes that this device can open and has not yet. Says whether
+    /// any took the user's own key, which their other devices cannot use.
+    pub(crate) fn open_envelopes(&mut self, tx: &mut Tx, repo: &Repo) -> Stored<bool> {
+        let mut took_own_key = false;
         let keys: BTreeMap<_, _> =
             tx.keys.openers().into_iter().map(|it| (it.public(), it)).collect();
         for envelope in self.facts.iter().flat_map(Fact::envelopes) {
@@ -44,9 +49,10 @@ impl Records {
             {
                 learn(tx.db, repo, &access)?;
                 self.readable.insert(envelope.epoch);
+                took_own_key |= envelope.to == tx.keys.user();
             }
         }
-        Ok(())
+        Ok(took_own_key)
     }
 }
 
@@ -60,8 +66,9 @@ pub(crate) fn learn(db: &Db, repo: &Repo, access: &Access) -> Stored<()> {
     let sql = "INSERT INTO epochs VALUES (?, ?, ?, ?)
                ON CONFLICT DO UPDATE SET writer = coalesce(writer, excluded.writer)";
     db.run(sql, params![repo.row, blob(&id), blob(&access.keys), writer.as_ref().map(blob)])?;
-    for seed in &access.stewards {
-        db.run("INSERT OR IGNORE INTO stewards VALUES (?, ?)", params![repo.row, blob(seed)])?;
+    for seed in access.stewards.iter().take(MAX_EPOCHS) {
+        let values = params![repo.row, blob(&Keypair::new(seed).public()), blob(seed)];
+        db.run("INSERT OR IGNORE INTO stewards VALUES (?, ?, ?)", values)?;
     }
     segments::insert(db, repo.row, &id, &access.keys.root_branch(repo.id), None)
 }
@@ -72,9 +79,10 @@ pub(crate) fn access(db: &Db, repo: i64, epoch: &Digest) -> Stored<Option<Access
     Ok(db.first(sql, params![repo, blob(epoch)])?.map(access_of))
 }
 
-/// Without steward keys.
+/// Those whose root branches are followed, without steward keys.
 pub(crate) fn all(db: &Db, repo: i64) -> Stored<Vec<Access>> {
-    let sql = "SELECT keys, writer FROM epochs WHERE repo = ? ORDER BY rowid";
+    let sql = "SELECT epochs.keys, writer FROM epochs JOIN segments USING (repo, id)
+               WHERE repo = ? AND purpose = 1 ORDER BY row";
     Ok(db.all(sql, [repo])?.into_iter().map(access_of).collect())
 }
 
@@ -84,6 +92,10 @@ fn access_of(
     Access { writer: writer.map(|writer| writer.0), ..Access::read_only(keys) }
 }
 
+/// Anyone who was ever an owner can send keys, so only those of known epochs are given.
 pub(crate) fn stewards(db: &Db, repo: i64) -> Stored<Vec<PrivKey>> {
-    db.decoded("SELECT seed FROM stewards WHERE repo = ?", [repo])
+    let known = repos::summary(db, repo)?.known_stewards;
+    let all = db.all("SELECT public, seed FROM stewards WHERE repo = ?", [repo])?.into_iter();
+    let counted = all.filter(|(W(public), _)| known.is_empty() || known.contains(public));
+    Ok(counted.map(|(_, W(seed))| seed).take(MAX_EPOCHS).collect())
 }

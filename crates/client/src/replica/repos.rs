@@ -27,6 +27,8 @@ versioned! {
         pub(crate) awaits_owner: bool,
         /// The stewards that guard what the latest compaction kept.
         pub(crate) stewards: Vec<PubKey>,
+        /// Those of every epoch that is followed.
+        pub(crate) known_stewards: Vec<PubKey>,
     }
 }
 
@@ -78,6 +80,14 @@ pub(crate) fn insert(db: &Db, name: &str, ticket: &Ticket) -> Stored<Repo> {
 pub(crate) fn summary(db: &Db, repo: i64) -> Stored<Summary> {
     let summary = db.value::<W<_>>("SELECT summary FROM repos WHERE row = ?", [repo])?;
     Ok(summary.map(|summary| summary.0).unwrap_or_default())
+}
+
+/// For a private branch, those who were revoked from its repository.
+pub(crate) fn revoked_in_parent(db: &Db, repo: &Repo) -> Stored<Vec<PubKey>> {
+    match family(db, repo)?.first() {
+        Some(parent) if Some(parent.id) == repo.parent => Ok(summary(db, parent.row)?.revoked),
+        _ => Ok(Vec::new()),
+    }
 }
 
 pub(crate) fn set_summary(db: &Db, repo: &Repo, summary: &Summary) -> Stored<()> {

@@ -44,7 +44,12 @@ CREATE TABLE epochs (
     PRIMARY KEY (repo, id)
 ) STRICT;
 
-CREATE TABLE stewards (repo INTEGER NOT NULL, seed BLOB NOT NULL, PRIMARY KEY (repo, seed)) STRICT;
+CREATE TABLE stewards (
+    repo INTEGER NOT NULL,
+    public BLOB NOT NULL,
+    seed BLOB NOT NULL,
+    PRIMARY KEY (repo, public)
+) STRICT;
 
 -- Hashes of the envelopes that have been tried.
 CREATE TABLE opened (repo INTEGER NOT NULL, hash BLOB NOT NULL, PRIMARY KEY (repo, hash)) STRICT;

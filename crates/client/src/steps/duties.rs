@@ -71,12 +71,7 @@ fn step(tx: &mut Tx, repo: &Repo, records: &Records, government: &Government) ->
     if !seat.empowers(me.generation()) {
         return Ok(false);
     }
-    let mut removed = match repos::family(tx.db, repo)?.first() {
-        Some(parent) if Some(parent.id) == repo.parent => {
-            repos::summary(tx.db, parent.row)?.revoked
-        }
-        _ => Vec::new(),
-    };
+    let mut removed = repos::revoked_in_parent(tx.db, repo)?;
     removed.retain(|user| government.seats.contains_key(user) && *user != me.user());
     if government.needs_fork() || !removed.is_empty() {
         return fork(tx, repo, government, &removed, None).map(|()| true);

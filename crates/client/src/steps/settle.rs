@@ -59,7 +59,13 @@ fn ingest(
 /// After a change to a root branch, or to the keys at hand.
 pub(crate) fn settle(tx: &mut Tx, repo: &Repo) -> Stored<()> {
     let mut records = Records::load(tx.db, repo)?;
-    records.open_envelopes(tx, repo)?;
+    if records.open_envelopes(tx, repo)? {
+        match user_repo::record_repo(tx, repo) {
+            Err(WriteError::Storage(error)) => return Err(error),
+            Err(error) => tracing::warn!("cannot pass keys on to your other devices: {error}"),
+            Ok(()) => {}
+        }
+    }
     let Some(government) = records.government() else { return Ok(()) };
     let (all, branches) = (segments::all(tx.db, repo.row)?, government.branches());
     let by_id: HashMap<_, _> = all.iter().map(|it| (it.keys.definition.id, *it)).collect();
@@ -67,7 +73,8 @@ pub(crate) fn settle(tx: &mut Tx, repo: &Repo) -> Stored<()> {
         branches.into_values().filter_map(|it| Some((it, by_id.get(&it.object.id)?.row))).collect()
     });
     views::aim(tx.db, repo.row, targets.as_deref())?;
-    assign_purposes(tx, repo, &government, &all, targets.as_deref())?;
+    let is_safe = government.is_safe() && !is_exposed(tx, repo, &government)?;
+    assign_purposes(tx, repo, &government, &all, targets.as_deref(), is_safe)?;
 
     let compactions = |epoch: &Digest| government.charter(epoch).map(|it| it.compactions);
     let kept =
@@ -76,15 +83,35 @@ pub(crate) fn settle(tx: &mut Tx, repo: &Repo) -> Stored<()> {
         });
     let stewards: BTreeSet<_> =
         kept.filter_map(|it| Some(government.charter(&it)?.steward)).collect();
+    let followed = segments::followed(tx.db, repo.row)?.into_iter().filter(|it| it.keys.is_root());
+    let known = followed.map(|root| root.epoch).chain(government.tips.iter().copied());
+    let before = repos::summary(tx.db, repo.row)?;
     let summary = Summary {
         seats: government.seats.clone(),
         revoked: government.revoked().into_iter().collect(),
-        awaits_owner: !government.is_safe(),
+        awaits_owner: !is_safe,
+        known_stewards: known.filter_map(|it| Some(government.charter(&it)?.steward)).collect(),
         stewards: stewards.into_iter().collect(),
     };
     repos::set_summary(tx.db, repo, &summary)?;
     tx.has_queued = true;
-    advance(tx, repo)
+    advance(tx, repo)?;
+    if before.revoked != summary.revoked {
+        let depends =
+            |it: &Repo| it.row != repo.row && (repo.is_users() || it.parent == Some(repo.id));
+        let dependants =
+            repos::all(tx.db)?.into_iter().filter(|it| repo.parent.is_none() && depends(it));
+        dependants.into_iter().try_for_each(|other| settle(tx, &other))?;
+    }
+    Ok(())
+}
+
+/// Whether someone has the keys who was revoked elsewhere: from a private branch's parent, or as one
+/// of this user's devices.
+fn is_exposed(tx: &Tx, repo: &Repo, government: &Government) -> Stored<bool> {
+    let revoked = repos::revoked_in_parent(tx.db, repo)?;
+    Ok(revoked.iter().any(|user| government.seats.contains_key(user))
+        || (!repo.is_users() && user_repo::is_working_key_known(tx.db)?))
 }
 
 fn assign_purposes(
@@ -93,8 +120,9 @@ fn assign_purposes(
     government: &Government,
     all: &[Segment],
     targets: Option<&[(&Definition, i64)]>,
+    is_safe: bool,
 ) -> Stored<()> {
-    let (mut purposes, is_safe) = (HashMap::new(), government.is_safe());
+    let mut purposes = HashMap::new();
     for &(_, tip) in targets.unwrap_or_default() {
         let line = segments::line(tx.db, repo.row, segments::at(tx.db, tip)?)?.unwrap_or_default();
         purposes.extend(line.iter().map(|(segment, _)| (segment.row, Purpose::History)));

@@ -9,7 +9,7 @@ use super::append::{Written, append, writable};
 use super::fork::Seeds;
 use super::settle::settle;
 use super::tickets;
-use crate::replica::keyring::WorkingKey;
+use crate::replica::keyring::{DeviceState, WorkingKey};
 use crate::replica::repos::{self, Repo};
 use crate::replica::{Db, Stored, Tx, brokers, epochs, views};
 use crate::{Broker, Change, Position, RepositoryError, Trust};
@@ -56,6 +56,15 @@ impl From<Login> for Broker {
 /// Its keys derive from the user's, so a recovery phrase is enough to find it.
 pub(crate) fn seeds(user: &Keypair) -> Seeds {
     Seeds::derive(&SymKey::derive("Lofleet user repository v1", &[&user.seed().0]).0)
+}
+
+/// Whether a removed device has the latest working key, as after two removals at once.
+pub(crate) fn is_working_key_known(db: &Db) -> Stored<bool> {
+    let (Some(repo), Some(device)) = (repos::users(db)?, DeviceState::load(db)?) else {
+        return Ok(false);
+    };
+    let generation = device.working.last().map_or(0, |working| working.delegation.generation);
+    Ok((generation as usize) < repos::summary(db, repo.row)?.revoked.len())
 }
 
 /// Does nothing for a user who has not set up devices.

@@ -93,8 +93,9 @@ impl Ingest<'_, '_> {
     fn add_fact(&mut self, opened: &OpenedEvent, body: Option<CommitBody>, act: Act) -> Stored<()> {
         let (db, root, epoch) = (self.tx.db, &self.segment.keys, self.segment.epoch);
         if let Some(CommitBody::Branch(definition)) = &body {
-            for keys in RootStart::of(root, definition).into_iter().flat_map(|start| start.earlier)
-            {
+            let earlier =
+                RootStart::of(root, definition).into_iter().flat_map(|start| start.earlier);
+            for keys in earlier.take(epochs::MAX_EPOCHS) {
                 epochs::learn(db, self.repo, &Access::read_only(keys))?;
             }
         }
