@@ -187,11 +187,22 @@ impl World {
         panic!("the replicas never come to rest");
     }
 
-    async fn check(&self) {
-        let mut remaining = BTreeSet::<usize>::new();
+    /// Someone who was revoked may not know: the fork that settled it can lie in an epoch that they
+    /// cannot read. Those whom they take for members then know better.
+    async fn remaining(&self) -> BTreeSet<usize> {
+        let mut views = Vec::new();
         for index in 0..REPLICAS {
-            remaining.extend(self.members(index).await.get(&index));
+            views.push(self.members(index).await);
         }
+        let is_misled = |index: usize| {
+            self.revocations.iter().any(|&(_, gone)| gone == index)
+                && views[index].iter().any(|&other| !views[other].contains(&index))
+        };
+        (0..REPLICAS).filter(|&index| views[index].contains(&index) && !is_misled(index)).collect()
+    }
+
+    async fn check(&self) {
+        let remaining = self.remaining().await;
         let mut states = Vec::new();
         for &index in remaining.iter().filter(|&&index| index != DISHONEST) {
             let (replica, main) = (&self.replicas[index], self.replicas[index].main());
