@@ -46,8 +46,8 @@ impl<'a> Succession<'a> {
         succession
     }
 
-    /// A fork counts once each parent that could show it does. One with a parent that this replica
-    /// cannot read counts with the others alone.
+    /// A fork counts once each parent that could show it does. A parent that this replica cannot read
+    /// is taken on the fork's word, and one that it has never heard of is left out.
     fn connect(&mut self, mut claims: BTreeMap<Digest, Claim<'a>>, readable: &BTreeSet<Digest>) {
         claims.retain(|id, claim| {
             let mut parents = claim.charter.parents.iter();
@@ -55,12 +55,18 @@ impl<'a> Succession<'a> {
                 && parents.all(|it| claim.ended.contains(it) || !readable.contains(it))
         });
         loop {
-            let is_ready =
-                |claim: &Claim| claim.ended.iter().all(|it| self.epochs.contains_key(it));
+            let is_ready = |claim: &Claim| {
+                claim.ended.iter().all(|it| self.epochs.contains_key(it))
+                    && claim.charter.parents.iter().all(|it| !claims.contains_key(it))
+            };
             let ready = claims.iter().find(|(_, claim)| is_ready(claim)).map(|(&id, _)| id);
             let Some((id, claim)) = ready.and_then(|id| claims.remove_entry(&id)) else { return };
-            let mut ancestors = claim.ended.clone();
-            claim.ended.iter().for_each(|parent| ancestors.extend(&self.epochs[parent].ancestors));
+            let mut ancestors = BTreeSet::new();
+            for parent in claim.charter.parents.iter().chain(&claim.ended) {
+                if let Some(epoch) = self.epochs.get(parent) {
+                    ancestors.extend(epoch.ancestors.iter().chain([parent]));
+                }
+            }
             let epoch = Epoch { charter: claim.charter, ancestors };
             self.epochs.insert(id, epoch);
         }

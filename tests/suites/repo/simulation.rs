@@ -23,7 +23,9 @@ const MAX_HEALING_ROUNDS: usize = 20;
 /// What a broker on one side of a partition has been sent.
 #[derive(Clone, Default)]
 struct Side {
-    events: BTreeMap<Digest, Raw<Event>>,
+    /// In the order of arrival. Their hashes vary between runs, with documents' random actors.
+    events: Vec<Raw<Event>>,
+    hashes: BTreeSet<Digest>,
     blocks: BTreeMap<Digest, Raw<Block>>,
 }
 
@@ -50,12 +52,13 @@ struct World {
 
 impl Side {
     fn add(&mut self, bundle: Bundle) {
-        self.events.extend(bundle.events.into_iter().map(|event| (event.id(), event)));
+        self.events
+            .extend(bundle.events.into_iter().filter(|event| self.hashes.insert(event.id())));
         self.blocks.extend(bundle.blocks.into_iter().map(|block| (block.id(), block)));
     }
 
     fn bundle(&self) -> Bundle {
-        let mut events = Vec::from_iter(self.events.values().cloned());
+        let mut events = self.events.clone();
         events.sort_by_key(|event| *event.topic());
         Bundle { events, blocks: self.blocks.values().cloned().collect() }
     }

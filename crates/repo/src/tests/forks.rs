@@ -86,6 +86,19 @@ fn a_revocation_that_falls_with_its_parent_is_carried_over() {
 }
 
 #[test]
+fn a_join_falls_with_its_parent_even_for_a_member_who_cannot_read_that() {
+    let mut history = History::new();
+    let (fallen, standing) = (history.revoke(FIRST, CY, DEE), history.fork(FIRST, BO, |_| ()));
+    history.fork(standing, BO, |charter| {
+        charter.parents.push(fallen);
+        charter.seats.remove(&DEE);
+    });
+    history.revoke(standing, ADA, CY);
+    history.charters.remove(&fallen);
+    assert_eq!(history.outcome(), (vec![ADA, BO, DEE], false));
+}
+
+#[test]
 fn a_removed_device_of_the_earliest_owner_cannot_undo_a_later_owners_fork() {
     let mut history = History::new();
     let earlier = history.revoke(FIRST, CY, DEE);
