@@ -1,10 +1,10 @@
 //! Joining overlays, and the dispatch of requests within them.
 
 use lofleet_store::{Author, Store};
-use lofleet_wire::limits::{MAX_GUARDED_TOPICS, MAX_OVERLAYS_PER_CONNECTION};
+use lofleet_wire::limits::{MAX_GUARDS_PER_REQUEST, MAX_OVERLAYS_PER_CONNECTION};
 use lofleet_wire::{
-    BrokerOverlayResult, Digest, IdOnly, Keypair, OverlayOp, OverlayStatus, ResultCode, Retirement,
-    SymKey, TopicSub, Wire,
+    BrokerOverlayResult, Digest, Guard, Guards, IdOnly, Keypair, OverlayOp, OverlayStatus,
+    ResultCode, SymKey, TopicSub, Wire,
 };
 
 use super::reply::{Answer, Reply};
@@ -111,12 +111,12 @@ impl Session {
             OverlayOp::ObjectDel(IdOnly { id }) => {
                 reply.in_turn(async move { done(context.store.delete(author, id).await) })
             }
-            OverlayOp::Guard(guard) => reply.in_turn(async move {
-                within(guard.topics.len(), MAX_GUARDED_TOPICS, "topics in a guard")?;
-                done(context.store.guard(author, &guard).await)
+            OverlayOp::Guard(Guards { guards }) => reply.in_turn(async move {
+                within(guards.len(), MAX_GUARDS_PER_REQUEST, "guards in a request")?;
+                done(context.store.guard(author, &guards).await)
             }),
-            OverlayOp::Retire(retirement) => {
-                reply.in_turn(async move { retire(&context.store, author, &retirement).await })
+            OverlayOp::Retire(Guards { guards }) => {
+                reply.in_turn(async move { retire(&context.store, author, &guards).await })
             }
             OverlayOp::ObjectCopy(copy) => {
                 reply.in_turn(blocks::copy(self.peer.clone(), author, copy))
@@ -165,12 +165,12 @@ fn done(result: Result<(), impl Into<Refusal>>) -> Outcome<Answer> {
     result.map(|()| None).map_err(Into::into)
 }
 
-async fn retire(store: &Store, author: Author, retirement: &Retirement) -> Outcome<Answer> {
-    within(retirement.guard.topics.len(), MAX_GUARDED_TOPICS, "topics in a retirement")?;
-    if !retirement.is_signed_for(&author.overlay.name) {
+async fn retire(store: &Store, author: Author, guards: &[Guard]) -> Outcome<Answer> {
+    within(guards.len(), MAX_GUARDS_PER_REQUEST, "guards in a request")?;
+    if !guards.iter().all(|guard| guard.is_retired_in(&author.overlay.name)) {
         return Err(Refusal::new(ResultCode::BAD_SIGNATURE, "the guard's key did not sign this"));
     }
-    done(store.retire(author.overlay, &retirement.guard).await)
+    done(store.retire(author.overlay, guards).await)
 }
 
 async fn subscribe(

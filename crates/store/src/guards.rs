@@ -3,6 +3,8 @@
 //! A topic is dropped in steps: its events from the last to the first, then its holds, then its
 //! guards. Each step looks at the guards again under the overlay's lock, so a new one stops it.
 
+use std::collections::BTreeSet;
+
 use lofleet_wire::limits::MAX_GUARDS;
 use lofleet_wire::{Digest, Guard, PERMANENT_GUARD, PubKey};
 
@@ -18,10 +20,11 @@ const STATES: &str = "SELECT key, is_retired FROM guards WHERE overlay = $1 AND 
 impl Store {
     /// A topic that has events is guarded even over quota, so that filling an overlay cannot stop
     /// a revocation from protecting it.
-    pub async fn guard(&self, author: Author, guard: &Guard) -> Result<(), WriteError> {
+    pub async fn guard(&self, author: Author, guards: &[Guard]) -> Result<(), WriteError> {
         let (mut transaction, overlay) = (self.0.sql.begin().await?, author.overlay);
         let mut ledger = Ledger::lock(&mut transaction, [author]).await?;
-        for topic in guard.topics.iter().map(|&key| self.topic(overlay, key)) {
+        for guard in guards {
+            let topic = self.topic(overlay, guard.topic);
             let known: Vec<(PubKey, i64)> =
                 transaction.all(query!(STATES, overlay.id, topic.id)).await?;
             let has_events = has_events(&mut transaction, topic).await?;
@@ -42,18 +45,19 @@ impl Store {
         Ok(transaction.commit().await?)
     }
 
-    /// The caller has checked that the guard's key agrees. If this is cut short, a second call
+    /// The caller has checked that the guards' keys agree. If this is cut short, a second call
     /// finishes it.
-    pub async fn retire(&self, overlay: Overlay, guard: &Guard) -> Result<(), Failure> {
-        let topics: Vec<_> = guard.topics.iter().map(|&key| self.topic(overlay, key)).collect();
-        let mut transaction = self.0.sql.begin().await?;
+    pub async fn retire(&self, overlay: Overlay, guards: &[Guard]) -> Result<(), Failure> {
+        let (mut transaction, mut guarded) = (self.0.sql.begin().await?, BTreeSet::new());
         Ledger::lock_overlay(&mut transaction, overlay).await?;
         let retire = "UPDATE guards SET is_retired = 1 \
-                      WHERE overlay = $1 AND topic IN {list} AND key = $2 RETURNING topic";
-        let retire = query!(retire, overlay.id, guard.key).list(topics.iter().map(|t| t.id));
-        let guarded: Vec<i64> = transaction.all(retire).await?;
+                      WHERE overlay = $1 AND topic = $2 AND key = $3 RETURNING topic";
+        for guard in guards {
+            let retire = query!(retire, overlay.id, self.topic(overlay, guard.topic).id, guard.key);
+            guarded.extend(transaction.first::<i64>(retire).await?.map(|_| guard.topic));
+        }
         transaction.commit().await?;
-        for topic in topics.into_iter().filter(|topic| guarded.contains(&topic.id)) {
+        for topic in guarded.into_iter().map(|key| self.topic(overlay, key)) {
             let mut place = Some(Digest([0; 32]));
             while let Some(after) = place {
                 place = self.drop_some(topic, after).await?;

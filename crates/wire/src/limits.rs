@@ -46,8 +46,8 @@ pub const MAX_DEVICES: usize = 64;
 /// The most standing subscriptions of one account.
 pub const MAX_STANDING_SUBSCRIPTIONS: usize = 16_384;
 
-/// The most topics in one guard or retirement.
-pub const MAX_GUARDED_TOPICS: usize = 256;
+/// The most guards in one request.
+pub const MAX_GUARDS_PER_REQUEST: usize = 256;
 
 /// The most guards of one topic. Any more make it permanent.
 pub const MAX_GUARDS: usize = 1024;

@@ -4,8 +4,7 @@ use bytes::Bytes;
 
 use crate::{
     AccountOp, Block, Bloom, BrokerRequest, BrokerResponse, Cursor, Delivery, Digest, Empty, Event,
-    Guard, PeerAdvert, PubKey, Raw, ResultCode, Retirement, SymKey, Timestamp, TopicAdvert, choice,
-    versioned,
+    Guards, PeerAdvert, PubKey, Raw, ResultCode, SymKey, Timestamp, TopicAdvert, choice, versioned,
 };
 
 choice! {
@@ -50,9 +49,10 @@ choice! {
         /// Version 1: answered with those of the ids that the broker does not have.
         18 => BlocksMissing(IdList),
         /// Version 1. A topic that has events and no guard yet also gets the permanent one.
-        19 => Guard(Guard),
-        /// Version 1: answered once each topic with no standing guard has been dropped.
-        20 => Retire(Retirement),
+        19 => Guard(Guards),
+        /// Version 1: retires those of the guards that exist. It is answered once each topic with no
+        /// standing guard has been dropped.
+        20 => Retire(Guards),
     }
 
     pub enum BrokerOverlayResult {

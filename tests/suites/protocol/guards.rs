@@ -6,13 +6,13 @@ use lofleet_wire::*;
 use super::{Scene, code, root};
 
 async fn guard(session: &mut Session, key: &Keypair, topic: &Keypair) {
-    let guard = Guard { key: key.public(), topics: vec![topic.public()] };
-    session.request(OverlayOp::Guard(guard)).await.unwrap();
+    let guards = vec![Guard::standing(topic.public(), key.public())];
+    session.request(OverlayOp::Guard(Guards { guards })).await.unwrap();
 }
 
 async fn retire(session: &mut Session, key: &Keypair, topic: &Keypair) -> Result<(), Refusal> {
-    let retirement = Retirement::new(&session.overlay, key, vec![topic.public()]);
-    session.request(OverlayOp::Retire(retirement)).await.map(drop)
+    let guards = vec![Guard::retired(&session.overlay, topic.public(), key)];
+    session.request(OverlayOp::Retire(Guards { guards })).await.map(drop)
 }
 
 async fn length(scene: &Scene, topic: &Keypair) -> u64 {
@@ -60,8 +60,13 @@ async fn a_topic_that_began_unguarded_stays_and_a_retirement_holds_in_one_overla
         retire(&mut member, &key, &topic).await.unwrap();
     }
     assert_eq!(length(&scene, &topic).await, 1);
-    let elsewhere =
-        OverlayOp::Retire(Retirement::new(&samples::digest(), &key, vec![topic.public()]));
-    assert_eq!(code(member.request(elsewhere.clone()).await), ResultCode::BAD_SIGNATURE);
+    let [elsewhere, unsigned] = [
+        Guard::retired(&samples::digest(), topic.public(), &key),
+        Guard::standing(topic.public(), key.public()),
+    ]
+    .map(|guard| OverlayOp::Retire(Guards { guards: vec![guard] }));
+    for retirement in [elsewhere.clone(), unsigned] {
+        assert_eq!(code(member.request(retirement).await), ResultCode::BAD_SIGNATURE);
+    }
     assert_eq!(code(scene.old_member(0).await.request(elsewhere).await), ResultCode::WRONG_STATE);
 }

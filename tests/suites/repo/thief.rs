@@ -101,9 +101,11 @@ impl<'a> Thief<'a> {
             }
             let signers = secrets.topics.iter().filter_map(|topic| topic.signer.as_ref());
             for key in secrets.stewards.iter().chain(&secrets.openers).chain(signers) {
-                let retirement = Retirement::new(&secrets.overlay.id, key, topics.clone());
-                session.request(OverlayOp::Guard(retirement.guard.clone())).await.unwrap();
-                session.request(OverlayOp::Retire(retirement)).await.unwrap();
+                let guards =
+                    topics.iter().map(|&topic| Guard::retired(&secrets.overlay.id, topic, key));
+                let guards = Guards { guards: guards.collect() };
+                session.request(OverlayOp::Guard(guards.clone())).await.unwrap();
+                session.request(OverlayOp::Retire(guards)).await.unwrap();
             }
         }
         taken

@@ -1,7 +1,7 @@
 //! Tells a broker who must agree before it drops a topic, and when they do.
 
-use lofleet_wire::limits::MAX_GUARDED_TOPICS;
-use lofleet_wire::{Guard, Keypair, OverlayOp, PubKey, Retirement};
+use lofleet_wire::limits::MAX_GUARDS_PER_REQUEST;
+use lofleet_wire::{Guard, Guards, Keypair, OverlayOp};
 
 use super::session::{Session, accepted};
 use crate::SyncError;
@@ -14,13 +14,10 @@ impl Session<'_> {
         if unguarded.topics_by_key.is_empty() {
             return Ok(());
         }
-        for (&key, topics) in &unguarded.topics_by_key {
-            for topics in topics.chunks(MAX_GUARDED_TOPICS) {
-                accepted(
-                    self.request(OverlayOp::Guard(Guard { key, topics: topics.to_vec() })).await?,
-                )?;
-            }
-        }
+        let guards = unguarded.topics_by_key.iter().flat_map(|(&key, topics)| {
+            topics.iter().map(move |&topic| Guard::standing(topic, key))
+        });
+        self.send_guards(OverlayOp::Guard, guards.collect()).await?;
         let host = self.host;
         Ok(self.repository.replica().write(move |tx| unguarded.mark_sent(tx.db, host)).await?)
     }
@@ -44,17 +41,26 @@ impl Session<'_> {
         let Some((dropped, keys)) = due.await?.filter(|(_, keys)| !keys.is_empty()) else {
             return Ok(());
         };
-        let topics: Vec<PubKey> = dropped.iter().map(|segment| segment.keys.topic).collect();
+        let overlay = self.repository.stored.overlay.id;
         for key in &keys {
-            for topics in topics.chunks(MAX_GUARDED_TOPICS) {
-                let retirement =
-                    Retirement::new(&self.repository.stored.overlay.id, key, topics.to_vec());
-                accepted(self.request(OverlayOp::Retire(retirement)).await?)?;
-            }
+            let guards =
+                dropped.iter().map(|segment| Guard::retired(&overlay, segment.keys.topic, key));
+            self.send_guards(OverlayOp::Retire, guards.collect()).await?;
         }
         let mark = replica.write(move |tx| {
             dropped.iter().try_for_each(|it| outbox::mark_retired(tx.db, host, it))
         });
         Ok(mark.await?)
+    }
+
+    async fn send_guards(
+        &mut self,
+        op: fn(Guards) -> OverlayOp,
+        guards: Vec<Guard>,
+    ) -> Result<(), SyncError> {
+        for guards in guards.chunks(MAX_GUARDS_PER_REQUEST) {
+            accepted(self.request(op(Guards { guards: guards.to_vec() })).await?)?;
+        }
+        Ok(())
     }
 }
