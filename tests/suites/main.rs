@@ -11,5 +11,6 @@ mod notes;
 mod protocol;
 mod repo;
 mod share;
+mod swarm;
 mod trace;
 mod wire;

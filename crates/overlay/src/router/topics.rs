@@ -1,0 +1,266 @@
+//! Which topics there are, who is told of them, and where this broker subscribes.
+//!
+//! Adverts flood the overlay. A broker subscribes at each neighbour that told it of a topic, if it
+//! wants the topic or another neighbour subscribes through it. A subscription counts its relays, so
+//! one that only a loop keeps up dies out.
+
+use std::collections::BTreeMap;
+
+use lofleet_wire::limits::{MAX_GUARDS, MAX_GUARDS_PER_REQUEST};
+use lofleet_wire::{Cursor, Guard, PubKey};
+
+use super::{LinkId, Router};
+use crate::message::Topics;
+use crate::{Log, Message, Refused, TopicState};
+
+/// The most topics of one overlay that are routed.
+const MAX_TOPICS: usize = 8192;
+/// The most relays in a row that do not want a topic for themselves.
+const MAX_DISTANCE: u8 = 8;
+
+#[derive(Default)]
+pub(super) struct Topic {
+    pub(super) end: Cursor,
+    guards: BTreeMap<PubKey, Guard>,
+    is_wanted: bool,
+}
+
+impl Topic {
+    pub(super) fn is_dropped(&self) -> bool {
+        !self.guards.is_empty() && self.guards.values().all(|guard| guard.retirement.is_some())
+    }
+
+    fn is_here(&self) -> bool {
+        self.end != Cursor::START || !self.guards.is_empty()
+    }
+}
+
+impl Router {
+    /// These topics, or any, may have changed in the log.
+    pub async fn handle_change<L: Log>(
+        &mut self,
+        log: &mut L,
+        only: Option<&[PubKey]>,
+    ) -> Result<(), L::Error> {
+        self.refresh(log, only).await?;
+        self.settle(log).await
+    }
+
+    pub(super) async fn refresh<L: Log>(
+        &mut self,
+        log: &mut L,
+        only: Option<&[PubKey]>,
+    ) -> Result<(), L::Error> {
+        let mut states: BTreeMap<_, _> =
+            log.topics(only).await?.into_iter().map(|it| (it.key, it)).collect();
+        for key in only.map_or_else(|| self.topics.keys().copied().collect(), <[_]>::to_vec) {
+            states.entry(key).or_insert(TopicState {
+                key,
+                end: Cursor::START,
+                guards: Vec::new(),
+                is_wanted: false,
+            });
+        }
+        for TopicState { key, end, guards, is_wanted } in states.into_values() {
+            let Some(topic) = self.topic(key) else { continue };
+            let guards = guards.into_iter().map(|guard| (guard.key, guard)).collect();
+            let before = std::mem::replace(topic, Topic { end, guards, is_wanted });
+            if (before.end, before.is_wanted, &before.guards) == (end, is_wanted, &topic.guards) {
+                continue;
+            }
+            self.stale.insert(key);
+            if ![end, Cursor::START].contains(&before.end)
+                && !log.has_place(key, before.end).await?
+            {
+                self.start_over(key);
+            }
+        }
+        Ok(())
+    }
+
+    /// Our own log has lost events, which any neighbour's place may count as taken in.
+    fn start_over(&mut self, topic: PubKey) {
+        self.unsaved.retain(|(_, of), _| *of != topic);
+        for link in Vec::from_iter(self.neighbours.keys().copied()) {
+            self.unsubscribe(link, topic);
+            self.edge(link, &topic).into_iter().for_each(|edge| edge.theirs.clear());
+        }
+    }
+
+    fn topic(&mut self, key: PubKey) -> Option<&mut Topic> {
+        let has_room = self.topics.len() < MAX_TOPICS || self.topics.contains_key(&key);
+        has_room.then(|| self.topics.entry(key).or_default())
+    }
+
+    pub(super) fn carried(&self) -> Vec<PubKey> {
+        let carried = self
+            .topics
+            .iter()
+            .filter(|(_, it)| (it.is_wanted || self.settings.wants_all) && !it.is_dropped());
+        carried.map(|(key, _)| *key).collect()
+    }
+
+    pub(super) async fn handle_topics<L: Log>(
+        &mut self,
+        log: &mut L,
+        link: LinkId,
+        Topics { guards, topics }: Topics,
+    ) -> Result<(), L::Error> {
+        if guards.len().max(topics.len()) > MAX_GUARDS + MAX_GUARDS_PER_REQUEST {
+            self.close(link, "it named too many topics at once");
+            return Ok(());
+        }
+        let mut new = Vec::new();
+        for guard in guards {
+            let Some(known) = self.topic(guard.topic).map(|it| it.guards.get(&guard.key).copied())
+            else {
+                continue;
+            };
+            let Some(neighbour) = self.neighbours.get_mut(&link) else { return Ok(()) };
+            let edge = neighbour.edges.entry(guard.topic).or_default();
+            if edge.guards.len() <= MAX_GUARDS {
+                *edge.guards.entry(guard.key).or_default() |= guard.retirement.is_some();
+                new.extend(known.is_none().then(|| Guard::standing(guard.topic, guard.key)));
+                if guard.retirement.is_some()
+                    && known.is_none_or(|known| known.retirement.is_none())
+                {
+                    neighbour.retirements.insert((guard.topic, guard.key), guard);
+                }
+            }
+        }
+        // Without its guards a topic could be dropped by the wrong keys, so the link cannot go on.
+        if !self.merge_guards(log, link, new).await? {
+            return Ok(());
+        }
+        for key in topics {
+            if self.topic(key).is_some()
+                && let Some(neighbour) = self.neighbours.get_mut(&link)
+            {
+                neighbour.edges.entry(key).or_default().has_heard = true;
+                self.stale.insert(key);
+            }
+        }
+        Ok(())
+    }
+
+    /// Says whether the link is still there.
+    async fn merge_guards<L: Log>(
+        &mut self,
+        log: &mut L,
+        link: LinkId,
+        guards: Vec<Guard>,
+    ) -> Result<bool, L::Error> {
+        let mut topics = Vec::from_iter(guards.iter().map(|guard| guard.topic));
+        topics.dedup();
+        match if guards.is_empty() { Ok(()) } else { log.guard(guards).await? } {
+            Ok(()) if topics.is_empty() => {}
+            Ok(()) => self.refresh(log, Some(&topics)).await?,
+            Err(Refused::Forged) => self.close(link, "it sent a forged retirement"),
+            Err(Refused::Full) => self.close(link, "the overlay's quota is used up"),
+        }
+        Ok(self.neighbours.contains_key(&link))
+    }
+
+    /// A compaction's old topics go only once all that replaces them is here.
+    pub(super) async fn apply_retirements<L: Log>(&mut self, log: &mut L) -> Result<(), L::Error> {
+        let is_ready = |it: &super::Neighbour| {
+            !it.retirements.is_empty()
+                && it.edges.values().flat_map(|edge| &edge.intake).all(|it| it.is_caught_up())
+        };
+        let ready =
+            Vec::from_iter(self.neighbours.iter().filter(|it| is_ready(it.1)).map(|it| *it.0));
+        if ready.is_empty() || log.is_fetching().await? {
+            return Ok(());
+        }
+        for link in ready {
+            let Some(neighbour) = self.neighbours.get_mut(&link) else { continue };
+            let guards = std::mem::take(&mut neighbour.retirements).into_values().collect();
+            self.merge_guards(log, link, guards).await?;
+        }
+        Ok(())
+    }
+
+    /// Brings each link in line with the topics that changed.
+    pub(super) async fn settle<L: Log>(&mut self, log: &mut L) -> Result<(), L::Error> {
+        while !self.stale.is_empty() {
+            let stale = Vec::from_iter(std::mem::take(&mut self.stale));
+            for link in Vec::from_iter(self.neighbours.keys().copied()) {
+                self.tell(link, &stale, false);
+                for &topic in &stale {
+                    self.choose_subscription(log, link, topic).await?;
+                    self.pump(log, link, topic).await?;
+                }
+                if self.is_fed(link) {
+                    let retired = self
+                        .topics
+                        .iter()
+                        .filter(|it| it.1.guards.values().any(|it| it.retirement.is_some()));
+                    self.tell(link, &Vec::from_iter(retired.map(|it| *it.0)), true);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Sends the adverts and guards that a neighbour lacks.
+    fn tell(&mut self, link: LinkId, keys: &[PubKey], with_retirements: bool) {
+        let mut message = Topics { guards: Vec::new(), topics: Vec::new() };
+        for key in keys {
+            let mut others = self.neighbours.iter().filter(|(other, _)| **other != link);
+            let is_elsewhere =
+                others.any(|(_, it)| it.edges.get(key).is_some_and(|edge| edge.has_heard));
+            let topic = self.topics.get(key).filter(|topic| topic.is_here() || is_elsewhere);
+            let (Some(topic), Some(neighbour)) = (topic, self.neighbours.get_mut(&link)) else {
+                continue;
+            };
+            let edge = neighbour.edges.entry(*key).or_default();
+            for guard in topic.guards.values() {
+                let retirement = guard.retirement.filter(|_| with_retirements);
+                if edge
+                    .guards
+                    .get(&guard.key)
+                    .is_none_or(|is_retired| !is_retired && retirement.is_some())
+                {
+                    edge.guards.insert(guard.key, retirement.is_some());
+                    message.guards.push(Guard { retirement, ..*guard });
+                }
+            }
+            if !topic.is_dropped() && !std::mem::replace(&mut edge.has_told, true) {
+                message.topics.push(*key);
+            }
+            if message.guards.len().max(message.topics.len()) >= MAX_GUARDS_PER_REQUEST - 1 {
+                let (guards, topics) =
+                    (std::mem::take(&mut message.guards), std::mem::take(&mut message.topics));
+                self.send(link, Message::Topics(Topics { guards, topics }));
+            }
+        }
+        if !message.guards.is_empty() || !message.topics.is_empty() {
+            self.send(link, Message::Topics(message));
+        }
+    }
+
+    async fn choose_subscription<L: Log>(
+        &mut self,
+        log: &mut L,
+        link: LinkId,
+        key: PubKey,
+    ) -> Result<(), L::Error> {
+        let others = self.neighbours.iter().filter(|(other, _)| **other != link);
+        let relayed = others.filter_map(|(_, it)| {
+            Some(it.edges.get(&key)?.feed.as_ref()?.distance.saturating_add(1))
+        });
+        let distance = match self.topics.get(&key).filter(|topic| !topic.is_dropped()) {
+            Some(topic) if topic.is_wanted || self.settings.wants_all => Some(0),
+            Some(_) => relayed.min().filter(|&distance| distance <= MAX_DISTANCE),
+            None => None,
+        };
+        let now = self.now;
+        let Some(edge) = self.edge(link, &key).filter(|edge| edge.has_heard) else { return Ok(()) };
+        edge.not_before.take_if(|at| *at <= now);
+        match distance.filter(|_| edge.not_before.is_none()) {
+            Some(distance) => self.subscribe(log, link, key, distance).await?,
+            None => self.unsubscribe(link, key),
+        }
+        Ok(())
+    }
+}
