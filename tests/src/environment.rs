@@ -72,3 +72,10 @@ pub fn wait_until(what: &str, mut check: impl FnMut() -> bool) {
         std::thread::sleep((start.elapsed() / 20).min(Duration::from_millis(25)));
     }
 }
+
+/// For plain HTTP.
+pub fn http_client() -> reqwest::Client {
+    #[allow(deprecated, reason = "ring has no post-quantum key exchange")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    reqwest::Client::builder().no_proxy().tls_certs_only([]).build().unwrap()
+}

@@ -18,7 +18,7 @@ mod user;
 
 pub use broker::{BACKEND_VARIABLES, Broker, BrokerSetup, COLLECT_AT_ONCE};
 pub use disk::Disk;
-pub use environment::{binary, free_port, program, skip, vectors, wait_until};
+pub use environment::{binary, free_port, http_client, program, skip, vectors, wait_until};
 pub use postgres::{DATABASE_PASSWORD, Postgres, sql};
 pub use process::Process;
 pub use proxy::{Proxy, Weather};

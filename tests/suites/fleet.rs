@@ -61,7 +61,7 @@ async fn replicas_that_start_together_serve_one_community() {
         replicas[2].port(),
         block.id()
     );
-    let http = reqwest::Client::builder().no_proxy().build().unwrap();
+    let http = lofleet_tests::http_client();
     let get = || http.get(&url).bearer_auth(&writers[1].token).send();
     assert_eq!(&get().await.unwrap().bytes().await.unwrap(), block.bytes());
     replicas[0].admin_client().remove_member(user.public()).await.unwrap();

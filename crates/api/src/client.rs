@@ -45,9 +45,13 @@ impl Http {
     }
 
     async fn send(&self, call: AdminCall) -> Result<AdminReply, Box<dyn Error + Send + Sync>> {
+        // This is plain HTTP, but reqwest wants a provider, and would load the system's authorities.
+        #[allow(deprecated, reason = "ring has no post-quantum key exchange")]
+        let _ = rustls::crypto::ring::default_provider().install_default();
         // The token must not pass through a proxy that the environment names for other traffic.
         let client = reqwest::Client::builder().no_proxy().connect_timeout(CONNECT_TIMEOUT);
         let response = client
+            .tls_certs_only([])
             .timeout(CALL_TIMEOUT)
             .redirect(reqwest::redirect::Policy::none())
             .build()?

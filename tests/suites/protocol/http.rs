@@ -10,7 +10,7 @@ impl Scene {
     pub(super) fn http(&self, method: Method, session: &Session, block: Digest) -> RequestBuilder {
         let (port, overlay) = (self.broker.port(), session.overlay);
         let url = format!("http://127.0.0.1:{port}/v0/overlays/{overlay}/blocks/{block}");
-        let request = reqwest::Client::builder().no_proxy().build().unwrap().request(method, url);
+        let request = lofleet_tests::http_client().request(method, url);
         request.bearer_auth(&session.token)
     }
 }
