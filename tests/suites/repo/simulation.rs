@@ -33,7 +33,7 @@ struct Written {
     author: usize,
     label: String,
     is_key: bool,
-    /// Those whom its author knew to be revoked.
+    /// The others whom its author knew to be revoked.
     kept_from: BTreeSet<usize>,
 }
 
@@ -152,7 +152,8 @@ impl World {
             true => Document::open(&main, "doc").await.unwrap().set(&label, "set").await.is_ok(),
             false => went(main.writer().commit(label.clone(), &[]).await).is_some(),
         };
-        let kept_from = &BTreeSet::from_iter(0..REPLICAS) - &self.members(author).await;
+        let others = BTreeSet::from_iter((0..REPLICAS).filter(|&other| other != author));
+        let kept_from = &others - &self.members(author).await;
         self.written.extend(is_written.then_some(Written { author, label, is_key, kept_from }));
     }
 
