@@ -2,6 +2,7 @@
 //!
 //! The same API answers an admin who has logged in on the client port.
 
+mod hosted;
 mod jobs;
 mod members;
 mod space;
@@ -45,6 +46,9 @@ fn api() -> Router<Arc<Context>> {
         .route(routes::USAGE, get(space::usage))
         .route(&format!("{}/{{id}}", routes::OVERLAYS), delete(space::erase))
         .route(&format!("{}/{{id}}/quota", routes::OVERLAYS), put(space::set_overlay_quota))
+        .route(routes::HOSTED, get(hosted::list).post(hosted::add))
+        .route(&format!("{}/{{id}}", routes::HOSTED), delete(hosted::remove))
+        .route(&format!("{}/{{id}}", routes::GLOBAL), get(hosted::find))
         .route(routes::SCRUB, get(jobs::last_scrub).post(jobs::scrub))
         .route(routes::BACKUP, get(jobs::last_backup).post(jobs::back_up))
 }
@@ -95,6 +99,7 @@ async fn ready(State(context): Shared) -> Response {
 
 async fn metrics(State(context): Shared) -> impl IntoResponse {
     context.metrics.members.set(context.store.directory().accounts.len() as i64);
+    context.federation.measure();
     ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], context.metrics.render())
 }
 
@@ -104,6 +109,7 @@ async fn status(State(context): Shared) -> Outcome<Json<Status>> {
         key: context.keypair.public(),
         version: env!("CARGO_PKG_VERSION").into(),
         urls: context.urls.iter().map(ToString::to_string).collect(),
+        peers: context.federation.own_peers(),
         members: accounts.len() as u64,
         admins: accounts.values().filter(|account| account.role == Role::Admin).count() as u64,
     }))

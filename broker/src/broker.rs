@@ -17,8 +17,9 @@ use tokio_util::task::TaskTracker;
 
 use crate::budget::Budgets;
 use crate::context::Context;
-use crate::hub::Hub;
+use crate::federation::{Federation, Parts};
 use crate::metrics::Metrics;
+use crate::observers::Observers;
 use crate::tls::{Tls, TlsError};
 use crate::verifier::Verifier;
 use crate::{admin, http, listener, storage};
@@ -45,6 +46,8 @@ pub enum StartError {
     #[error(transparent)]
     Tls(#[from] TlsError),
     #[error(transparent)]
+    Swarm(#[from] lofleet_swarm::StartError),
+    #[error(transparent)]
     Open(#[from] OpenError),
     #[error(transparent)]
     Store(#[from] Failure),
@@ -70,16 +73,19 @@ impl Broker {
         let (clients, address) = listen(config.listen, "--listen")?;
         let (admins, admin_address) = listen(config.admin_listen, "--admin-listen")?;
 
-        let (registry, hub, mut tasks) =
-            (Registry::new(), Arc::new(Hub::default()), JoinSet::new());
-        let (store, secret) = storage::open(&config, hub.clone(), &registry, &mut tasks).await?;
+        let (registry, observers, mut tasks) =
+            (Registry::new(), Arc::new(Observers::default()), JoinSet::new());
+        let (hub, hosts) = (observers.hub.clone(), observers.hosts.clone());
+        let (store, secret) = storage::open(&config, observers, &registry, &mut tasks).await?;
         for (keys, role) in [(&config.admins, Role::Admin), (&config.members, Role::Member)] {
             for &key in keys {
                 store.enrol(key, "", role).await?;
             }
         }
+        let (verifier, key) = (Verifier::start(store.clone(), &mut tasks), secret.broker_keypair());
+        let parts = Parts { store: store.clone(), verifier: verifier.clone(), hosts, key };
         let context = Arc::new(Context {
-            verifier: Verifier::start(store.clone(), &mut tasks),
+            federation: Federation::start(&config, parts, &registry, &mut tasks).await?,
             keypair: secret.broker_keypair(),
             token_key: secret.login_token_key(),
             urls: urls(&config, address),
@@ -90,6 +96,7 @@ impl Broker {
             joins: Default::default(),
             draining: CancellationToken::new(),
             connections: TaskTracker::new(),
+            verifier,
             store,
             hub,
         });
@@ -131,6 +138,7 @@ impl Broker {
         if tokio::time::timeout(DRAIN_DEADLINE, self.context.connections.wait()).await.is_err() {
             tracing::warn!("some connections did not finish in time");
         }
+        self.context.federation.stop().await;
         self.tasks.shutdown().await;
         let _ = tokio::time::timeout(Duration::from_secs(2), self.context.store.close()).await;
         Ok(())

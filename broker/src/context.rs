@@ -9,6 +9,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::budget::Budgets;
+use crate::federation::Federation;
 use crate::hub::Hub;
 use crate::joins::Joins;
 use crate::metrics::Metrics;
@@ -18,6 +19,7 @@ use crate::verifier::Verifier;
 pub(crate) struct Context {
     pub(crate) store: Store,
     pub(crate) hub: Arc<Hub>,
+    pub(crate) federation: Arc<Federation>,
     pub(crate) verifier: Verifier,
     pub(crate) budgets: Budgets,
     pub(crate) joins: Joins,

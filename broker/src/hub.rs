@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use lofleet_store::{Appended, Failure, Observer, ReadError, Store, Topic, TopicId};
+use lofleet_store::{Appended, Failure, ReadError, Store, Topic, TopicId};
 use lofleet_wire::{BrokerMessage, BrokerOverlayPayload, Cursor, Delivery, Event, Raw, Wire};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -79,8 +79,8 @@ pub(crate) struct Hub {
     work: Notify,
 }
 
-impl Observer for Hub {
-    fn appended(&self, run: Appended) {
+impl Hub {
+    pub(crate) fn handle_appended(&self, run: Appended) {
         let bytes: usize = run.events.iter().map(Bytes::len).sum();
         if run.events.len() > 1 && bytes > MAX_DELIVERY_BYTES {
             return self.mark_stale(run.topic.id());
@@ -88,18 +88,12 @@ impl Observer for Hub {
         self.broadcast(&Batch::new(run));
     }
 
-    fn grew(&self, topic: TopicId) {
+    pub(crate) fn handle_growth(&self, topic: TopicId) {
         if self.topics.lock().contains_key(&topic) {
             self.mark_stale(topic);
         }
     }
-}
 
-fn key_of(subscriber: &Arc<Subscriber>) -> usize {
-    Arc::as_ptr(subscriber).addr()
-}
-
-impl Hub {
     /// `end` is where the log ended a moment ago.
     pub(crate) fn add(&self, topic: Topic, subscriber: &Arc<Subscriber>, end: Cursor) {
         let mut topics = self.topics.lock();
@@ -191,4 +185,8 @@ impl Hub {
         }
         Ok(())
     }
+}
+
+fn key_of(subscriber: &Arc<Subscriber>) -> usize {
+    Arc::as_ptr(subscriber).addr()
 }

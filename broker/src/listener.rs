@@ -56,7 +56,7 @@ pub(crate) fn most_connections(wanted: usize) -> usize {
     wanted.min(fit)
 }
 
-async fn accept(listener: &TcpListener) -> TcpStream {
+pub(crate) async fn accept(listener: &TcpListener) -> TcpStream {
     loop {
         match listener.accept().await {
             Ok((stream, _)) => {

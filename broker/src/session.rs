@@ -17,7 +17,6 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use lofleet_store::Overlay;
 use lofleet_wire::limits::{
     MAX_BYTES_IN_FLIGHT, MAX_LOGIN_MESSAGE_BYTES, MAX_MESSAGE_BYTES, MAX_REQUESTS_IN_FLIGHT,
 };
@@ -50,7 +49,7 @@ struct Session {
     login: Login,
     /// What changes to devices are signed for, in version 1.
     hello: Option<ServerHelloV1>,
-    joined: HashMap<Digest, Overlay>,
+    joined: HashMap<Digest, overlay::Joined>,
     subscriber: Arc<Subscriber>,
     /// Each request takes at least an equal share, so this bounds both their bytes and their count.
     in_flight: Pool,

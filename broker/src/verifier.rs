@@ -25,7 +25,8 @@ struct Job {
     queued: oneshot::Sender<Option<Committing>>,
 }
 
-/// Its queue is bounded by the budget for incoming messages.
+/// Its queue is bounded by the budgets for incoming messages.
+#[derive(Clone)]
 pub(crate) struct Verifier(mpsc::UnboundedSender<Job>);
 
 impl Verifier {
@@ -88,7 +89,7 @@ fn verify(jobs: Vec<Job>) -> impl Iterator<Item = (Job, bool)> {
     jobs.into_iter().zip(batch.verify(&mut rand::rng()))
 }
 
-fn check_shape(event: &Raw<Event>) -> Outcome<()> {
+pub(crate) fn check_shape(event: &Raw<Event>) -> Outcome<()> {
     let Event::V1(signed) = &**event else {
         let size = event.first_block().map_or(0, |block| block.bytes().len());
         return within(size, MAX_BLOCK_BYTES, "bytes in a block");

@@ -26,6 +26,7 @@ pub(super) async fn usage(State(context): Shared) -> Outcome<Json<Usage>> {
         match payer {
             Payer::Member(key) => {
                 let name = directory.accounts.get(&key).map(|account| account.name.clone());
+                let name = name.or((key == lofleet_store::PEERS).then(|| "(peers)".into()));
                 members.push(MemberUsage { key, name, bytes, quota });
             }
             Payer::Overlay(id) => overlays.push(OverlayUsage { id, bytes, quota }),

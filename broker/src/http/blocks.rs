@@ -80,7 +80,8 @@ pub(super) async fn get(
     let answer = async {
         let Target { allowance, overlay, id, .. } =
             Target::of(&context, &ticket, &headers, &path).await?;
-        let found = context.store.find(overlay, id).await?.ok_or_else(|| Refusal::no_block(id))?;
+        let found =
+            context.federation.find(overlay, id).await?.ok_or_else(|| Refusal::no_block(id))?;
         let (size, etag) = (found.size(), format!("\"{id}\""));
         let wanted = range::wanted(&headers, &etag, size);
         let etag = [(header::ETAG, etag)];

@@ -30,8 +30,8 @@ impl Peer {
 
     /// Waits for room, and reads a block into it.
     pub(super) async fn load(&self, overlay: Overlay, id: Digest) -> Outcome<Option<Loaded>> {
-        let store = &self.context.store;
-        let Some(found) = store.find(overlay, id).await? else { return Ok(None) };
+        let Context { store, federation, .. } = &*self.context;
+        let Some(found) = federation.find(overlay, id).await? else { return Ok(None) };
         let room = self.room_for(found.size()).await?;
         let block = Raw::from_bytes(store.read(found).await?);
         let block = block.map_err(|error| Refusal::new(ResultCode::OBJECT_UNPARSABLE, error))?;

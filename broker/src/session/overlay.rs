@@ -1,16 +1,23 @@
 //! Joining overlays, and the dispatch of requests within them.
 
-use lofleet_store::{Author, Store};
+use lofleet_store::{Author, Overlay, Sponsor, Store};
 use lofleet_wire::limits::{MAX_GUARDS_PER_REQUEST, MAX_OVERLAYS_PER_CONNECTION};
 use lofleet_wire::{
-    BrokerOverlayResult, Digest, Guard, Guards, IdOnly, Keypair, OverlayOp, OverlayStatus,
-    ResultCode, SymKey, TopicSub, Wire,
+    BrokerOverlayResult, Digest, Federate, Guard, Guards, IdOnly, Keypair, OverlayOp,
+    OverlayStatus, PrivKey, ResultCode, SymKey, TopicSub, Wire,
 };
 
 use super::reply::{Answer, Reply};
 use super::{Session, blocks, history};
 use crate::login::Version;
 use crate::refusal::{Outcome, Refusal, within};
+
+#[derive(Clone, Copy)]
+pub(super) struct Joined {
+    overlay: Overlay,
+    /// What it takes to federate the overlay.
+    seed: PrivKey,
+}
 
 pub(super) fn label(op: &OverlayOp) -> &'static str {
     match op {
@@ -35,6 +42,7 @@ pub(super) fn label(op: &OverlayOp) -> &'static str {
         OverlayOp::BlocksMissing(_) => "blocks_missing",
         OverlayOp::Guard(_) => "guard",
         OverlayOp::Retire(_) => "retire",
+        OverlayOp::Federate(_) => "federate",
     }
 }
 
@@ -52,7 +60,10 @@ impl Session {
             }
             (OverlayOp::OverlayLeave(_), _) => reply.send(self.leave(name).await.map(|()| None)),
             (_, None) => reply.send(Err(Refusal::not_joined())),
-            (op, Some(&overlay)) => {
+            (OverlayOp::Federate(request), Some(&joined)) if self.peer.version == Version::V1 => {
+                reply.send(self.federate(joined, request).await);
+            }
+            (op, Some(&Joined { overlay, .. })) => {
                 let author = self.peer.context.store.author(self.login.user, overlay);
                 self.handle_joined(author, op, reply).await;
             }
@@ -72,6 +83,7 @@ impl Session {
             {
                 reply.send(Err(needs_version_1()));
             }
+            OverlayOp::Federate(_) => reply.send(Err(needs_version_1())),
             OverlayOp::OverlayConnect(_)
             | OverlayOp::OverlayJoin(_)
             | OverlayOp::OverlayStatus(_)
@@ -133,7 +145,8 @@ impl Session {
 
     /// Leaving twice is harmless.
     async fn leave(&mut self, name: Digest) -> Outcome<()> {
-        let (context, Some(&overlay)) = (&self.peer.context, self.joined.get(&name)) else {
+        let (context, Some(&Joined { overlay, .. })) = (&self.peer.context, self.joined.get(&name))
+        else {
             return Ok(());
         };
         context.joins.leave(&context.store, &self.login, overlay).await?;
@@ -145,19 +158,42 @@ impl Session {
     /// Any secret is accepted, and leads to the storage of those who gave the same one.
     async fn join(&mut self, name: Digest, secret: &SymKey) -> Outcome<Answer> {
         let context = self.peer.context.clone();
-        let overlay = context.store.overlay(name, &Keypair::of_overlay(&name, secret).public());
+        let key = Keypair::of_overlay(&name, secret);
+        let overlay = context.store.overlay(name, &key.public());
         match self.joined.get(&name) {
-            Some(&joined) if joined == overlay => return Ok(None),
-            Some(&joined) => self.stop_following_all(joined),
+            Some(joined) if joined.overlay == overlay => return Ok(self.peers_of(overlay)),
+            Some(joined) => self.stop_following_all(joined.overlay),
             None => within(
                 self.joined.len() + 1,
                 MAX_OVERLAYS_PER_CONNECTION,
                 "overlays on a connection",
             )?,
         }
-        self.joined.insert(name, overlay);
+        self.joined.insert(name, Joined { overlay, seed: key.seed() });
         context.joins.record(&context.store, &self.login, overlay).await;
-        Ok(None)
+        if self.peer.version == Version::V1 {
+            context.federation.handle_join(self.login.user, overlay, &key).await;
+        }
+        Ok(self.peers_of(overlay))
+    }
+
+    async fn federate(
+        &self,
+        Joined { overlay, seed }: Joined,
+        request: Federate,
+    ) -> Outcome<Answer> {
+        let (context, user) = (&self.peer.context, self.login.user);
+        if request.is_wanted {
+            context.federation.host_for(user, overlay.name, seed, request.peers).await?;
+        } else {
+            context.store.unhost(overlay.name, Some(Sponsor::Member(user))).await?;
+        }
+        Ok(self.peers_of(overlay))
+    }
+
+    fn peers_of(&self, overlay: Overlay) -> Answer {
+        let peers = self.peer.context.federation.peers_of(overlay);
+        peers.filter(|_| self.peer.version == Version::V1).map(BrokerOverlayResult::Peers)
     }
 }
 

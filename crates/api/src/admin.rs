@@ -1,6 +1,6 @@
 //! The JSON bodies of the admin API, and its routes.
 
-use lofleet_wire::{Digest, PubKey};
+use lofleet_wire::{Digest, Peer, PubKey};
 use serde::{Deserialize, Serialize};
 
 pub mod routes {
@@ -10,6 +10,8 @@ pub mod routes {
     pub const INVITATIONS: &str = "/admin/v0/invitations";
     pub const USAGE: &str = "/admin/v0/usage";
     pub const OVERLAYS: &str = "/admin/v0/overlays";
+    pub const HOSTED: &str = "/admin/v0/hosted";
+    pub const GLOBAL: &str = "/admin/v0/global";
     pub const SCRUB: &str = "/admin/v0/scrub";
     pub const BACKUP: &str = "/admin/v0/backup";
 }
@@ -21,6 +23,9 @@ pub struct Status {
     pub version: String,
     /// The addresses that invitations list.
     pub urls: Vec<String>,
+    /// Where other brokers dial this one.
+    #[serde(default)]
+    pub peers: Vec<Peer>,
     /// All members, admins included.
     pub members: u64,
     pub admins: u64,

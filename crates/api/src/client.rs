@@ -3,13 +3,13 @@
 use std::error::Error;
 use std::time::Duration;
 
-use lofleet_wire::{AdminCall, AdminReply, Bytes, Digest, PubKey};
+use lofleet_wire::{AdminCall, AdminReply, Bytes, Digest, Peer, PubKey};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::{
-    Account, CopyReport, Erased, ErrorBody, IssuedInvitation, Member, NewBackup, NewInvitation,
-    OpenInvitation, Quota, Run, ScrubReport, Secret, Status, Usage, routes,
+    Account, CopyReport, Erased, ErrorBody, Hosted, IssuedInvitation, Member, NewBackup, NewHosted,
+    NewInvitation, OpenInvitation, Quota, Run, ScrubReport, Secret, Status, Usage, routes,
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -136,6 +136,25 @@ impl<T: Transport> AdminClient<T> {
     /// Drops an overlay's events, and everyone's holds in it. Call it until it is done.
     pub async fn erase_overlay(&self, id: Digest) -> Result<Erased, AdminError> {
         self.call("DELETE", &format!("{}/{id}", routes::OVERLAYS), Bytes::new()).await
+    }
+
+    pub async fn hosted(&self) -> Result<Vec<Hosted>, AdminError> {
+        self.call("GET", routes::HOSTED, Bytes::new()).await
+    }
+
+    /// Shares an overlay with other brokers, or replaces the settings that an admin gave it.
+    pub async fn host(&self, new: &NewHosted) -> Result<(), AdminError> {
+        self.call("POST", routes::HOSTED, json(new)?).await
+    }
+
+    /// Stops sharing an overlay, whoever asked for it. Its data stays.
+    pub async fn unhost(&self, id: Digest) -> Result<(), AdminError> {
+        self.call("DELETE", &format!("{}/{id}", routes::HOSTED), Bytes::new()).await
+    }
+
+    /// The brokers that the global overlay knows to have an overlay.
+    pub async fn find_overlay(&self, id: Digest) -> Result<Vec<Peer>, AdminError> {
+        self.call("GET", &format!("{}/{id}", routes::GLOBAL), Bytes::new()).await
     }
 
     pub async fn start_scrub(&self) -> Result<Run<ScrubReport>, AdminError> {

@@ -21,6 +21,7 @@ pub struct BrokerConfig {
     pub tls: Option<TlsFiles>,
     /// The addresses that clients dial. Invitations list them in this order.
     pub public_urls: Vec<BrokerUrl>,
+    pub peers: crate::PeerConfig,
     pub limits: Limits,
     pub collect_interval: Duration,
     /// How long a pack that nothing needs is kept.

@@ -5,10 +5,12 @@ mod admin;
 mod care;
 mod client;
 mod config;
+mod federation;
 mod secret;
 
 pub use admin::*;
 pub use care::*;
 pub use client::{AdminClient, AdminError, Http, Transport};
 pub use config::{BrokerConfig, Limits, S3Config, S3Credentials, StorageConfig, TlsFiles};
+pub use federation::*;
 pub use secret::{Secret, SecretFileError};

@@ -3,6 +3,7 @@
 mod care;
 mod location;
 mod members;
+mod overlay;
 mod route;
 mod space;
 
@@ -29,6 +30,9 @@ enum Command {
     Members(members::Command),
     #[command(flatten)]
     Space(space::Command),
+    /// Share overlays with other communities
+    #[command(subcommand)]
+    Overlay(overlay::Command),
     #[command(flatten)]
     Care(Box<care::Command>),
 }
@@ -40,6 +44,9 @@ pub(crate) async fn run(Args { place, command }: Args, global: &Global) -> anyho
         }
         Command::Space(command) => {
             space::run(command, &route::client(&place, global)?, global).await
+        }
+        Command::Overlay(command) => {
+            overlay::run(command, &route::client(&place, global)?, global).await
         }
         Command::Care(command) => care::run(*command, &place, global).await,
     }

@@ -11,6 +11,7 @@ use lofleet_broker::Broker;
 use lofleet_wire::{BrokerUrl, PubKey};
 use tokio::signal::unix::{SignalKind, signal};
 
+use crate::peers::Peers;
 use crate::storage::{Place, Services};
 use crate::{output, values};
 
@@ -67,6 +68,8 @@ pub(crate) struct Args {
     #[arg(long, env = "LOFLEET_COLLECT_GRACE", value_name = "TIME", default_value = "1h")]
     #[arg(value_parser = values::duration)]
     collect_grace: Duration,
+    #[command(flatten)]
+    peers: Peers,
 }
 
 impl Args {
@@ -79,6 +82,7 @@ impl Args {
             members: self.member,
             tls: self.tls_cert.zip(self.tls_key).map(|(cert, key)| TlsFiles { cert, key }),
             public_urls: self.public_url,
+            peers: self.peers.config(),
             limits: Limits {
                 member_quota: self.member_quota,
                 overlay_quota: self.overlay_quota,

@@ -5,6 +5,7 @@ mod broker;
 mod member;
 mod operator;
 mod output;
+mod peers;
 mod storage;
 mod values;
 

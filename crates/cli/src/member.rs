@@ -3,6 +3,7 @@
 mod device;
 mod doc;
 mod exchange;
+mod federate;
 mod files;
 mod repo;
 mod secrets;

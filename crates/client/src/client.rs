@@ -68,6 +68,9 @@ impl Client {
     /// Takes the keys from a link that [`Repository::invite`] made for this user; the content comes
     /// with the first sync. `name` defaults to the inviter's. Joining again is harmless.
     ///
+    /// If the repository is federated and the user has logged in only elsewhere, it goes on the broker
+    /// of their latest login, which is asked to join its overlay.
+    ///
     /// A link is sealed to the user's own key, so with several devices [`Self::unlock`] comes first.
     pub async fn join(
         &self,
@@ -79,7 +82,7 @@ impl Client {
             Link::open(link, &own).map_err(|error| RepositoryError::BadLink(error.into()))?;
         let name = name.unwrap_or(&link.ticket.name).to_owned();
         let join = move |tx: &mut Tx| {
-            let repo = tickets::take(tx, &link.ticket, &name)?;
+            let repo = tickets::take_link(tx, link.ticket, &name)?;
             user_repo::record_repo(tx, &repo)?;
             Ok::<_, RepositoryError>(repo)
         };

@@ -26,6 +26,7 @@
 //! | Refuse changes that break the application's rules | [`Branch::validated_by`] |
 //! | Share | [`Repository::invite`], [`Client::join`], [`Repository::revoke`] |
 //! | Divide a repository | [`Repository::create_branch`], [`Repository::create_private_branch`] |
+//! | Reach other communities | [`Repository::federate`] |
 //! | Drop history | [`Repository::compact`] |
 //! | Use several devices | [`Client::set_up_devices`], [`Client::pair`], [`Client::recover`] |
 
@@ -60,7 +61,7 @@ pub use error::{
 };
 pub use file::{FileContent, FileRef};
 pub use lofleet_repo::Role;
-pub use lofleet_wire::{BrokerUrl, Bytes, CommitType, Digest, Invitation, PubKey};
+pub use lofleet_wire::{BrokerUrl, Bytes, CommitType, Digest, Invitation, Peer, PubKey};
 pub use login::Broker;
 #[doc(hidden)]
 pub use login::admin_call;

@@ -12,6 +12,7 @@ pub(crate) mod epochs;
 pub(crate) mod ingest;
 pub(crate) mod keyring;
 pub(crate) mod outbox;
+pub(crate) mod peers;
 pub(crate) mod purge;
 pub(crate) mod repos;
 pub(crate) mod segments;

@@ -4,6 +4,7 @@
 //! after a lost connection an exchange simply starts again and finds less to do.
 
 mod download;
+mod federate;
 mod follow;
 mod guard;
 mod publish;

@@ -3,7 +3,7 @@
 //! A [`Router`] keeps one overlay's topics in step with its neighbours, and its [`Membership`]
 //! chooses those neighbours. [`Global`] finds brokers for the overlays that want to be found. None of
 //! them does I/O or reads a clock: the caller passes the time, sends what they put out, and supplies
-//! a [`Log`]. `docs/federation.md` describes the protocol.
+//! a [`Log`]. `docs/routing.md` describes the protocol.
 //!
 //! Events spread as in Plumtree (Leitão, Pereira and Rodrigues, "Epidemic Broadcast Trees", 2007):
 //! whole along a tree of links, and as ids along the rest. What a link carries is the sender's log

@@ -2,7 +2,7 @@
 
 use lofleet_wire::text::{self, TextError};
 use lofleet_wire::{
-    BrokerUrl, DecodeError, Digest, Keypair, PubKey, Sig, SymKey, Wire, record, versioned,
+    BrokerUrl, DecodeError, Digest, Keypair, Peer, PubKey, Sig, SymKey, Wire, record, versioned,
 };
 use rand::CryptoRng;
 
@@ -52,6 +52,8 @@ record! {
         pub genesis: Digest,
         pub access: Vec<Access>,
         pub brokers: Vec<BrokerHint>,
+        /// Where another community's broker can join the overlay.
+        pub peers: Vec<Peer>,
     }
 
     /// What a link holds.

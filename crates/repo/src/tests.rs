@@ -276,6 +276,7 @@ fn a_link_opens_for_its_recipient_alone_and_only_if_its_inviter_signed() {
         genesis: f.access.keys.id(),
         access: vec![f.access],
         brokers: Vec::new(),
+        peers: Vec::new(),
     };
     let link = Link { signer: f.owner.public(), ticket };
     let text = link.clone().seal(&f.owner, &guest.public(), rng).unwrap();

@@ -50,6 +50,7 @@ CREATE TABLE subscriptions (
     topic BLOB NOT NULL,
     PRIMARY KEY (account, overlay, topic)
 ) WITHOUT ROWID;
+CREATE INDEX subscriptions_by_overlay ON subscriptions (overlay, topic);
 
 CREATE TABLE invitations (
     code_hash BLOB PRIMARY KEY,
@@ -115,7 +116,9 @@ CREATE TABLE guards (
     overlay BIGINT NOT NULL,
     topic BIGINT NOT NULL,
     key BLOB NOT NULL,
-    is_retired BIGINT NOT NULL,
+    topic_key BLOB NOT NULL,
+    -- Its signature, or empty while it stands.
+    retirement BLOB NOT NULL,
     payer BIGINT NOT NULL,
     PRIMARY KEY (overlay, topic, key)
 ) WITHOUT ROWID;
@@ -173,3 +176,39 @@ CREATE TABLE orphans (
     block BLOB NOT NULL,
     PRIMARY KEY (overlay, block)
 ) WITHOUT ROWID;
+
+-- Who asked for an overlay to be shared with other brokers. The request is sealed.
+CREATE TABLE hostings (
+    overlay BIGINT NOT NULL,
+    sponsor BLOB NOT NULL,
+    request BLOB NOT NULL,
+    PRIMARY KEY (overlay, sponsor)
+) WITHOUT ROWID;
+
+-- The brokers that are known to have an overlay.
+CREATE TABLE neighbours (overlay BIGINT PRIMARY KEY, peers BLOB NOT NULL);
+
+-- How far each peer's log of a topic has been taken in.
+CREATE TABLE places (
+    topic BIGINT NOT NULL,
+    peer BLOB NOT NULL,
+    saved BIGINT NOT NULL,
+    place BLOB NOT NULL,
+    PRIMARY KEY (topic, peer)
+) WITHOUT ROWID;
+
+-- Objects that peers' events need, until they are here whole.
+CREATE TABLE wants (
+    overlay BIGINT NOT NULL,
+    block BLOB NOT NULL,
+    topic BLOB NOT NULL,
+    origin BLOB NOT NULL,
+    expiry BIGINT NOT NULL,
+    failures BIGINT NOT NULL,
+    due BIGINT NOT NULL,
+    PRIMARY KEY (overlay, block, topic)
+) WITHOUT ROWID;
+CREATE INDEX wants_by_due ON wants (overlay, due);
+
+-- The state of each replica's links, as JSON.
+CREATE TABLE reports (replica BIGINT PRIMARY KEY, expires BIGINT NOT NULL, report TEXT NOT NULL);

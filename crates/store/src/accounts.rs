@@ -9,7 +9,7 @@ use lofleet_wire::PubKey;
 use lofleet_wire::limits::MAX_DEVICES;
 
 use crate::sql::{Connection, query, values};
-use crate::{Failure, Role, Store, WriteError};
+use crate::{Failure, Role, Store, WriteError, hosting};
 
 /// An entry of the declared list.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -110,5 +110,6 @@ async fn close_if_roleless(transaction: &mut Connection, keys: Vec<PubKey>) -> R
     let close = "UPDATE accounts SET generation = generation + 1 \
                  WHERE key IN {list} AND direct_role + listed_role = 0 RETURNING key";
     let closed: Vec<PubKey> = transaction.all(query!(close).list(keys)).await?;
+    hosting::withdraw(transaction, &closed).await?;
     transaction.run(query!("DELETE FROM devices WHERE account IN {list}").list(closed)).await
 }

@@ -29,13 +29,20 @@ enum Source {
     Pack(Slot),
     /// Its size. The bytes are not kept, since the caller may have to wait for room.
     Event(usize),
+    Elsewhere(Bytes),
 }
 
 impl Found {
+    /// A block that the caller has from a peer, and has checked.
+    pub fn elsewhere(overlay: Overlay, id: Digest, block: Bytes) -> Self {
+        Self { overlay, id, source: Source::Elsewhere(block) }
+    }
+
     pub fn size(&self) -> usize {
         match &self.source {
             Source::Pack(slot) => slot.size as usize,
             Source::Event(size) => *size,
+            Source::Elsewhere(block) => block.len(),
         }
     }
 }
@@ -76,6 +83,7 @@ impl Store {
     pub async fn read(&self, Found { overlay, id, source }: Found) -> Result<Bytes, ReadError> {
         let slot = match source {
             Source::Pack(slot) => slot,
+            Source::Elsewhere(block) => return Ok(block),
             Source::Event(_) => {
                 let block =
                     Box::pin(self.in_log(overlay, id)).await?.ok_or(ReadError::NotFound(id))?;

@@ -10,14 +10,14 @@ pub(crate) mod packs;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use lofleet_wire::{Block, Bytes, Cursor, Digest, Event, Raw, limits};
+use lofleet_wire::{Block, Bytes, Cursor, Digest, Event, PubKey, Raw, limits};
 use tokio::sync::{mpsc, oneshot};
 
 use crate::joins::{self, Join};
 use crate::ledger::Ledger;
 use crate::packer::Uploaded;
 use crate::store::Inner;
-use crate::{Author, Failure, Topic, TopicId, WriteError, notices};
+use crate::{Author, Failure, Overlay, Topic, TopicId, WriteError, notices};
 
 const MAX_BATCH_WEIGHT: usize = limits::MAX_IDS_PER_REQUEST;
 /// A lone small write is committed on this task's own thread, if the last one took no longer.
@@ -44,6 +44,10 @@ pub trait Observer: Send + Sync {
 
     /// Another replica has appended to this topic's log.
     fn grew(&self, topic: TopicId);
+
+    /// Any replica has changed the logs of these topics of a hosted overlay, or else its guards,
+    /// subscriptions or wants.
+    fn changed(&self, overlay: Overlay, topics: Option<&[PubKey]>);
 }
 
 pub(crate) struct Put {
@@ -167,6 +171,9 @@ impl Batch {
                 send(puts, committed.puts);
                 send(events, committed.events);
                 send(joins, std::iter::repeat(Ok(())));
+                for (overlay, topics) in notices::hosted_topics(store, &committed.appended) {
+                    store.observer.changed(overlay, Some(&topics));
+                }
                 // The task that was woken last runs first.
                 committed.appended.into_iter().for_each(|log| store.observer.appended(log));
             }

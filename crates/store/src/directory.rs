@@ -1,4 +1,4 @@
-//! The [`Directory`] of accounts, which every replica keeps in memory.
+//! The [`Directory`] of accounts, quotas and hosted overlays, which every replica keeps in memory.
 //!
 //! Each change raises a counter in the same transaction. That row is also the lock that orders
 //! changes, and a replica loads the directory again when the counter differs from its own.
@@ -6,11 +6,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use lofleet_wire::PubKey;
+use lofleet_wire::{PubKey, SymKey};
 use tokio::sync::watch;
 
 use crate::sql::{Connection, query};
-use crate::{Failure, Payer, Store, notices};
+use crate::{Failure, Hosting, Overlay, Payer, Store, hosting, notices};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Role {
@@ -44,6 +44,17 @@ pub struct Directory {
     version: Option<i64>,
     pub accounts: BTreeMap<PubKey, Account>,
     pub(crate) quotas: BTreeMap<Payer, u64>,
+    pub(crate) hostings: BTreeMap<i64, Hosting>,
+}
+
+impl Directory {
+    pub fn hostings(&self) -> impl Iterator<Item = &Hosting> {
+        self.hostings.values()
+    }
+
+    pub fn hosting(&self, overlay: Overlay) -> Option<&Hosting> {
+        self.hostings.get(&overlay.id)
+    }
 }
 
 impl Store {
@@ -67,7 +78,7 @@ impl Store {
             // Read first, so that a change during the load causes another.
             let version = version().await?;
             if version != self.directory().version {
-                let directory = load(&mut self.0.sql.read().await?, version).await?;
+                let directory = load(&mut self.0.sql.read().await?, version, &self.0.key).await?;
                 self.0.directory.send_replace(Arc::new(directory));
             }
         }
@@ -91,7 +102,11 @@ impl Store {
     }
 }
 
-async fn load(connection: &mut Connection, version: Option<i64>) -> Result<Directory, Failure> {
+async fn load(
+    connection: &mut Connection,
+    version: Option<i64>,
+    key: &SymKey,
+) -> Result<Directory, Failure> {
     let select = query!("SELECT key, name, direct_role, listed_role, generation FROM accounts");
     let account = |(key, name, direct, listed, generation)| {
         let (direct, listed) = (Role::from_column(direct), Role::from_column(listed));
@@ -110,5 +125,6 @@ async fn load(connection: &mut Connection, version: Option<i64>) -> Result<Direc
     let quotas = connection.all(query!("SELECT kind, name, bytes FROM quotas")).await?.into_iter();
     let quotas =
         quotas.map(|(kind, name, bytes)| (Payer::from_columns(kind, name), bytes)).collect();
-    Ok(Directory { version, accounts, quotas })
+    let hostings = hosting::load(connection, key, &accounts).await?;
+    Ok(Directory { version, accounts, quotas, hostings })
 }

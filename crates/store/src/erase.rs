@@ -12,7 +12,9 @@ pub(crate) const STEP_ROWS: i64 = 1024;
 
 impl Store {
     /// Drops some of an overlay's events and holds, and says whether that was the last of them.
+    /// It is no longer federated, or peers would fill it again.
     pub async fn erase_some(&self, overlay: Digest) -> Result<bool, Failure> {
+        self.unhost(overlay, None).await?;
         let select = "SELECT id FROM ledgers WHERE id < 0 AND name = $1 AND ( \
             EXISTS (SELECT 1 FROM topics WHERE overlay = ledgers.id) OR \
             EXISTS (SELECT 1 FROM guards WHERE overlay = ledgers.id) OR \
@@ -70,7 +72,13 @@ pub(crate) async fn shorten(
                 chain
             )
         }
-        None => query!("DELETE FROM topics WHERE id = $1", topic),
+        None => {
+            let wants = "DELETE FROM wants \
+                         WHERE overlay = $1 AND topic = (SELECT key FROM topics WHERE id = $2)";
+            transaction.run(query!(wants, overlay, topic)).await?;
+            transaction.run(query!("DELETE FROM places WHERE topic = $1", topic)).await?;
+            query!("DELETE FROM topics WHERE id = $1", topic)
+        }
     };
     transaction.run(change).await
 }

@@ -2,6 +2,7 @@
 //!
 //! A topic is dropped in steps: its events from the last to the first, then its holds, then its
 //! guards. Each step looks at the guards again under the overlay's lock, so a new one stops it.
+//! A hosted overlay keeps the retired guards, or a peer that was away would bring the topic back.
 
 use std::collections::BTreeSet;
 
@@ -13,9 +14,10 @@ use crate::ledger::Ledger;
 use crate::sql::{Connection, query, values};
 use crate::sweep::sweep;
 use crate::trees::hold;
-use crate::{Author, Failure, Overlay, Store, Topic, WriteError};
+use crate::{Author, Failure, Overlay, Store, Topic, WriteError, notices};
 
-const STATES: &str = "SELECT key, is_retired FROM guards WHERE overlay = $1 AND topic = $2";
+const STATES: &str = "SELECT key, CAST(length(retirement) AS BIGINT) FROM guards \
+                      WHERE overlay = $1 AND topic = $2";
 
 impl Store {
     /// A topic that has events is guarded even over quota, so that filling an overlay cannot stop
@@ -38,11 +40,11 @@ impl Store {
             } else {
                 ledger.charge(&author, 0, &self.0.limits())?;
             }
-            let row = values![overlay.id, topic.id, key, 0_i64, author.account];
+            let row = values![overlay.id, topic.id, key, topic.key, [], author.account];
             transaction.run(query!("INSERT INTO guards {rows}").rows([row])).await?;
         }
         ledger.save(&mut transaction, self.0.clock).await?;
-        Ok(transaction.commit().await?)
+        Ok(notices::commit_overlay_change(&self.0, transaction, overlay.id).await?)
     }
 
     /// The caller has checked that the guards' keys agree. If this is cut short, a second call
@@ -50,13 +52,14 @@ impl Store {
     pub async fn retire(&self, overlay: Overlay, guards: &[Guard]) -> Result<(), Failure> {
         let (mut transaction, mut guarded) = (self.0.sql.begin().await?, BTreeSet::new());
         Ledger::lock_overlay(&mut transaction, overlay).await?;
-        let retire = "UPDATE guards SET is_retired = 1 \
+        let retire = "UPDATE guards SET retirement = $4 \
                       WHERE overlay = $1 AND topic = $2 AND key = $3 RETURNING topic";
-        for guard in guards {
-            let retire = query!(retire, overlay.id, self.topic(overlay, guard.topic).id, guard.key);
+        for (guard, sig) in guards.iter().filter_map(|it| Some((it, it.retirement?))) {
+            let topic = self.topic(overlay, guard.topic).id;
+            let retire = query!(retire, overlay.id, topic, guard.key, sig.0);
             guarded.extend(transaction.first::<i64>(retire).await?.map(|_| guard.topic));
         }
-        transaction.commit().await?;
+        notices::commit_overlay_change(&self.0, transaction, overlay.id).await?;
         for topic in guarded.into_iter().map(|key| self.topic(overlay, key)) {
             let mut place = Some(Digest([0; 32]));
             while let Some(after) = place {
@@ -71,7 +74,7 @@ impl Store {
         let (mut transaction, overlay) = (self.0.sql.begin().await?, topic.overlay.id);
         let mut ledger = Ledger::lock_overlay(&mut transaction, topic.overlay).await?;
         let guards: Vec<(PubKey, i64)> = transaction.all(query!(STATES, overlay, topic.id)).await?;
-        if guards.is_empty() || guards.iter().any(|&(_, is_retired)| is_retired == 0) {
+        if guards.is_empty() || guards.iter().any(|&(_, signature_bytes)| signature_bytes == 0) {
             return transaction.roll_back().await.map(|()| None);
         }
         let next = if has_events(&mut transaction, topic).await? {
@@ -89,7 +92,7 @@ impl Store {
             sweep(&mut transaction, &mut ledger, overlay, released, self.0.clock.now()).await?;
             blocks.last().copied()
         };
-        if next.is_none() {
+        if next.is_none() && self.directory().hosting(topic.overlay).is_none() {
             forget(&mut transaction, &mut ledger, overlay, topic.id).await?;
         }
         ledger.save(&mut transaction, self.0.clock).await?;

@@ -39,6 +39,8 @@ pub struct Author {
     pub(crate) account: i64,
     pub(crate) user: PubKey,
     pub overlay: Overlay,
+    /// The peer that sent it, if no client did.
+    pub(crate) origin: Option<PubKey>,
 }
 
 pub(crate) struct Ids(SymKey);

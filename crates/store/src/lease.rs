@@ -15,6 +15,8 @@ pub enum Job {
     Collect,
     Scrub,
     Backup,
+    /// Dialling other brokers.
+    Dial,
 }
 
 impl Job {
@@ -23,6 +25,7 @@ impl Job {
             Self::Collect => "collect",
             Self::Scrub => "scrub",
             Self::Backup => "backup",
+            Self::Dial => "dial",
         }
     }
 }
@@ -49,11 +52,7 @@ impl Store {
         self.lease_for(job, LIFETIME).await
     }
 
-    pub(crate) async fn lease_for(
-        &self,
-        job: Job,
-        lifetime: Duration,
-    ) -> Result<Option<Lease>, Failure> {
+    pub async fn lease_for(&self, job: Job, lifetime: Duration) -> Result<Option<Lease>, Failure> {
         // Random, so that a database that was rolled back repeats none. JSON carries 53 bits.
         let generation = rand::random_range(1..1_i64 << 53);
         let lifetime = lifetime.min(LIFETIME);
@@ -91,7 +90,7 @@ impl Lease {
         Ok(transaction)
     }
 
-    pub(crate) async fn renew(&self) -> Result<(), Failure> {
+    pub async fn renew(&self) -> Result<(), Failure> {
         self.begin().await?.commit().await
     }
 

@@ -47,7 +47,7 @@ impl Ledger {
         transaction: &mut Connection,
         authors: impl IntoIterator<Item = Author>,
     ) -> Result<Self, Failure> {
-        let rows = authors.into_iter().flat_map(|Author { account, user, overlay }| {
+        let rows = authors.into_iter().flat_map(|Author { account, user, overlay, .. }| {
             [(overlay.id, overlay.name.0), (account, user.0)]
         });
         Self::lock_rows(transaction, rows).await

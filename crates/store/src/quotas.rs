@@ -48,6 +48,7 @@ pub(crate) struct Limits(Quotas, Arc<Directory>);
 impl Limits {
     fn of(&self, payer: Payer) -> Option<u64> {
         self.1.quotas.get(&payer).copied().or(match payer {
+            Payer::Member(crate::PEERS) => None,
             Payer::Member(_) => self.0.member,
             Payer::Overlay(_) => self.0.overlay,
         })

@@ -139,6 +139,6 @@ impl Store {
     }
 
     pub fn author(&self, user: PubKey, overlay: Overlay) -> Author {
-        Author { account: self.0.ids.account(&user), user, overlay }
+        Author { account: self.0.ids.account(&user), user, overlay, origin: None }
     }
 }

@@ -5,7 +5,7 @@ use lofleet_wire::limits::MAX_STANDING_SUBSCRIPTIONS;
 
 use crate::ledger::Ledger;
 use crate::sql::query;
-use crate::{Author, Failure, LoginId, Store, WriteError};
+use crate::{Author, Failure, LoginId, Store, WriteError, notices};
 
 impl Store {
     pub async fn subscribe(&self, author: Author, topic: PubKey) -> Result<(), WriteError> {
@@ -18,7 +18,7 @@ impl Store {
             transaction.roll_back().await?;
             return Err(WriteError::TooMany(MAX_STANDING_SUBSCRIPTIONS, "standing subscriptions"));
         }
-        Ok(transaction.commit().await?)
+        Ok(notices::commit_overlay_change(&self.0, transaction, author.overlay.id).await?)
     }
 
     pub async fn unsubscribe(&self, author: Author, topic: PubKey) -> Result<(), Failure> {

@@ -17,6 +17,8 @@ use crate::{Failure, trees};
 const MAX_WORK: usize = 16_384;
 const NOBODY: i64 = -1;
 
+pub(crate) const ADD_ORPHANS: &str = "INSERT INTO orphans {rows} ON CONFLICT DO NOTHING";
+
 /// The last column is who should pay: the same account if it still keeps the block, or else any
 /// that does.
 const KEEPERS: &str = "SELECT id, pack, size, children, expiry, payer, ( \
@@ -69,7 +71,7 @@ pub(crate) async fn sweep(
         apply(transaction, ledger, overlay, changes).await?;
     }
     let left = suspects.into_iter().map(|id| values![overlay, id]);
-    transaction.run(query!("INSERT INTO orphans {rows} ON CONFLICT DO NOTHING").rows(left)).await
+    transaction.run(query!(ADD_ORPHANS).rows(left)).await
 }
 
 async fn apply(

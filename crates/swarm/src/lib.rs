@@ -141,6 +141,11 @@ impl Swarm {
         }
     }
 
+    /// Tells the peers that this node is going.
+    pub async fn close(&self) {
+        self.0.endpoint.close().await;
+    }
+
     pub async fn serve(self) {
         serve::run(self.0).await;
     }

@@ -51,3 +51,6 @@ pub const MAX_GUARDS_PER_REQUEST: usize = 256;
 
 /// The most guards of one topic. Any more make it permanent.
 pub const MAX_GUARDS: usize = 1024;
+
+/// The most peers' addresses that a member gives for an overlay, or a broker or a link tells of.
+pub const MAX_PEER_HINTS: usize = 8;

@@ -4,7 +4,8 @@ use bytes::Bytes;
 
 use crate::{
     AccountOp, Block, Bloom, BrokerRequest, BrokerResponse, Cursor, Delivery, Digest, Empty, Event,
-    Guards, PeerAdvert, PubKey, Raw, ResultCode, SymKey, Timestamp, TopicAdvert, choice, versioned,
+    Federate, Guards, Peer, PeerAdvert, PubKey, Raw, ResultCode, SymKey, Timestamp, TopicAdvert,
+    choice, versioned,
 };
 
 choice! {
@@ -53,6 +54,8 @@ choice! {
         /// Version 1: retires those of the guards that exist. It is answered once each topic with no
         /// standing guard has been dropped.
         20 => Retire(Guards),
+        /// Version 1: asks the broker to share the overlay with other brokers, or takes that back.
+        21 => Federate(Federate),
     }
 
     pub enum BrokerOverlayResult {
@@ -65,6 +68,8 @@ choice! {
         4 => Cursor(Cursor),
         /// Version 1.
         5 => Ids(Vec<Digest>),
+        /// Version 1: answers a join or a `Federate`, if the overlay is shared with other brokers.
+        6 => Peers(Vec<Peer>),
     }
 }
 

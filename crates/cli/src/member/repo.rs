@@ -1,13 +1,14 @@
 //! `lofleet repo`.
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use clap::builder::BoolishValueParser;
 use lofleet_client::{Broker, BrokerUrl, Client, Member, Repository, Role};
-use lofleet_wire::{Invitation, PubKey, text};
+use lofleet_wire::limits::MAX_PEER_HINTS;
+use lofleet_wire::{Peer, PubKey};
 use serde_json::{Value, json};
 
 use super::exchange::{before_write, find, refresh, refresh_devices, send, whereabouts};
-use super::secrets;
+use super::federate;
 use crate::{Global, output};
 
 #[derive(clap::Subcommand)]
@@ -62,6 +63,18 @@ pub(crate) enum Command {
     AddBroker { name: String, url: BrokerUrl },
     /// Stop using one of a repository's brokers
     RemoveBroker { name: String, url: BrokerUrl },
+    /// Have your broker share a repository with other communities' brokers
+    Federate {
+        name: String,
+        /// A broker that has it, as `lofleet admin overlay address` prints it there
+        #[arg(long, env = "LOFLEET_FEDERATE_PEER", value_name = "KEY@ADDR", value_delimiter = ',')]
+        peer: Vec<Peer>,
+        /// Take the request back
+        #[arg(long, env = "LOFLEET_FEDERATE_STOP", value_parser = BoolishValueParser::new())]
+        stop: bool,
+    },
+    /// Print what an admin needs for `lofleet admin overlay add`. It reads no content
+    Token { name: String },
 }
 
 pub(super) async fn run(command: Command, client: &Client, global: &Global) -> anyhow::Result<()> {
@@ -83,15 +96,8 @@ pub(super) async fn run(command: Command, client: &Client, global: &Global) -> a
             invite(&find(client, &name).await?, key, role, global).await
         }
         Command::Join { link, name } => {
-            if text::kind_of(&link).as_deref() == Some(Invitation::KIND) {
-                bail!("that is an invitation to a community; give it to `lofleet login`");
-            }
-            secrets::unlock(client, global).await?;
-            let repository = client.join(&link, name.as_deref()).await?;
+            let repository = federate::join(client, &link, name.as_deref(), global).await?;
             let name = output::printable(repository.name());
-            refresh(&repository)
-                .await
-                .with_context(|| format!("joined {name}, but cannot sync"))?;
             Ok(output::data(global, &describe(&repository).await?, format!("Joined {name}"))?)
         }
         Command::Revoke { name: Some(name), key: Some(key), .. } => {
@@ -116,6 +122,14 @@ pub(super) async fn run(command: Command, client: &Client, global: &Global) -> a
             );
             lofleet_apps::compact(&repository).await?;
             done(&repository, "Compacted", global).await
+        }
+        Command::Federate { name, peer, stop } => {
+            ensure!(peer.len() <= MAX_PEER_HINTS, "name at most {MAX_PEER_HINTS} peers");
+            federate::federate(&find(client, &name).await?, (!stop).then_some(&peer), global).await
+        }
+        Command::Token { name } => {
+            let token = find(client, &name).await?.overlay_token();
+            Ok(output::data(global, &json!({"token": token}), &token)?)
         }
         Command::AddBroker { name, url } => {
             let broker = at(client.brokers().await?, &url);

@@ -69,11 +69,12 @@ pub(crate) fn family(db: &Db, of: &Repo) -> Stored<Vec<Repo>> {
 
 pub(crate) fn insert(db: &Db, name: &str, ticket: &Ticket) -> Stored<Repo> {
     let &Ticket { id, parent, overlay, genesis, .. } = ticket;
-    let sql = "INSERT INTO repos (id, name, parent, overlay, genesis, summary)
-               VALUES (?, ?, ?, ?, ?, ?)";
+    let sql = "INSERT INTO repos (id, name, parent, overlay, genesis, peers, summary)
+               VALUES (?, ?, ?, ?, ?, ?, ?)";
     let (of, summary) = (parent.as_ref().map(blob), blob(&Summary::default()));
-    let row =
-        db.insert(sql, params![blob(&id), name, of, blob(&overlay), blob(&genesis), summary])?;
+    let peers = blob(&super::peers::bounded(&ticket.peers));
+    let values = params![blob(&id), name, of, blob(&overlay), blob(&genesis), peers, summary];
+    let row = db.insert(sql, values)?;
     Ok(Repo { row, id, name: name.into(), parent, overlay, genesis })
 }
 

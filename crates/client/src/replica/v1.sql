@@ -24,6 +24,8 @@ CREATE TABLE repos (
     genesis BLOB NOT NULL,
     -- Whether something has changed that this device may have to act on.
     is_due INTEGER NOT NULL DEFAULT 1,
+    -- Where other communities' brokers can join its overlay, as a link or a broker last said.
+    peers BLOB NOT NULL,
     -- What the root branches say. It can be worked out again from `facts`.
     summary BLOB NOT NULL
 ) STRICT;
@@ -33,6 +35,8 @@ CREATE TABLE hosts (
     row INTEGER PRIMARY KEY AUTOINCREMENT,
     repo INTEGER NOT NULL REFERENCES repos,
     broker BLOB NOT NULL,
+    -- A request to start or stop federating, until this broker has answered it.
+    federate BLOB,
     UNIQUE (repo, broker)
 ) STRICT;
 

@@ -65,8 +65,8 @@ impl Seeds {
         let keys = access.keys.content(id);
         let own = OverlayKeys { id: keys.overlay_id(), secret: keys.overlay_secret() };
         let (overlay, parent) = (parent.map_or(own, |it| it.overlay), parent.map(|it| it.id));
-        let (name, brokers) = Default::default();
-        Ticket { id, name, parent, overlay, genesis, access: vec![access], brokers }
+        let (name, brokers, peers) = Default::default();
+        Ticket { id, name, parent, overlay, genesis, access: vec![access], brokers, peers }
     }
 }
 

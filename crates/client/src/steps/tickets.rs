@@ -1,10 +1,11 @@
 //! Makes and takes tickets, which carry a repository to another member or device.
 
 use lofleet_repo::{Access, BrokerHint, Ticket};
+use lofleet_wire::Federate;
 
 use super::settle::settle;
 use crate::replica::repos::{self, Repo};
-use crate::replica::{Db, Stored, Tx, brokers, epochs};
+use crate::replica::{Db, Stored, Tx, brokers, epochs, peers};
 use crate::{Broker, RepositoryError, Trust};
 
 pub(crate) const MAX_NAME_BYTES: usize = 100;
@@ -14,7 +15,8 @@ pub(crate) fn issue(db: &Db, repo: &Repo, access: Vec<Access>) -> Stored<Ticket>
     let brokers = brokers::hosts(db, repo.row)?.into_iter().map(|host| hint(host.broker)).collect();
     let name = repo.name.rsplit('/').next().unwrap_or_default().into();
     let Repo { id, parent, overlay, genesis, .. } = *repo;
-    Ok(Ticket { id, name, parent, overlay, genesis, access, brokers })
+    let peers = peers::known(db, repo.row)?;
+    Ok(Ticket { id, name, parent, overlay, genesis, access, brokers, peers })
 }
 
 /// The repository that a ticket leads to, if the replica has it.
@@ -45,6 +47,24 @@ pub(crate) fn take(tx: &mut Tx, ticket: &Ticket, name: &str) -> Result<Repo, Rep
         }
     };
     Ok(unpack(tx, &repo, ticket).map(|()| repo)?)
+}
+
+/// Like [`take`], but a federated repository of another community comes through the user's own broker.
+pub(crate) fn take_link(
+    tx: &mut Tx,
+    mut ticket: Ticket,
+    name: &str,
+) -> Result<Repo, RepositoryError> {
+    let logins = brokers::logins(tx.db)?;
+    let is_named = |login: &Broker| ticket.brokers.iter().any(|hint| hint.key == login.key);
+    if ticket.peers.is_empty() || logins.is_empty() || logins.iter().any(is_named) {
+        return take(tx, &ticket, name);
+    }
+    ticket.brokers.clear();
+    let repo = take(tx, &ticket, name)?;
+    brokers::adopt_repos(tx.db)?;
+    let request = Federate { is_wanted: true, peers: peers::bounded(&ticket.peers) };
+    Ok(peers::queue(tx.db, repo.row, &request).map(|()| repo)?)
 }
 
 pub(crate) fn unpack(tx: &mut Tx, repo: &Repo, ticket: &Ticket) -> Stored<()> {

@@ -46,7 +46,8 @@ impl<'a> Session<'a> {
             Self { repository, host: *row, tally, connection, followed, lacking, last_request: 0 };
         let secret = repository.stored.overlay.secret;
         let join = OverlayJoin { secret, repo: None, peers: Vec::new() };
-        accepted(session.request(OverlayOp::OverlayJoin(join)).await?)?;
+        let answer = accepted(session.request(OverlayOp::OverlayJoin(join)).await?)?;
+        session.federate(answer).await?;
         Ok(session)
     }
 

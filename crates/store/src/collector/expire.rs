@@ -63,11 +63,12 @@ pub(super) async fn events(lease: &Lease) -> Result<bool, Failure> {
     Ok(!due.is_empty())
 }
 
-/// Expired joins and invitations, and SQLite's free pages.
+/// Expired joins, invitations and reports, and SQLite's free pages.
 pub(super) async fn leftovers(lease: &Lease) -> Result<bool, Failure> {
     let (store, mut transaction) = (&lease.store.0, lease.begin().await?);
     let now = store.clock.now();
     transaction.run(query!("DELETE FROM invitations WHERE expires <= $1", now)).await?;
+    transaction.run(query!("DELETE FROM reports WHERE expires <= $1", now)).await?;
     let delete = "DELETE FROM joins WHERE (login, name) IN \
                   (SELECT login, name FROM joins WHERE expires <= $1 LIMIT $2) RETURNING expires";
     let mut has_more = !transaction.all::<i64>(query!(delete, now, STEP_ROWS)).await?.is_empty();

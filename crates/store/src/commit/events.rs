@@ -15,7 +15,7 @@ use crate::lookups::{self, select_events};
 use crate::sql::{Connection, query, values};
 use crate::store::Inner;
 use crate::trees::{self, hold};
-use crate::{Failure, WriteError};
+use crate::{Failure, WriteError, wants};
 
 pub(super) async fn append(
     store: &Inner,
@@ -45,6 +45,8 @@ pub(super) async fn append(
             None => ledger.charge(author, event.bytes().len() as u64, &limits).map(|()| tree),
         });
         let (cursor, tree) = match (place, tree) {
+            // Whoever brought it first has seen to what it needs.
+            (Some(&cursor), _) if author.origin.is_some() => (cursor, Needed::default()),
             (Some(&cursor), tree) => (cursor, tree.unwrap_or_default()),
             (None, Err(refusal)) => {
                 outcomes.push(Err(refusal));
@@ -125,7 +127,7 @@ struct Needed {
 
 async fn needed_tree(
     transaction: &mut Connection,
-    Publish { event, topic, .. }: &Publish,
+    Publish { author, event, topic, .. }: &Publish,
     now: i64,
     walked: &mut usize,
 ) -> Outcome<Needed> {
@@ -143,6 +145,9 @@ async fn needed_tree(
             roots.retain(|id| !inline.contains(id));
         }
     }
+    if author.origin.is_some() {
+        return Ok(Needed { roots, blocks: Vec::new() });
+    }
     // Everyone's writes wait for this transaction, so one account's share of it is bounded.
     if *walked >= MAX_TREE_BLOCKS && !roots.is_empty() {
         return Err(WriteError::Busy);
@@ -156,12 +161,20 @@ async fn needed_tree(
     }
 }
 
-/// Moves the publisher's holds on the trees to the topic.
+/// Moves the publisher's holds on the trees to the topic. A peer's trees have yet to be fetched.
 async fn take_over(
     transaction: &mut Connection,
-    Publish { author, topic, .. }: &Publish,
+    Publish { author, topic, event, .. }: &Publish,
     Needed { roots, blocks }: Needed,
 ) -> Result<(), Failure> {
+    if let Some(origin) = author.origin {
+        let listed: HashMap<_, _> = event.needs().iter().map(|it| (it.id, it.expiry)).collect();
+        let want = |&id: &Digest| {
+            let expiry = expiry(listed.get(&id).copied().flatten());
+            values![topic.overlay.id, id, topic.key, origin, expiry, 0_i64, 0_i64]
+        };
+        transaction.run(query!(wants::INSERT).rows(roots.iter().map(want))).await?;
+    }
     let hold = |id| values![topic.overlay.id, id, hold::TOPIC, topic.id, author.account];
     transaction.run(query!(hold::INSERT).rows(roots.into_iter().map(hold))).await?;
     hold::release(transaction, author, hold::PUT, &blocks).await

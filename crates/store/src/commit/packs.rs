@@ -15,6 +15,7 @@ use crate::pack::{PackName, Slot, state};
 use crate::packer::Uploaded;
 use crate::sql::{Connection, query, values};
 use crate::store::Inner;
+use crate::sweep::ADD_ORPHANS;
 use crate::trees::hold;
 
 pub(crate) type BlockKey = (i64, Digest);
@@ -133,6 +134,12 @@ async fn insert(
         put.block.children.iter().map(move |&child| values![overlay, id, child])
     });
     transaction.run(query!("INSERT INTO links {rows} ON CONFLICT DO NOTHING").rows(links)).await?;
+
+    // What a peer sent is kept by the topic that wants it, if that is still there.
+    let (fetched, puts): (Vec<&Put>, Vec<_>) =
+        puts.iter().partition(|put| put.author.origin.is_some());
+    let suspects = fetched.iter().map(|put| values![put.author.overlay.id, put.id]);
+    transaction.run(query!(ADD_ORPHANS).rows(suspects)).await?;
 
     let holds: BTreeSet<_> =
         puts.iter().map(|put| (put.author.overlay.id, put.id, put.author.account)).collect();

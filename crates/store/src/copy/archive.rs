@@ -7,11 +7,11 @@ use std::collections::BTreeSet;
 
 use lofleet_wire::{SymKey, Wire, versioned};
 use prometheus::IntCounterVec;
-use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 
 use super::{PackEntry, Shelf, key_on};
 use crate::identity::{self, MAX_MARKER_BYTES};
 use crate::objects::Objects;
+use crate::seal::Seal;
 use crate::{CopyError, Failure, Place};
 
 const MARKER: &str = "lofleet-backups";
@@ -93,31 +93,19 @@ impl Archive {
         Ok(names.filter(|name| name.starts_with(|c: char| c.is_ascii_digit())).collect())
     }
 
-    /// The file is a random salt, and then the value sealed under a key that derives from it.
     pub(super) async fn write(&self, key: &str, value: &impl Wire) -> Result<(), Failure> {
-        let salt: [u8; 32] = rand::random();
-        let mut file = salt.to_vec();
-        value.encode(&mut file);
-        let (cipher, nonce) = self.cipher(&salt);
-        let tag = cipher.seal_in_place_separate_tag(nonce, Aad::from(key), &mut file[salt.len()..]);
-        file.extend_from_slice(tag.expect("a file is far below the cipher's limit").as_ref());
-        self.objects.put(key, file.into()).await
+        self.objects.put(key, self.seal().close(key.as_bytes(), value).into()).await
     }
 
     pub(super) async fn read<T: Wire>(&self, key: &str) -> Result<T, CopyError> {
-        let mut file =
-            Vec::from(self.objects.get(key, 0..MAX_FILE_BYTES).await?.unwrap_or_default());
-        let damaged = || CopyError::Damaged(key.into());
-        let (salt, sealed) = file.split_first_chunk_mut().ok_or_else(damaged)?;
-        let (cipher, nonce) = self.cipher(salt);
-        let plain = cipher.open_in_place(nonce, Aad::from(key), sealed).map_err(|_| damaged())?;
-        T::from_bytes(plain.to_vec()).map_err(|_| CopyError::NewerFormat)
+        let file = self.objects.get(key, 0..MAX_FILE_BYTES).await?.unwrap_or_default();
+        let plain = self.seal().open(key.as_bytes(), file.into());
+        let plain = plain.ok_or_else(|| CopyError::Damaged(key.into()))?;
+        T::from_bytes(plain).map_err(|_| CopyError::NewerFormat)
     }
 
-    fn cipher(&self, salt: &[u8; 32]) -> (LessSafeKey, Nonce) {
-        let key = SymKey::derive("Lofleet backup v1", &[&self.key.0, salt]);
-        let key = UnboundKey::new(&CHACHA20_POLY1305, &key.0).expect("the key has 32 bytes");
-        (LessSafeKey::new(key), Nonce::assume_unique_for_key([0; 12]))
+    fn seal(&self) -> Seal<'_> {
+        Seal { context: "Lofleet backup v1", key: &self.key }
     }
 
     /// Deletes the backups of `newest`'s store, but for it and the `others` before it.

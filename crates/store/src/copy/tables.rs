@@ -43,6 +43,9 @@ pub(super) const TABLES: &[Table] = &[
     table("links", "overlay, parent, child"),
     table("holds", "overlay, block, kind, holder"),
     table("orphans", "overlay, block"),
+    table("hostings", "overlay, sponsor"),
+    table("neighbours", "overlay"),
+    table("wants", "overlay, block, topic"),
 ];
 
 record! {
@@ -130,6 +133,6 @@ mod tests {
         let names = schema.map(|rest| rest.split(' ').next().unwrap());
         let left_out: Vec<_> =
             names.filter(|name| TABLES.iter().all(|t| t.name != *name)).collect();
-        assert_eq!(left_out, ["identity", "leases", "joins", "frontiers"]);
+        assert_eq!(left_out, ["identity", "leases", "joins", "frontiers", "places", "reports"]);
     }
 }

@@ -1,0 +1,321 @@
+//! The task that feeds one overlay's router, and does what it says.
+//!
+//! When the store fails, all channels are closed and a new router starts. Its peers then resume from
+//! their saved places, so nothing is lost.
+
+use std::collections::BTreeMap;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use lofleet_api::PeerStatus;
+use lofleet_overlay::{Frame, LinkId, Output, Remembered, Route, Router, Settings, frames};
+use lofleet_wire::{Peer, PeerAddress, PubKey, Wire, versioned};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::{Host, Input, Neighbour};
+use crate::federation::Federation;
+use crate::federation::dial::{Problem, Target};
+use crate::federation::link::Channel;
+use crate::federation::log::StoreLog;
+use crate::refusal::Outcome;
+
+const TICK: Duration = Duration::from_secs(1);
+const TICK_WHILE_WAITING: Duration = Duration::from_millis(100);
+/// Catches whatever no notice told of.
+const POLL_INTERVAL: Duration = Duration::from_secs(10);
+const SAVE_INTERVAL: Duration = Duration::from_secs(1);
+const WAIT_AFTER_FAILURE: Duration = Duration::from_secs(2);
+const MAX_PROBLEMS: usize = 128;
+const PROBLEM_LIFETIME: Duration = Duration::from_secs(600);
+
+versioned! {
+    struct SavedPeers {
+        peers: Vec<Remembered>,
+    }
+}
+
+type Dialled = (Target, Result<(), Problem>);
+
+struct Driver {
+    federation: Arc<Federation>,
+    host: Arc<Host>,
+    router: Router,
+    log: StoreLog,
+    named: Vec<Peer>,
+    channels: BTreeMap<LinkId, Channel>,
+    dials: JoinSet<Dialled>,
+    /// The latest for each peer, with the address that was tried.
+    problems: BTreeMap<PubKey, (Problem, Option<String>, Instant)>,
+    next_poll: Instant,
+    next_save: Instant,
+}
+
+pub(super) async fn run(
+    federation: Arc<Federation>,
+    host: Arc<Host>,
+    mut inbox: mpsc::UnboundedReceiver<Input>,
+) {
+    let routing = async {
+        loop {
+            let Err(refusal) = Driver::new(&federation, &host).run(&mut inbox).await;
+            tracing::warn!(overlay = %host.overlay.name, "routing starts again: {}", refusal.detail);
+            sleep(WAIT_AFTER_FAILURE).await;
+        }
+    };
+    host.stopping.run_until_cancelled(routing).await;
+    inbox.close();
+    while let Some(input) = inbox.recv().await {
+        if let Input::Linked(channel) = input {
+            channel.close();
+        }
+    }
+}
+
+impl Driver {
+    fn new(federation: &Arc<Federation>, host: &Arc<Host>) -> Self {
+        let (key, addresses) = (federation.key.clone(), federation.config.addresses.clone());
+        let overlay = host.overlay.name;
+        let settings = Settings { key, overlay, addresses, wants_all: false, dials: false };
+        Self {
+            federation: federation.clone(),
+            host: host.clone(),
+            router: Router::new(settings, rand::random()),
+            log: StoreLog { federation: federation.clone(), host: host.clone() },
+            named: Vec::new(),
+            channels: BTreeMap::new(),
+            dials: JoinSet::new(),
+            problems: BTreeMap::new(),
+            next_poll: Instant::now(),
+            next_save: Instant::now(),
+        }
+    }
+
+    async fn run(&mut self, inbox: &mut mpsc::UnboundedReceiver<Input>) -> Outcome<Infallible> {
+        let (host, mut last_tick) = (self.host.clone(), None);
+        let mut hosting = host.hosting.subscribe();
+        let saved = self.federation.store.neighbours(host.overlay).await?;
+        self.remember(saved.and_then(|it| SavedPeers::from_bytes(it).ok()).map(|it| it.peers));
+        self.configure();
+        self.router.handle_change(&mut self.log, None).await?;
+        loop {
+            let pause = if self.router.is_waiting() { TICK_WHILE_WAITING } else { TICK };
+            tokio::select! {
+                biased;
+                () = sleep_until(last_tick.map_or_else(Instant::now, |last| last + pause)) => {
+                    self.tick().await?;
+                    last_tick = Some(Instant::now());
+                }
+                Ok(()) = hosting.changed() => self.configure(),
+                Some(Ok(dialled)) = self.dials.join_next() => self.handle_dialled(dialled),
+                () = host.changed.notified() => {}
+                Some(input) = inbox.recv() => self.handle_input(input).await?,
+            }
+            // Under a steady stream of changes, the inbox still gets every other turn.
+            if let Ok(input) = inbox.try_recv() {
+                self.handle_input(input).await?;
+            }
+            self.read_changes().await?;
+            self.flush();
+        }
+    }
+
+    fn configure(&mut self) {
+        let hosting = self.host.hosting.borrow().clone();
+        self.named = self.federation.named(&hosting);
+        self.router.membership.set_named(&self.named);
+        self.router.set_wants_all(hosting.requests.values().any(|request| request.wants_all));
+        let mut hints = BTreeMap::<PubKey, Vec<PeerAddress>>::new();
+        hosting
+            .peers(false)
+            .into_iter()
+            .for_each(|it| hints.entry(it.key).or_default().push(it.address));
+        let hints =
+            hints.into_iter().map(|(key, addresses)| Remembered { key, addresses, advert: None });
+        self.remember(Some(hints.collect()));
+        self.problems.clear();
+    }
+
+    fn remember(&mut self, peers: Option<Vec<Remembered>>) {
+        for peer in peers.unwrap_or_default() {
+            self.router.membership.remember(peer, &mut rand::rng());
+        }
+    }
+
+    /// With no neighbour to tell, changes wait for the next link.
+    async fn read_changes(&mut self) -> Outcome<()> {
+        let changes = std::mem::take(&mut *self.host.changes.lock());
+        if self.channels.is_empty() || (!changes.all && changes.topics.is_empty()) {
+            return Ok(());
+        }
+        let topics = Vec::from_iter(changes.topics);
+        self.router.handle_change(&mut self.log, (!changes.all).then_some(&topics)).await
+    }
+
+    async fn tick(&mut self) -> Outcome<()> {
+        self.router.set_dials(self.federation.dials.load(Relaxed));
+        self.router.handle_tick(&mut self.log, self.federation.now()).await?;
+        let now = Instant::now();
+        if now >= self.next_poll {
+            self.next_poll = now + POLL_INTERVAL;
+            self.host.handle_change(None);
+        }
+        if now >= self.next_save {
+            self.next_save = now + SAVE_INTERVAL;
+            self.problems.retain(|_, (.., since)| now - *since < PROBLEM_LIFETIME);
+            self.publish();
+            if let Some(peers) = self.router.membership.poll_remembered() {
+                let saved = SavedPeers { peers }.to_bytes();
+                // A full disk must not end the links, which also serve what is stored.
+                if let Err(failure) =
+                    self.federation.store.save_neighbours(self.host.overlay, saved).await
+                {
+                    tracing::warn!(%failure, "cannot remember an overlay's peers");
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn handle_input(&mut self, input: Input) -> Outcome<()> {
+        let now = self.federation.now();
+        match input {
+            Input::Linked(channel) => self.handle_linked(channel).await?,
+            Input::Lost(id, why) => {
+                self.router.handle_lost_link(id, now);
+                self.forget(id, why);
+            }
+            Input::Message(id, message, _room) => {
+                self.router.handle_message(&mut self.log, id, *message, now).await?;
+            }
+            Input::Vouched => self.publish(),
+            Input::Found(peers) => self.remember(Some(peers)),
+        }
+        Ok(())
+    }
+
+    async fn handle_linked(&mut self, channel: Channel) -> Outcome<()> {
+        let (id, peer, is_ours) = (channel.id, channel.link.peer, channel.is_ours);
+        let was_alone = self.channels.is_empty();
+        self.channels.insert(id, channel);
+        if was_alone {
+            self.router.handle_change(&mut self.log, None).await?;
+        }
+        self.router.handle_link(&mut self.log, (id, peer), is_ours, self.federation.now()).await?;
+        // When both dial at once, the one with the greater key gives way.
+        let of_peer = || self.channels.values().filter(|it| it.link.peer == peer);
+        if self.federation.key.public() > peer
+            && of_peer().any(|it| !it.is_ours)
+            && let Some(ours) = of_peer().find(|it| it.is_ours).map(|it| it.id)
+        {
+            self.router.handle_lost_link(ours, self.federation.now());
+            self.forget(ours, "both sides dialled");
+        }
+        self.problems.remove(&peer);
+        self.publish();
+        if let Err(failure) = self.federation.store.retry_wants(self.host.overlay).await {
+            tracing::warn!(%failure, "cannot hasten what is still to be fetched");
+        }
+        self.host.wanted.notify_one();
+        Ok(())
+    }
+
+    fn handle_dialled(&mut self, (target, outcome): Dialled) {
+        if let Err(problem) = outcome {
+            tracing::debug!(peer = %target.peer, overlay = %self.host.overlay.name, "not linked: {problem}");
+            self.router.handle_failed_dial(&target.peer, self.federation.now());
+            self.note(target.peer, problem, target.addresses.first().map(ToString::to_string));
+            self.publish();
+        }
+    }
+
+    fn flush(&mut self) {
+        while let Some(output) = self.router.poll_output() {
+            match output {
+                Output::Send(id, message) => {
+                    if let Some(channel) = self.channels.get(&id) {
+                        channel.send(message);
+                    }
+                }
+                Output::Close(id, why) => self.forget(id, why),
+                Output::Dial { peer, addresses, is_named } => {
+                    let (federation, host) = (self.federation.clone(), self.host.clone());
+                    let target = Target { peer, addresses, is_named };
+                    self.dials.spawn(async move {
+                        (target.clone(), dial(federation, host, target).await)
+                    });
+                }
+            }
+        }
+    }
+
+    fn forget(&mut self, id: LinkId, why: &'static str) {
+        let Some(channel) = self.channels.remove(&id) else { return };
+        channel.close();
+        if self.channels.values().all(|other| other.link.peer != channel.link.peer) {
+            self.note(channel.link.peer, Problem::Ended(why), None);
+        }
+        self.publish();
+    }
+
+    fn note(&mut self, peer: PubKey, problem: Problem, address: Option<String>) {
+        let is_named = self.named.iter().any(|named| named.key == peer);
+        if is_named || self.problems.len() < MAX_PROBLEMS || self.problems.contains_key(&peer) {
+            self.problems.insert(peer, (problem, address, Instant::now()));
+        }
+    }
+
+    /// Tells searches, the swarm and admins who the neighbours are.
+    fn publish(&self) {
+        let (mut status, mut neighbours) = (BTreeMap::new(), Vec::new());
+        let unlinked =
+            |key, address| PeerStatus { key, address, linked: false, backlog: 0, problem: None };
+        for Peer { key, address } in &self.named {
+            status.entry(*key).or_insert(unlinked(*key, Some(address.to_string())));
+        }
+        status.remove(&self.federation.key.public());
+        for (&key, (problem, address, _)) in &self.problems {
+            let row = status.entry(key).or_insert(unlinked(key, address.clone()));
+            row.problem = Some(problem.to_string());
+        }
+        for Route { link, peer, topics, backlog, is_refused } in self.router.routes() {
+            let Some(channel) = self.channels.get(&link).cloned() else { continue };
+            let row = status.entry(peer).or_insert(unlinked(peer, None));
+            row.address.get_or_insert_with(|| channel.link.remote.to_string());
+            (row.linked, row.backlog) = (true, backlog);
+            row.problem =
+                is_refused.then(|| "a quota or the disk here has no room for its events".into());
+            neighbours.insert(0, Neighbour { channel, topics });
+        }
+        if let Some(swarm) = &self.federation.swarm {
+            let nodes = neighbours.iter().filter_map(|Neighbour { channel, .. }| {
+                let (key, address) = channel.link.swarm()?;
+                let is_named = self.named.iter().any(|named| named.key == channel.link.peer);
+                let may_dial = is_named || self.federation.allows(address.ip());
+                Some(lofleet_swarm::Peer { key, address: may_dial.then_some(address) })
+            });
+            swarm.set_peers(self.host.scope, nodes.collect());
+        }
+        *self.host.status.lock() = status.into_values().collect();
+        *self.host.neighbours.lock() = Arc::new(neighbours);
+    }
+}
+
+impl Drop for Driver {
+    fn drop(&mut self) {
+        std::mem::take(&mut self.channels).values().for_each(Channel::close);
+        self.publish();
+    }
+}
+
+async fn dial(federation: Arc<Federation>, host: Arc<Host>, target: Target) -> Result<(), Problem> {
+    let link = federation.link_to(target).await?;
+    if federation.config.upstream.as_ref().is_some_and(|upstream| upstream.key == link.peer) {
+        let (overlay, seed) = (host.overlay.name, host.hosting.borrow().seed);
+        link.send(&Frame::Host(frames::Host { overlay, seed }));
+    }
+    link.open(&host).await
+}
