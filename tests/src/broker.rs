@@ -9,7 +9,10 @@ use lofleet_wire::{Keypair, PubKey};
 use tempfile::TempDir;
 
 use crate::process::http_get;
-use crate::{ObjectStore, Outcome, Process, Session, Shelf, free_port, lofleet, postgres, s3};
+use crate::user::lofleet_in;
+use crate::{
+    Namespace, ObjectStore, Outcome, Process, Session, Shelf, free_port, postgres, s3, wait_until,
+};
 
 /// Name a PostgreSQL server and an object store for [`BrokerSetup::backend`].
 pub const BACKEND_VARIABLES: [&str; 2] = ["LOFLEET_TEST_POSTGRES", "LOFLEET_TEST_S3"];
@@ -27,6 +30,7 @@ pub struct BrokerSetup {
     port: u16,
     admin_port: u16,
     args: Vec<OsString>,
+    pub(crate) namespace: Option<Namespace>,
 }
 
 impl BrokerSetup {
@@ -65,6 +69,11 @@ impl BrokerSetup {
         let file = self.folder.path().join("secret");
         std::fs::write(&file, text).unwrap();
         Self { secret_file: Some(file), ..self }
+    }
+
+    /// Only commands and metrics reach it there, and no session.
+    pub fn inside(self, namespace: &Namespace) -> Self {
+        Self { namespace: Some(namespace.clone()), ..self }
     }
 
     pub fn data_at(self, data: PathBuf) -> Self {
@@ -133,7 +142,7 @@ impl BrokerSetup {
     }
 
     fn command(&self, role: &str) -> Command {
-        let mut command = lofleet();
+        let mut command = lofleet_in(self.namespace.as_ref());
         command.arg(role).env("LOFLEET_DATA", self.data());
         command.env("LOFLEET_ADMIN_LISTEN", format!("127.0.0.1:{}", self.admin_port));
         command.envs(self.database.iter().map(|url| ("LOFLEET_DATABASE", url)));
@@ -147,8 +156,20 @@ impl BrokerSetup {
     fn spawn(&self) -> Result<Process, String> {
         let listen = ["--listen", &format!("127.0.0.1:{}", self.port)];
         let mut process = Process::spawn(self.command("broker").args(listen).args(&self.args));
-        process.wait_for_http(self.admin_port, "/readyz")?;
-        Ok(process)
+        wait_until("the broker is ready", || {
+            process.exit_status().is_some() || self.admin_page("/readyz").is_some()
+        });
+        match process.exit_status() {
+            Some(_) => Err(process.log()),
+            None => Ok(process),
+        }
+    }
+
+    fn admin_page(&self, path: &str) -> Option<String> {
+        match &self.namespace {
+            Some(namespace) => namespace.http_get(self.admin_port, path),
+            None => http_get(self.admin_port, path).filter(|it| it.0 == 200).map(|it| it.1),
+        }
     }
 }
 
@@ -169,6 +190,7 @@ impl Broker {
             port: free_port(),
             admin_port: free_port(),
             args: Vec::new(),
+            namespace: None,
         }
     }
 
@@ -238,7 +260,7 @@ impl Broker {
 
     /// The sum of the samples whose name and labels start with `prefix`.
     pub fn metric(&self, prefix: &str) -> f64 {
-        let (_, text) = http_get(self.setup.admin_port, "/metrics").unwrap();
+        let text = self.setup.admin_page("/metrics").unwrap();
         let samples = text.lines().filter(|line| line.starts_with(prefix));
         samples.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
     }

@@ -1,12 +1,15 @@
 //! The test harness: real brokers, real services and real users, each a process that ends with the
-//! value that started it. Everything listens on loopback.
+//! value that started it. Everything listens on loopback, or in a network namespace of its own.
 
 // This crate is all test code, where a panic is how to fail.
 #![allow(clippy::unwrap_used)]
 
+pub mod bad_peer;
 mod broker;
 mod disk;
 mod environment;
+mod federation;
+mod namespace;
 mod postgres;
 mod process;
 mod proxy;
@@ -19,6 +22,8 @@ mod user;
 pub use broker::{BACKEND_VARIABLES, Broker, BrokerSetup, COLLECT_AT_ONCE};
 pub use disk::Disk;
 pub use environment::{binary, free_port, http_client, program, skip, vectors, wait_until};
+pub use federation::Overlay;
+pub use namespace::Namespace;
 pub use postgres::{DATABASE_PASSWORD, Postgres, sql};
 pub use process::Process;
 pub use proxy::{Proxy, Weather};

@@ -6,7 +6,7 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::{Broker, binary, s3};
+use crate::{Broker, Namespace, binary, s3};
 
 /// The program under test, cut off from the developer's own settings and credentials.
 pub fn lofleet() -> Command {
@@ -17,6 +17,10 @@ pub fn lofleet() -> Command {
         ("AWS_EC2_METADATA_DISABLED", "true"),
     ]);
     command
+}
+
+pub(crate) fn lofleet_in(namespace: Option<&Namespace>) -> Command {
+    namespace.map_or_else(lofleet, |namespace| namespace.enter(&lofleet()))
 }
 
 /// How a command ended.
@@ -52,17 +56,18 @@ impl Outcome {
 
 pub struct User {
     folder: TempDir,
+    namespace: Option<Namespace>,
 }
 
 impl User {
     #[allow(clippy::new_without_default)]
     pub fn new() -> Self {
-        Self { folder: TempDir::new().unwrap() }
+        Self { folder: TempDir::new().unwrap(), namespace: None }
     }
 
-    /// A new user who has logged in with an invitation.
+    /// A new user in the broker's network, who has logged in with an invitation.
     pub fn member_of(broker: &Broker) -> Self {
-        let user = Self::new();
+        let user = Self { namespace: broker.setup.namespace.clone(), ..Self::new() };
         user.run(["login", &broker.admin(["invite", "member"]).ok()]).ok();
         user
     }
@@ -77,7 +82,7 @@ impl User {
     }
 
     pub fn command(&self, args: impl IntoIterator<Item: AsRef<OsStr>>) -> Command {
-        let mut command = lofleet();
+        let mut command = lofleet_in(self.namespace.as_ref());
         command.current_dir(&self.folder).arg("--home").arg(self.home()).args(args);
         command
     }

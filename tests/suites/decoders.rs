@@ -2,10 +2,12 @@
 //!
 //! The checks and the valid inputs are those of the fuzz targets; see `docs/fuzzing.md`.
 
-// These two are the public modules of the fuzz crate.
+// These are the modules of the fuzz crate.
 #[allow(unreachable_pub)]
 #[path = "../fuzz/src/checks.rs"]
 mod checks;
+#[path = "../fuzz/src/federation.rs"]
+mod federation;
 #[allow(unreachable_pub)]
 #[path = "../fuzz/src/seeds.rs"]
 mod seeds;

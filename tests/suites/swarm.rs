@@ -1,18 +1,14 @@
 //! The swarm's nodes on loopback, beside peers that are dead, slow or lying.
 
-mod bad_peer;
-
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use lofleet_swarm::{Config, Peer, Swarm};
+use lofleet_tests::bad_peer::{self, BLOCK_BYTES, Fault};
 use lofleet_wire::{Bytes, Digest, PubKey, SymKey};
 use rand::Rng;
 use tempfile::TempDir;
 
-use self::bad_peer::Fault;
-
 const SCOPE: Digest = Digest([1; 32]);
-const BLOCK_BYTES: u64 = 256 * 1024;
 
 struct Node {
     swarm: Swarm,

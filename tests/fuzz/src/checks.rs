@@ -9,6 +9,7 @@ use std::fmt::Debug;
 use std::sync::LazyLock;
 use std::time::{Duration, UNIX_EPOCH};
 
+use lofleet_overlay::{Message, Remembered};
 use lofleet_repo::{
     Attachment, BranchKeys, CommitDraft, Envelope, Fact, FileReader, Government, Link, OpenedEvent,
     Parent, RepoKeys, Roster, SnapshotPart, WholeObject, authorize, parse_phrase, roster_after,
@@ -17,6 +18,8 @@ use lofleet_wire::codec::Reader;
 use lofleet_wire::*;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
+
+use super::federation;
 
 /// A small tree can name one block a million times; reading them all would only slow the search.
 const MAX_BLOCKS_READ: usize = 200;
@@ -63,6 +66,11 @@ pub const MESSAGES: &[Decoder] = &[
     strict!(OverlayRecord),
     strict!(AccountRecord),
     strict!(Bloom, |bloom| _ = bloom.contains(&Digest::of(&bloom.bits))),
+    decoder("Frame", federation::frame),
+    strict!(Message),
+    strict!(Remembered),
+    strict!(Federate),
+    strict!(OverlayToken),
 ];
 
 pub const OBJECTS: &[Decoder] = &[
@@ -94,6 +102,9 @@ pub const TEXT: &[Decoder] = &[
     decoder("hex", hex_key),
     decoder("kind_of", |input| text::kind_of(&lossy(input)).is_some()),
     decoder("phrase", |input| parse_phrase(&lossy(input)).is_ok()),
+    decoder("Peer", |input| federation::peer(&lossy(input))),
+    decoder("OverlayToken, text", |input| federation::token(&lossy(input))),
+    decoder("OverlayToken, checksummed", |input| federation::token(&checksummed("overlay", input))),
 ];
 
 /// Signs everything, and opens everything that is sealed.

@@ -1,6 +1,7 @@
-//! What the fuzz targets share. `tests/suites/decoders.rs` includes both modules by path.
+//! What the fuzz targets share. `tests/suites/decoders.rs` includes the modules by path.
 
 pub mod checks;
+mod federation;
 pub mod seeds;
 
 /// Gives `input` to one of `decoders`, which its first byte chooses.

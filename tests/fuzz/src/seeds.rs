@@ -12,6 +12,7 @@ use lofleet_wire::*;
 use super::checks::{
     CommitRecipe, FileRecipe, ForgedNode, HELLO, KEY, NONCE, Node, REF, Verbatim, branch, rng,
 };
+use super::federation;
 
 const ID: Digest = REF.id;
 const SECRET: SymKey = REF.key;
@@ -22,14 +23,18 @@ const EXPIRY: Option<Timestamp> = Some(Timestamp(9));
 const OK: ResultCode = ResultCode::OK;
 
 #[derive(Default)]
-struct Seeds(Vec<(&'static str, Bytes)>);
+pub(crate) struct Seeds(Vec<(&'static str, Bytes)>);
 
 impl Seeds {
-    fn add<T: Wire>(&mut self, decoder: &'static str, values: impl IntoIterator<Item = T>) {
+    pub(crate) fn add<T: Wire>(
+        &mut self,
+        decoder: &'static str,
+        values: impl IntoIterator<Item = T>,
+    ) {
         self.0.extend(values.into_iter().map(|value| (decoder, value.to_bytes())));
     }
 
-    fn add_text(&mut self, decoder: &'static str, texts: &[&str]) {
+    pub(crate) fn add_text(&mut self, decoder: &'static str, texts: &[&str]) {
         self.add(decoder, texts.iter().map(|&text| Verbatim(text.to_owned().into())));
     }
 }
@@ -40,6 +45,7 @@ pub fn valid() -> Vec<(&'static str, Bytes)> {
     for add in [opening, accounts, requests, answers, peers, records, objects, trees, texts] {
         add(&mut seeds);
     }
+    federation::add_seeds(&mut seeds, event(1).sign(&KEY).into());
     seeds.0
 }
 
@@ -158,6 +164,7 @@ fn requests(seeds: &mut Seeds) {
         OverlayOp::BranchSync(sync()),
         OverlayOp::Follow(Follow { topic, after: Cursor::START }),
         OverlayOp::BlocksMissing(IdList { ids: vec![id] }),
+        OverlayOp::Federate(federation::federate()),
     ];
     seeds.add("BrokerMessage", ops.map(|op| BrokerMessage::overlay_request(ID, 1, op)));
     seeds.add("Bloom", [Bloom::default(), sync().known_commits]);
@@ -171,6 +178,7 @@ fn answers(seeds: &mut Seeds) {
         BrokerOverlayResult::Detail("why".into()),
         BrokerOverlayResult::Cursor(Cursor::START),
         BrokerOverlayResult::Ids(vec![ID]),
+        BrokerOverlayResult::Peers(federation::peers()),
     ];
     let responses = results.map(|result| {
         let content = Some(result);
@@ -396,6 +404,7 @@ fn texts(seeds: &mut Seeds) {
         genesis: ID,
         access: vec![access()],
         brokers: vec![BrokerHint { key: PEER, url: urls[0].clone(), tls_key: Some(ID) }],
+        peers: federation::peers(),
     };
     let link = Link { signer: KEY.public(), ticket };
     seeds.add("Link, sealed", [link.clone()]);

@@ -15,6 +15,7 @@ mod join;
 mod nats;
 mod row;
 mod socket;
+mod swarm;
 
 use std::process::ExitCode;
 
@@ -22,7 +23,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use self::row::Row;
 
-const NAMES: [&str; 10] = [
+const NAMES: [&str; 11] = [
     "publish",
     "publish-fleet",
     "fanout",
@@ -33,6 +34,7 @@ const NAMES: [&str; 10] = [
     "idle",
     "growth",
     "late-join",
+    "swarm",
 ];
 
 /// `None` if a peer is not installed, which has been said.
@@ -47,6 +49,7 @@ async fn measure(name: &'static str) -> Option<Vec<Row>> {
         "get-small" => blocks::get_small().await?.into(),
         "idle" => vec![idle::idle().await?],
         "late-join" => vec![join::late_join().await?],
+        "swarm" => vec![swarm::copies().await, swarm::bad_peers().await],
         _ => growth::growth().await,
     })
 }

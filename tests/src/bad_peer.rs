@@ -1,4 +1,4 @@
-//! A peer that passes requests on to an honest node, and spoils the answers.
+//! A swarm peer that passes requests on to an honest node, and spoils the answers.
 
 use std::time::Duration;
 
@@ -8,10 +8,11 @@ use iroh::{Endpoint, EndpointAddr, EndpointId, RelayMode};
 use lofleet_swarm::Peer;
 use lofleet_wire::PubKey;
 
-use super::BLOCK_BYTES;
+/// The size of the blocks that it spoils.
+pub const BLOCK_BYTES: u64 = 256 * 1024;
 
 #[derive(Clone, Copy)]
-pub(super) enum Fault {
+pub enum Fault {
     Silence,
     /// Its first answer is late, but all are right.
     Delay,
@@ -23,7 +24,7 @@ pub(super) enum Fault {
     Size,
 }
 
-pub(super) async fn start(source: Peer, fault: Fault) -> Peer {
+pub async fn start(source: Peer, fault: Fault) -> Peer {
     let builder = Endpoint::builder(Minimal).alpns(vec![iroh_blobs::ALPN.into()]);
     let builder =
         builder.relay_mode(RelayMode::Disabled).clear_address_lookup().clear_ip_transports();
