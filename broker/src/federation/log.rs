@@ -48,6 +48,13 @@ fn if_possible<T>(outcome: Result<T, ReadError>) -> Outcome<Option<T>> {
     }
 }
 
+fn fits(outcome: Result<(), WriteError>) -> Outcome<bool> {
+    match outcome {
+        Err(WriteError::OverQuota(..) | WriteError::Failed(Failure::Full)) => Ok(false),
+        outcome => Ok(outcome.map(|()| true)?),
+    }
+}
+
 impl Log for StoreLog {
     type Error = Refusal;
 
@@ -128,18 +135,19 @@ impl Log for StoreLog {
         if !retired.iter().all(|guard| guard.is_retired_in(&overlay.name)) {
             return Ok(Err(Refused::Forged));
         }
-        if !standing.is_empty() {
-            match store.guard(self.host.author(store, PEERS), &standing).await {
-                Err(WriteError::OverQuota(..) | WriteError::Failed(Failure::Full)) => {
-                    return Ok(Err(Refused::Full));
+        let (author, mut outcome) = (self.host.author(store, PEERS), Ok(()));
+        if !standing.is_empty() && !fits(store.guard(author, &standing).await)? {
+            // A topic that has events is guarded even over quota.
+            for guards in standing.chunk_by(|a, b| a.topic == b.topic) {
+                if !fits(store.guard(author, guards).await)? {
+                    outcome = Err(Refused::Full);
                 }
-                outcome => outcome?,
             }
         }
         if !retired.is_empty() {
             store.retire(overlay, &retired).await?;
         }
-        Ok(Ok(()))
+        Ok(outcome)
     }
 
     async fn is_fetching(&mut self) -> Outcome<bool> {

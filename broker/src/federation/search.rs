@@ -76,7 +76,9 @@ impl Federation {
                 if let (None, Some(Ok(block))) = (&self.swarm, block.clone().map(Raw::from_bytes)) {
                     let _ = self.store.put(host.author(&self.store, PEERS), block).await;
                 }
-                return Ok(block.map(|block| Found::elsewhere(overlay, id, block)));
+                if let Some(block) = block {
+                    return Ok(Some(Found::elsewhere(overlay, id, block)));
+                }
             }
             // A replica that cannot write still answers reads.
             if self.is_linked_elsewhere(overlay).await?

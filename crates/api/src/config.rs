@@ -30,7 +30,8 @@ pub struct BrokerConfig {
 
 #[derive(Clone)]
 pub struct StorageConfig {
-    /// Holds whichever of the database, the packs and the secret is not placed elsewhere.
+    /// Holds whichever of the database, the packs and the secret is not placed elsewhere, and
+    /// the swarm's cache.
     pub data: PathBuf,
     /// A PostgreSQL URL.
     pub database: Option<String>,

@@ -56,7 +56,7 @@ impl Services {
         let Self { database, s3_bucket, s3_endpoint: endpoint, s3_path_style: path_style } = self;
         let needs_folder = database.is_none() || s3_bucket.is_none() || place.secret_file.is_none();
         Ok(StorageConfig {
-            data: if needs_folder { place.data()? } else { PathBuf::new() },
+            data: if needs_folder { place.data()? } else { place.data().unwrap_or_default() },
             database,
             s3: s3_bucket.map(|bucket| S3Config {
                 bucket,

@@ -12,7 +12,7 @@ use crate::{Message, Record};
 pub const MAX_FRAME_BYTES: usize = MAX_MESSAGE_BYTES + 256 * 1024;
 /// Blocks cross in pieces of this size, so that events can go in between.
 pub const PIECE_BYTES: usize = 63 * 1024;
-const LEAST_FRAME_BYTES: usize = 256;
+pub const LEAST_FRAME_BYTES: usize = 256;
 
 pub mod frames {
     //! The payloads of [`super::Frame`]. A channel is a number that its opener chose: even by the side

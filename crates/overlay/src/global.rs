@@ -22,6 +22,8 @@ const SCOPE: Digest = Digest([0; 32]);
 const FILTER_IDS: usize = 64;
 const FILTER_ERROR_RATE: f64 = 1e-4;
 const MAX_FILTER_BYTES: usize = 256;
+/// An honest filter has half of its bits set.
+const MAX_DENSITY_PERCENT: usize = 58;
 const MAX_RECORDS: usize = 256;
 /// The most records that are kept on one peer's word.
 const MAX_RECORDS_PER_SOURCE: usize = 64;
@@ -56,6 +58,14 @@ fn salted(key: &PubKey, overlay: &Digest) -> Digest {
 
 fn lists(record: &Record, overlay: &Digest) -> bool {
     record.topics.contains(&salted(&record.key, overlay))
+}
+
+/// A filter with other measures or more bits set would match overlays that it was not made for.
+fn is_fair(filter: &Bloom) -> bool {
+    let model = Bloom::new(&[], FILTER_IDS, FILTER_ERROR_RATE);
+    let set: usize = filter.bits.iter().map(|byte| byte.count_ones() as usize).sum();
+    (filter.k, filter.bits.len()) == (model.k, model.bits.len())
+        && set * 100 <= filter.bits.len() * 8 * MAX_DENSITY_PERCENT
 }
 
 impl Global {
@@ -146,6 +156,7 @@ impl Global {
             if fits
                 && is_news
                 && record.key != self.key.public()
+                && is_fair(&record.topics)
                 && record.is_sound(&SCOPE, MAX_FILTER_BYTES)
             {
                 room = room.saturating_sub(known.is_none().into());
@@ -204,6 +215,16 @@ mod tests {
             it.sample(NOW)[0].topics.bits.iter().map(|it| it.count_ones()).sum::<u32>()
         };
         assert!(bits(&mut all[17]).abs_diff(bits(&mut all[18])) < 60);
+    }
+
+    #[test]
+    fn a_filter_that_matches_everything_is_ignored() {
+        let (mut me, mut liar) = (broker(0, None), broker(1, None));
+        let mut filter = liar.sample(NOW).remove(0).topics;
+        filter.bits = vec![0xff; filter.bits.len()].into();
+        let record = Record::new(&liar.key, &SCOPE, NOW.as_secs(), &liar.addresses, filter);
+        me.handle_sample(liar.key.public(), vec![record], NOW);
+        assert!(me.find(&Digest([7; 32])).is_empty());
     }
 
     #[test]

@@ -16,7 +16,9 @@ mod membership;
 mod message;
 mod router;
 
-pub use frame::{Frame, LinkKey, MAX_FRAME_BYTES, PIECE_BYTES, Search, SwarmAddress, frames};
+pub use frame::{
+    Frame, LEAST_FRAME_BYTES, LinkKey, MAX_FRAME_BYTES, PIECE_BYTES, Search, SwarmAddress, frames,
+};
 pub use global::{Global, Record};
 pub use log::{EventId, Log, Page, Place, Refused, TopicState};
 pub use membership::{Membership, Remembered};

@@ -34,6 +34,8 @@ struct Entry {
     peer: Remembered,
     /// The addresses that an admin gave. Such a peer is always dialled, and never forgotten.
     named: Vec<PeerAddress>,
+    /// Those that members gave. They are tried beside an advert's, and never forgotten either.
+    hinted: Vec<PeerAddress>,
     failures: u32,
     not_before: Duration,
     is_dialling: bool,
@@ -52,9 +54,22 @@ impl Entry {
         Self {
             peer,
             named: Vec::new(),
+            hinted: Vec::new(),
             failures: 0,
             not_before: Duration::ZERO,
             is_dialling: false,
+        }
+    }
+
+    fn is_given(&self) -> bool {
+        !self.named.is_empty() || !self.hinted.is_empty()
+    }
+
+    fn addresses(&self) -> Vec<PeerAddress> {
+        let advertised = self.peer.addresses.iter().filter(|it| !self.hinted.contains(it));
+        match self.named.is_empty() {
+            true => self.hinted.iter().chain(advertised).cloned().collect(),
+            false => self.named.clone(),
         }
     }
 
@@ -73,20 +88,29 @@ impl Membership {
 
     /// Replaces the peers that an admin named.
     pub fn set_named(&mut self, peers: &[Peer]) {
+        self.set_given(peers, |entry| &mut entry.named);
+    }
+
+    /// Replaces the peers that members named.
+    pub fn set_hinted(&mut self, peers: &[Peer]) {
+        self.set_given(peers, |entry| &mut entry.hinted);
+    }
+
+    fn set_given(&mut self, peers: &[Peer], list: fn(&mut Entry) -> &mut Vec<PeerAddress>) {
         let before: BTreeMap<_, _> =
-            self.known.iter_mut().map(|(key, it)| (*key, std::mem::take(&mut it.named))).collect();
+            self.known.iter_mut().map(|(key, it)| (*key, std::mem::take(list(it)))).collect();
         for Peer { key, address } in peers.iter().filter(|peer| peer.key != self.me) {
-            self.known.entry(*key).or_insert_with(|| Entry::new(*key)).named.push(address.clone());
+            list(self.known.entry(*key).or_insert_with(|| Entry::new(*key))).push(address.clone());
         }
         for (key, entry) in self.known.iter_mut().filter(|(_, entry)| !entry.is_dialling) {
-            if before.get(key) != Some(&entry.named) {
+            if before.get(key) != Some(list(entry)) {
                 (entry.failures, entry.not_before) = (0, Duration::ZERO);
             }
         }
-        self.known.retain(|_, entry| !entry.named.is_empty() || !entry.peer.addresses.is_empty());
+        self.known.retain(|_, entry| entry.is_given() || !entry.peer.addresses.is_empty());
     }
 
-    /// Takes a peer from a link, from storage or from the global overlay. A signed advert wins.
+    /// Takes a peer from storage or from the global overlay. A signed advert wins.
     pub fn remember(&mut self, peer: Remembered, rng: &mut impl Rng) {
         if let Some(entry) =
             self.entry(peer.key, rng).filter(|it| it.peer.advert.is_none() && it.peer != peer)
@@ -145,7 +169,7 @@ impl Membership {
             return None;
         }
         let learned =
-            Vec::from_iter(self.known.iter().filter(|it| it.1.named.is_empty()).map(|it| *it.0));
+            Vec::from_iter(self.known.iter().filter(|it| !it.1.is_given()).map(|it| *it.0));
         if !self.known.contains_key(&key) && learned.len() >= MAX_KNOWN {
             self.known.remove(learned.choose(rng)?);
         }
@@ -197,8 +221,7 @@ impl Membership {
         }
         let dial = |(key, entry): (&PubKey, &mut Entry)| {
             (entry.not_before, entry.is_dialling) = (now + DIAL_DEADLINE, true);
-            let is_named = !entry.named.is_empty();
-            (*key, if is_named { &entry.named } else { &entry.peer.addresses }.clone(), is_named)
+            (*key, entry.addresses(), !entry.named.is_empty())
         };
         chosen.into_iter().map(dial).collect()
     }
@@ -209,6 +232,19 @@ mod tests {
     use lofleet_wire::{Bloom, Keypair};
 
     use super::*;
+
+    #[test]
+    fn a_members_new_address_is_tried_before_that_of_an_old_advert() {
+        let (rng, overlay) = (&mut rand::rng(), Digest([1; 32]));
+        let (key, mut membership) =
+            (Keypair::generate(rng), Membership::new(PubKey([0; 32]), overlay));
+        let [old, new]: [PeerAddress; 2] = ["old", "new"].map(|host| host.parse().unwrap());
+        let advert = Advert::new(&key, &overlay, 1, std::slice::from_ref(&old), Bloom::default());
+        assert!(membership.handle_advert(&advert, rng));
+        membership.set_hinted(&[Peer { key: key.public(), address: new.clone() }]);
+        let dials = membership.poll_dials(&BTreeSet::new(), &[], false, Duration::ZERO, rng);
+        assert_eq!(dials, [(key.public(), vec![new, old], false)]);
+    }
 
     #[test]
     fn peers_with_the_same_topics_are_dialled_first_and_an_advert_holds_in_one_overlay() {

@@ -78,6 +78,9 @@ struct Neighbour {
     edges: BTreeMap<PubKey, Edge>,
     /// Retirements that wait until this link has caught up.
     retirements: BTreeMap<(PubKey, PubKey), Guard>,
+    /// Guards that found no room, by topic, and when to try them again.
+    unguarded: BTreeMap<PubKey, BTreeSet<PubKey>>,
+    guard_at: Duration,
     /// How many adverts it may still send in this round.
     walks_left: u32,
 }
@@ -169,8 +172,8 @@ impl Router {
         let route = |(&link, neighbour): (_, &Neighbour)| {
             let backlog = |(key, edge): (_, &Edge)| {
                 let end = self.topics.get(key).map_or(0, |topic| topic.end.position);
-                edge.feed.as_ref().map_or(0, |it| it.backlog(end))
-                    + edge.intake.as_ref().map_or(0, Intake::backlog)
+                let theirs = edge.intake.as_ref().map_or(0, Intake::backlog);
+                theirs.saturating_add(edge.feed.as_ref().map_or(0, |it| it.backlog(end)))
             };
             Route {
                 link,
@@ -182,7 +185,8 @@ impl Router {
                     .map(|it| *it.0)
                     .collect(),
                 backlog: neighbour.edges.iter().map(backlog).fold(0, u64::saturating_add),
-                is_refused: neighbour.edges.values().any(|edge| edge.not_before.is_some()),
+                is_refused: !neighbour.unguarded.is_empty()
+                    || neighbour.edges.values().any(|edge| edge.not_before.is_some()),
             }
         };
         self.neighbours.iter().map(route).collect()
@@ -210,10 +214,19 @@ impl Router {
             return Ok(());
         }
         self.membership.handle_linked(&peer);
-        let (edges, retirements) = Default::default();
+        let (edges, retirements, unguarded, guard_at) = Default::default();
         self.neighbours.insert(
             link,
-            Neighbour { peer, since: now, is_dialled, edges, retirements, walks_left: 256 },
+            Neighbour {
+                peer,
+                since: now,
+                is_dialled,
+                edges,
+                retirements,
+                unguarded,
+                guard_at,
+                walks_left: 256,
+            },
         );
         self.advertise(link);
         self.stale.extend(self.topics.keys());
@@ -273,6 +286,7 @@ impl Router {
         self.stale.extend(
             edges.filter(|(_, it)| it.not_before.is_some_and(|at| at <= now)).map(|it| it.0),
         );
+        self.retry_guards(log).await?;
         self.apply_retirements(log).await?;
         self.settle(log).await?;
         if now >= self.next_save && !self.unsaved.is_empty() {

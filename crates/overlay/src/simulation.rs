@@ -187,6 +187,22 @@ fn a_full_broker_catches_up_once_it_has_room() {
 }
 
 #[test]
+fn guards_that_find_no_room_wait_for_it_on_a_link_that_stays() {
+    let (mut network, topic) = row(&[true; 2]);
+    let key = Keypair::generate(&mut network.rng);
+    network.nodes[1].log.is_full = true;
+    network.guard(0, Guard::standing(topic.public(), key.public()));
+    network.publish(0, event(&topic, 0));
+    network.run(30 * SECOND);
+    network.nodes[1].log.is_full = false;
+    network.run(30 * SECOND);
+    assert_eq!((network.lengths(), network.closures.len()), (vec![1, 1], 0));
+    network.guard(0, Guard::retired(&OVERLAY, topic.public(), &key));
+    network.run(10 * SECOND);
+    assert_eq!(network.lengths(), [0, 0]);
+}
+
+#[test]
 fn a_retired_topic_goes_only_after_its_successor_has_arrived_and_does_not_come_back() {
     let (mut network, old) = row(&[true; 3]);
     let [new, key] = [(); 2].map(|()| Keypair::generate(&mut network.rng));

@@ -16,6 +16,8 @@ use crate::sweep::sweep;
 use crate::trees::hold;
 use crate::{Author, Failure, Overlay, Store, Topic, WriteError, notices};
 
+/// Over quota, one more than this makes a topic permanent.
+const MAX_GUARDS_OVER_QUOTA: usize = 32;
 const STATES: &str = "SELECT key, CAST(length(retirement) AS BIGINT) FROM guards \
                       WHERE overlay = $1 AND topic = $2";
 
@@ -31,14 +33,18 @@ impl Store {
                 transaction.all(query!(STATES, overlay.id, topic.id)).await?;
             let has_events = has_events(&mut transaction, topic).await?;
             let is_permanent = known.len() >= MAX_GUARDS || (has_events && known.is_empty());
-            let key = if is_permanent { PERMANENT_GUARD } else { guard.key };
-            if known.iter().any(|(known, _)| [key, guard.key].contains(known)) {
+            let mut key = if is_permanent { PERMANENT_GUARD } else { guard.key };
+            let is_known = |key| known.iter().any(|(known, _)| *known == key);
+            if is_known(key) || is_known(guard.key) {
                 continue;
             }
-            if has_events {
+            if let Err(refusal) = ledger.charge(&author, 0, &self.0.limits()) {
+                has_events.then_some(()).ok_or(refusal)?;
+                key = if known.len() < MAX_GUARDS_OVER_QUOTA { key } else { PERMANENT_GUARD };
+                if is_known(key) {
+                    continue;
+                }
                 ledger.charge_anyway(&author, 0);
-            } else {
-                ledger.charge(&author, 0, &self.0.limits())?;
             }
             let row = values![overlay.id, topic.id, key, topic.key, [], author.account];
             transaction.run(query!("INSERT INTO guards {rows}").rows([row])).await?;

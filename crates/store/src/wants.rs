@@ -9,8 +9,9 @@ use std::time::Duration;
 use lofleet_wire::limits::MAX_IDS_PER_REQUEST;
 use lofleet_wire::{Digest, PubKey};
 
-use crate::sql::query;
-use crate::{Failure, Overlay, PEERS, Store, notices, trees};
+use crate::ledger::Ledger;
+use crate::sql::{Connection, query};
+use crate::{Failure, Overlay, Store, notices, trees};
 
 /// A claim ends after this, unless it is renewed.
 pub const CLAIM: Duration = Duration::from_secs(10);
@@ -38,15 +39,15 @@ impl Store {
     /// Claims up to `most` of those that are due, the least often tried first.
     pub async fn claim_wants(&self, overlay: Overlay, most: usize) -> Result<Vec<Want>, Failure> {
         let select = "SELECT block, topic, origin, failures, expiry FROM wants \
-                      WHERE overlay = $1 AND due <= $2 ORDER BY due LIMIT $3";
+                      WHERE overlay = $1 AND due <= $2 AND origin <> $4 ORDER BY due LIMIT $3";
         let now = self.0.clock.now();
         let due: Vec<(Digest, PubKey, PubKey, i64, i64)> =
-            self.0.sql.all(query!(select, overlay.id, now, most)).await?;
+            self.0.sql.all(query!(select, overlay.id, now, most, self.as_asker())).await?;
         if due.is_empty() {
             return Ok(Vec::new());
         }
-        let (mut transaction, mut wants) = (self.0.sql.begin().await?, Vec::new());
-        for (root, topic, origin, failures, expiry) in sorted(due, |row| (row.0, row.1)) {
+        let (mut transaction, mut wants) = (self.lock_wants(overlay).await?, Vec::new());
+        for (root, topic, origin, failures, expiry) in due {
             let claim = "UPDATE wants SET due = $4 WHERE overlay = $1 AND block = $2 \
                          AND topic = $3 AND due <= $5 RETURNING due";
             let claim = query!(claim, overlay.id, root, topic, self.0.clock.after(CLAIM), now);
@@ -69,8 +70,8 @@ impl Store {
         if outcomes.is_empty() {
             return Ok(());
         }
-        let mut transaction = self.0.sql.begin().await?;
-        for (want, is_fetched) in sorted(outcomes, |(want, _)| (want.root, want.topic)) {
+        let mut transaction = self.lock_wants(overlay).await?;
+        for (want, is_fetched) in outcomes {
             let (topic, failures) = (want.topic.unwrap_or(NO_TOPIC), want.failures);
             let put_off = |pause: Duration, failures: i64| {
                 let update = "UPDATE wants SET due = $4, failures = $5 \
@@ -95,7 +96,9 @@ impl Store {
             return Ok(());
         }
         let update = "UPDATE wants SET due = 0, failures = 0 WHERE overlay = $1 AND failures > 0";
-        self.0.sql.write(query!(update, overlay.id)).await
+        let mut transaction = self.lock_wants(overlay).await?;
+        transaction.run(query!(update, overlay.id)).await?;
+        transaction.commit().await
     }
 
     /// Whether any object that an event needs may still arrive soon.
@@ -112,12 +115,14 @@ impl Store {
         Ok(rows.into_iter().filter_map(count).collect())
     }
 
-    /// Has the replicas with links look for a block.
+    /// Has the other replicas look for a block.
     pub async fn ask_for(&self, overlay: Overlay, block: Digest) -> Result<(), Failure> {
         let (mut transaction, until) = (self.0.sql.begin().await?, self.0.clock.after(ASKED_FOR));
         let insert = "INSERT INTO wants VALUES ($1, $2, $3, $4, $5, 0, 0) \
                       ON CONFLICT (overlay, block, topic) DO UPDATE SET expiry = $5";
-        transaction.run(query!(insert, overlay.id, block, NO_TOPIC, PEERS, until)).await?;
+        transaction
+            .run(query!(insert, overlay.id, block, NO_TOPIC, self.as_asker(), until))
+            .await?;
         notices::commit_overlay_change(&self.0, transaction, overlay.id).await
     }
 
@@ -140,12 +145,17 @@ impl Store {
         }
         Ok((!tree.cut_short).then_some(absent))
     }
+
+    /// Whatever changes several of an overlay's wants holds its lock, so no two deadlock.
+    async fn lock_wants(&self, overlay: Overlay) -> Result<Connection, Failure> {
+        let mut transaction = self.0.sql.begin().await?;
+        Ledger::lock_overlay(&mut transaction, overlay).await.map(|_| transaction)
+    }
+
+    /// Stands for the origin of what this replica asks of the others.
+    fn as_asker(&self) -> PubKey {
+        PubKey(Digest::of(&self.0.replica.to_le_bytes()).0)
+    }
 }
 
 const DELETE: &str = "DELETE FROM wants WHERE overlay = $1 AND block = $2 AND topic = $3";
-
-/// Replicas lock rows in one order.
-fn sorted<T, K: Ord>(mut rows: Vec<T>, key: impl Fn(&T) -> K) -> Vec<T> {
-    rows.sort_by_key(key);
-    rows
-}

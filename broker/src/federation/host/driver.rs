@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use lofleet_api::PeerStatus;
 use lofleet_overlay::{Frame, LinkId, Output, Remembered, Route, Router, Settings, frames};
-use lofleet_wire::{Peer, PeerAddress, PubKey, Wire, versioned};
+use lofleet_wire::{Peer, PubKey, Wire, versioned};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until};
@@ -127,15 +127,10 @@ impl Driver {
         let hosting = self.host.hosting.borrow().clone();
         self.named = self.federation.named(&hosting);
         self.router.membership.set_named(&self.named);
-        self.router.set_wants_all(hosting.requests.values().any(|request| request.wants_all));
-        let mut hints = BTreeMap::<PubKey, Vec<PeerAddress>>::new();
-        hosting
-            .peers(false)
-            .into_iter()
-            .for_each(|it| hints.entry(it.key).or_default().push(it.address));
-        let hints =
-            hints.into_iter().map(|(key, addresses)| Remembered { key, addresses, advert: None });
-        self.remember(Some(hints.collect()));
+        self.router.membership.set_hinted(&hosting.peers(false));
+        // A replica does not know what the neighbours of the others subscribe to.
+        let wants_all = hosting.requests.values().any(|request| request.wants_all);
+        self.router.set_wants_all(wants_all || self.federation.store.is_shared());
         self.problems.clear();
     }
 

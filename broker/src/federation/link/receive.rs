@@ -6,7 +6,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use lofleet_overlay::{Frame, MAX_FRAME_BYTES, frames};
+use lofleet_overlay::{Frame, LEAST_FRAME_BYTES, MAX_FRAME_BYTES, frames};
 use lofleet_wire::Bytes;
 use tokio::io::{AsyncRead, AsyncReadExt, BufReader};
 use tokio::sync::Semaphore;
@@ -38,13 +38,19 @@ pub(super) async fn run(
         frames_as_stranger += usize::from(!is_proved);
         let most = if is_proved { MAX_FRAME_BYTES } else { MAX_STRANGER_FRAME_BYTES };
         let mut length = [0; 4];
-        fill(&mut input, &mut length).await?;
+        fill(&mut input, &mut length, || ()).await?;
         let length = u32::from_le_bytes(length);
         if length as usize > most || frames_as_stranger > MAX_STRANGER_FRAMES {
             return Err("the peer sent too much");
         }
         let mut bytes = vec![0; length as usize];
-        fill(&mut input, &mut bytes).await?;
+        let is_long = length as usize > LEAST_FRAME_BYTES;
+        fill(&mut input, &mut bytes, || {
+            if is_long {
+                link.requests.handle_progress()
+            }
+        })
+        .await?;
         match Frame::from_padded(Bytes::from(bytes)).map_err(|_| "the peer sent a bad frame")? {
             Frame::Routed(frames::Routed { channel, message }) => {
                 let room = unhandled.clone().acquire_many_owned(length).await;
@@ -77,13 +83,18 @@ pub(super) async fn run(
 }
 
 /// Any byte counts as a sign of life, so a slow link may take long over one frame.
-async fn fill(input: &mut (impl AsyncRead + Unpin), mut buffer: &mut [u8]) -> Ended<()> {
+async fn fill(
+    input: &mut (impl AsyncRead + Unpin),
+    mut buffer: &mut [u8],
+    on_bytes: impl Fn(),
+) -> Ended<()> {
     while !buffer.is_empty() {
         match timeout(SILENCE_DEADLINE, input.read(buffer)).await {
             Ok(Ok(count @ 1..)) => buffer = &mut buffer[count..],
             Ok(_) => return Err("the connection was closed"),
             Err(_) => return Err("the peer fell silent"),
         }
+        on_bytes();
     }
     Ok(())
 }

@@ -21,17 +21,17 @@ const MAX_ASKED: usize = 12;
 const MAX_ANSWERING: usize = 32;
 /// Of those, how many have a block from the store in memory.
 const MAX_READING: usize = 4;
-/// A request fails when the link has brought no piece of any block for this long, and for each hop.
+/// A request fails when the link has brought nothing but pings for this long, and for each hop.
 const PATIENCE: Duration = Duration::from_secs(6);
 const PATIENCE_PER_HOP: Duration = Duration::from_secs(1);
-const DEADLINE: Duration = Duration::from_secs(300);
+const DEADLINE: Duration = Duration::from_secs(900);
 
 type Waiting = (Vec<u8>, oneshot::Sender<Vec<u8>>);
 
 pub(super) struct Requests {
     waiting: Mutex<HashMap<u32, Waiting>>,
     next: AtomicU32,
-    pieces: AtomicU64,
+    progress: AtomicU64,
     asking: Semaphore,
     answering: Arc<Semaphore>,
     reading: Semaphore,
@@ -39,14 +39,19 @@ pub(super) struct Requests {
 
 impl Default for Requests {
     fn default() -> Self {
-        let (waiting, next, pieces) = Default::default();
+        let (waiting, next, progress) = Default::default();
         let [asking, answering, reading] =
             [MAX_ASKED, MAX_ANSWERING, MAX_READING].map(Semaphore::new);
-        Self { waiting, next, pieces, asking, answering: Arc::new(answering), reading }
+        Self { waiting, next, progress, asking, answering: Arc::new(answering), reading }
     }
 }
 
 impl Requests {
+    /// An answer may be waiting behind what has just come.
+    pub(super) fn handle_progress(&self) {
+        self.progress.fetch_add(1, Relaxed);
+    }
+
     pub(super) fn handle_piece(&self, piece: frames::Piece) -> Ended<()> {
         let mut waiting = self.waiting.lock();
         let Some((block, _)) = waiting.get_mut(&piece.request) else { return Ok(()) };
@@ -54,7 +59,6 @@ impl Requests {
             return Err("the peer sent a block that is too large");
         }
         block.extend_from_slice(&piece.bytes);
-        self.pieces.fetch_add(u64::from(!piece.bytes.is_empty()), Relaxed);
         if piece.is_last
             && let Some((block, tell)) = waiting.remove(&piece.request)
         {
@@ -90,10 +94,10 @@ impl Channel {
             link.send(&Frame::Get(frames::Get { channel: self.number, request, search }));
             let patience = PATIENCE + PATIENCE_PER_HOP * search.hops_left.into();
             loop {
-                let before = requests.pieces.load(Relaxed);
+                let before = requests.progress.load(Relaxed);
                 match timeout(patience, &mut told).await {
                     Ok(block) => return block.ok(),
-                    Err(_) if requests.pieces.load(Relaxed) == before => return None,
+                    Err(_) if requests.progress.load(Relaxed) == before => return None,
                     Err(_) => {}
                 }
             }

@@ -19,8 +19,14 @@ pub(crate) fn set_known(db: &Db, repo: i64, peers: &Vec<Peer>) -> Stored<()> {
     db.run("UPDATE repos SET peers = ? WHERE row = ?", params![blob(peers), repo]).map(drop)
 }
 
-/// Queues the request for each of the repository's brokers, in place of any earlier one.
-pub(crate) fn queue(db: &Db, repo: i64, request: &Federate) -> Stored<()> {
+/// Queues the request for each of the repository's brokers, in place of any earlier one. With no
+/// peers, it names those that were named last.
+pub(crate) fn queue(db: &Db, repo: i64, is_wanted: bool, peers: &[Peer]) -> Stored<()> {
+    if !peers.is_empty() {
+        db.run("UPDATE repos SET hints = ? WHERE row = ?", params![blob(&bounded(peers)), repo])?;
+    }
+    let hints = db.value::<W<_>>("SELECT hints FROM repos WHERE row = ?", [repo])?;
+    let request = &Federate { is_wanted, peers: hints.map(|hints| hints.0).unwrap_or_default() };
     db.run("UPDATE hosts SET federate = ? WHERE repo = ?", params![blob(request), repo]).map(drop)
 }
 

@@ -69,8 +69,8 @@ pub(crate) fn family(db: &Db, of: &Repo) -> Stored<Vec<Repo>> {
 
 pub(crate) fn insert(db: &Db, name: &str, ticket: &Ticket) -> Stored<Repo> {
     let &Ticket { id, parent, overlay, genesis, .. } = ticket;
-    let sql = "INSERT INTO repos (id, name, parent, overlay, genesis, peers, summary)
-               VALUES (?, ?, ?, ?, ?, ?, ?)";
+    let sql = "INSERT INTO repos (id, name, parent, overlay, genesis, peers, hints, summary)
+               VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?6, ?7)";
     let (of, summary) = (parent.as_ref().map(blob), blob(&Summary::default()));
     let peers = blob(&super::peers::bounded(&ticket.peers));
     let values = params![blob(&id), name, of, blob(&overlay), blob(&genesis), peers, summary];

@@ -26,6 +26,8 @@ CREATE TABLE repos (
     is_due INTEGER NOT NULL DEFAULT 1,
     -- Where other communities' brokers can join its overlay, as a link or a broker last said.
     peers BLOB NOT NULL,
+    -- Those that the link or this user named, for the user's own broker to dial.
+    hints BLOB NOT NULL,
     -- What the root branches say. It can be worked out again from `facts`.
     summary BLOB NOT NULL
 ) STRICT;

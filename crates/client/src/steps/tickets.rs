@@ -1,7 +1,6 @@
 //! Makes and takes tickets, which carry a repository to another member or device.
 
 use lofleet_repo::{Access, BrokerHint, Ticket};
-use lofleet_wire::Federate;
 
 use super::settle::settle;
 use crate::replica::repos::{self, Repo};
@@ -63,8 +62,7 @@ pub(crate) fn take_link(
     ticket.brokers.clear();
     let repo = take(tx, &ticket, name)?;
     brokers::adopt_repos(tx.db)?;
-    let request = Federate { is_wanted: true, peers: peers::bounded(&ticket.peers) };
-    Ok(peers::queue(tx.db, repo.row, &request).map(|()| repo)?)
+    Ok(peers::queue(tx.db, repo.row, true, &ticket.peers).map(|()| repo)?)
 }
 
 pub(crate) fn unpack(tx: &mut Tx, repo: &Repo, ticket: &Ticket) -> Stored<()> {

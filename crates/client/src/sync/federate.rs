@@ -1,6 +1,6 @@
 //! Asks a repository's brokers to share it with the brokers of other communities.
 
-use lofleet_wire::{BrokerOverlayResult, Federate, OverlayOp, OverlayToken, Peer};
+use lofleet_wire::{BrokerOverlayResult, OverlayOp, OverlayToken, Peer};
 
 use super::session::{Session, accepted};
 use crate::replica::peers;
@@ -13,14 +13,13 @@ impl Repository {
     /// The next sync sends the request, and fails once if it is refused. Links that are made after
     /// that work in other communities. Only the first eight peers count.
     pub async fn federate(&self, peers: &[Peer]) -> Result<(), StorageError> {
-        let request = Federate { is_wanted: true, peers: peers::bounded(peers) };
-        self.write(move |tx, repo| peers::queue(tx.db, repo.row, &request)).await
+        let peers = peers.to_vec();
+        self.write(move |tx, repo| peers::queue(tx.db, repo.row, true, &peers)).await
     }
 
     /// Takes back this user's request at the next sync. Those of other members and admins stand.
     pub async fn stop_federating(&self) -> Result<(), StorageError> {
-        let request = Federate { is_wanted: false, peers: Vec::new() };
-        self.write(move |tx, repo| peers::queue(tx.db, repo.row, &request)).await
+        self.write(move |tx, repo| peers::queue(tx.db, repo.row, false, &[])).await
     }
 
     /// Where other communities' brokers can join the overlay, as of the last sync.
@@ -47,12 +46,7 @@ impl Session<'_> {
         let state = move |db: &_| Ok((peers::queued(db, host)?, peers::known(db, repo)?));
         let (queued, known) = replica.read(state).await?;
         if let Some(request) = queued.clone() {
-            // With none given, those of the link that this user joined by are the best guess.
-            let sent = match request.peers.is_empty() {
-                true => Federate { peers: known.clone(), ..request },
-                false => request.clone(),
-            };
-            let outcome = accepted(self.request(OverlayOp::Federate(sent)).await?);
+            let outcome = accepted(self.request(OverlayOp::Federate(request.clone())).await?);
             if !outcome.as_ref().is_err_and(SyncError::is_temporary) {
                 replica.write(move |tx| peers::mark_answered(tx.db, host, &request)).await?;
             }

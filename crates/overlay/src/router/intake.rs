@@ -14,7 +14,7 @@ use crate::{EventId, Log, Message, Place, Refused};
 const PATIENCE: Duration = Duration::from_millis(500);
 /// How long a neighbour has to supply an event, before another that named it is asked.
 const SUPPLY_DEADLINE: Duration = Duration::from_secs(5);
-const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(10);
+pub(super) const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(10);
 const MAX_PAGE_ITEMS: usize = 1024;
 const MAX_REMEMBERED_HASHES: usize = 2048;
 

@@ -4,17 +4,23 @@
 //! wants the topic or another neighbour subscribes through it. A subscription counts its relays, so
 //! one that only a loop keeps up dies out.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use lofleet_wire::limits::{MAX_GUARDS, MAX_GUARDS_PER_REQUEST};
 use lofleet_wire::{Cursor, Guard, PubKey};
 
+use super::intake::PAUSE_AFTER_REFUSAL;
 use super::{LinkId, Router};
 use crate::message::Topics;
 use crate::{Log, Message, Refused, TopicState};
 
 /// The most topics of one overlay that are routed.
-const MAX_TOPICS: usize = 8192;
+const MAX_TOPICS: usize = 65_536;
+/// Of those, how many may be known by name alone. Naming one costs a peer nothing, so they must not
+/// crowd out those with events or guards, which count against a quota.
+const MAX_BARE_TOPICS: usize = 8192;
+/// The most guards of one neighbour that wait for room.
+const MAX_WAITING_GUARDS: usize = 16_384;
 /// The most relays in a row that do not want a topic for themselves.
 const MAX_DISTANCE: u8 = 8;
 
@@ -112,10 +118,11 @@ impl Router {
         }
         let mut new = Vec::new();
         for guard in guards {
-            let Some(known) = self.topic(guard.topic).map(|it| it.guards.get(&guard.key).copied())
-            else {
+            if self.topics.len() >= MAX_TOPICS && !self.topics.contains_key(&guard.topic) {
                 continue;
-            };
+            }
+            let topic = self.topics.get(&guard.topic);
+            let known = topic.and_then(|topic| topic.guards.get(&guard.key).copied());
             let Some(neighbour) = self.neighbours.get_mut(&link) else { return Ok(()) };
             let edge = neighbour.edges.entry(guard.topic).or_default();
             if edge.guards.len() <= MAX_GUARDS {
@@ -128,12 +135,15 @@ impl Router {
                 }
             }
         }
-        // Without its guards a topic could be dropped by the wrong keys, so the link cannot go on.
         if !self.merge_guards(log, link, new).await? {
             return Ok(());
         }
+        let mut bare = self.topics.values().filter(|topic| !topic.is_here()).count();
         for key in topics {
-            if self.topic(key).is_some()
+            let is_new = !self.topics.contains_key(&key);
+            bare += usize::from(is_new);
+            if (!is_new || bare <= MAX_BARE_TOPICS)
+                && self.topic(key).is_some()
                 && let Some(neighbour) = self.neighbours.get_mut(&link)
             {
                 neighbour.edges.entry(key).or_default().has_heard = true;
@@ -152,16 +162,49 @@ impl Router {
     ) -> Result<bool, L::Error> {
         let mut topics = Vec::from_iter(guards.iter().map(|guard| guard.topic));
         topics.dedup();
-        match if guards.is_empty() { Ok(()) } else { log.guard(guards).await? } {
+        match if guards.is_empty() { Ok(()) } else { log.guard(guards.clone()).await? } {
             Ok(()) if topics.is_empty() => {}
             Ok(()) => self.refresh(log, Some(&topics)).await?,
             Err(Refused::Forged) => self.close(link, "it sent a forged retirement"),
-            Err(Refused::Full) => self.close(link, "the overlay's quota is used up"),
+            Err(Refused::Full) => {
+                self.refresh(log, Some(&topics)).await?;
+                self.hold_back(link, guards);
+            }
         }
         Ok(self.neighbours.contains_key(&link))
     }
 
-    /// A compaction's old topics go only once all that replaces them is here.
+    /// Without its guards a topic could be dropped by the wrong keys, so it waits with them for room.
+    fn hold_back(&mut self, link: LinkId, mut guards: Vec<Guard>) {
+        guards.retain(|it| {
+            !self.topics.get(&it.topic).is_some_and(|t| t.guards.contains_key(&it.key))
+        });
+        let Some(neighbour) = self.neighbours.get_mut(&link) else { return };
+        for guard in guards {
+            neighbour.unguarded.entry(guard.topic).or_default().insert(guard.key);
+            self.stale.insert(guard.topic);
+        }
+        neighbour.guard_at = self.now + PAUSE_AFTER_REFUSAL;
+        if neighbour.unguarded.values().map(BTreeSet::len).sum::<usize>() > MAX_WAITING_GUARDS {
+            self.close(link, "the overlay's quota is used up");
+        }
+    }
+
+    pub(super) async fn retry_guards<L: Log>(&mut self, log: &mut L) -> Result<(), L::Error> {
+        for link in Vec::from_iter(self.neighbours.keys().copied()) {
+            let due = self.neighbours.get_mut(&link).filter(|it| it.guard_at <= self.now);
+            let waiting = due.map(|it| std::mem::take(&mut it.unguarded)).unwrap_or_default();
+            self.stale.extend(waiting.keys());
+            let guards = waiting.into_iter().flat_map(|(topic, keys)| {
+                keys.into_iter().map(move |key| Guard::standing(topic, key))
+            });
+            self.merge_guards(log, link, guards.collect()).await?;
+        }
+        Ok(())
+    }
+
+    /// A compaction's old topics go only once all that replaces them is here, or cannot come: it
+    /// may need the room that they take.
     pub(super) async fn apply_retirements<L: Log>(&mut self, log: &mut L) -> Result<(), L::Error> {
         let is_ready = |it: &super::Neighbour| {
             !it.retirements.is_empty()
@@ -174,7 +217,8 @@ impl Router {
         }
         for link in ready {
             let Some(neighbour) = self.neighbours.get_mut(&link) else { continue };
-            let guards = std::mem::take(&mut neighbour.retirements).into_values().collect();
+            let is_guarded = |key: &(_, _), _: &mut _| !neighbour.unguarded.contains_key(&key.0);
+            let guards = neighbour.retirements.extract_if(.., is_guarded).map(|it| it.1).collect();
             self.merge_guards(log, link, guards).await?;
         }
         Ok(())
@@ -254,7 +298,9 @@ impl Router {
             Some(_) => relayed.min().filter(|&distance| distance <= MAX_DISTANCE),
             None => None,
         };
-        let now = self.now;
+        let is_guarded =
+            self.neighbours.get(&link).is_some_and(|it| !it.unguarded.contains_key(&key));
+        let (now, distance) = (self.now, distance.filter(|_| is_guarded));
         let Some(edge) = self.edge(link, &key).filter(|edge| edge.has_heard) else { return Ok(()) };
         edge.not_before.take_if(|at| *at <= now);
         match distance.filter(|_| edge.not_before.is_none()) {

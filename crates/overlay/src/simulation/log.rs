@@ -117,6 +117,9 @@ impl Log for MemoryLog {
         if guards.iter().any(|it| it.retirement.is_some() && !it.is_retired_in(&OVERLAY)) {
             return Ok(Err(Refused::Forged));
         }
+        if self.is_full && guards.iter().any(|it| it.retirement.is_none()) {
+            return Ok(Err(Refused::Full));
+        }
         for guard in guards {
             let all = self.guards.entry(guard.topic).or_default();
             let known = all.entry(guard.key).or_insert(guard);
