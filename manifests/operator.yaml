@@ -13,36 +13,68 @@ metadata:
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
-  name: lofleet-operator
+  name: lofleet-system-lofleet-operator-definitions
   labels:
     app.kubernetes.io/name: lofleet
     app.kubernetes.io/component: operator
     app.kubernetes.io/instance: "lofleet"
-# The operator can delete nothing, and can neither list nor change a Secret.
+rules:
+  - apiGroups: [apiextensions.k8s.io]
+    resources: [customresourcedefinitions]
+    resourceNames: [communities.lofleet.io, overlays.lofleet.io]
+    verbs: [get]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: lofleet-system-lofleet-operator-resources
+  labels:
+    app.kubernetes.io/name: lofleet
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: "lofleet"
+# The operator can delete no volume, Secret or ConfigMap, and cannot list Secrets.
 rules:
   - apiGroups: [lofleet.io]
-    resources: [communities]
+    resources: [communities, overlays]
     verbs: [get, list, watch]
   - apiGroups: [lofleet.io]
-    resources: [communities/status]
+    resources: [communities/status, overlays/status]
     verbs: [patch]
-  - apiGroups: [apps]
-    resources: [statefulsets]
-    verbs: [get, list, watch, create, patch]
   - apiGroups: [""]
-    resources: [services, persistentvolumeclaims]
+    resources: [secrets]
+    verbs: [get, create, patch]
+  - apiGroups: [""]
+    resources: [configmaps, persistentvolumeclaims]
     verbs: [get, list, watch, create, patch]
   - apiGroups: [""]
     resources: [pods]
-    verbs: [get, list, watch]
+    verbs: [list, watch]
   - apiGroups: [""]
-    resources: [secrets]
-    verbs: [get, create]
+    resources: [services]
+    verbs: [get, list, watch, create, patch, delete]
+  - apiGroups: [apps]
+    resources: [deployments, statefulsets]
+    verbs: [get, list, watch, create, patch, delete]
+  - apiGroups: [batch]
+    resources: [cronjobs, jobs]
+    verbs: [get, list, watch, create, patch, delete]
+  - apiGroups: [networking.k8s.io]
+    resources: [ingresses, networkpolicies]
+    verbs: [get, list, watch, create, patch, delete]
+  - apiGroups: [policy]
+    resources: [poddisruptionbudgets]
+    verbs: [get, list, watch, create, patch, delete]
+  - apiGroups: [gateway.networking.k8s.io]
+    resources: [httproutes]
+    verbs: [get, create, patch, delete]
+  - apiGroups: [events.k8s.io]
+    resources: [events]
+    verbs: [create, patch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
 metadata:
-  name: lofleet-operator
+  name: lofleet-system-lofleet-operator-definitions
   labels:
     app.kubernetes.io/name: lofleet
     app.kubernetes.io/component: operator
@@ -50,7 +82,60 @@ metadata:
 roleRef:
   apiGroup: rbac.authorization.k8s.io
   kind: ClusterRole
-  name: lofleet-operator
+  name: lofleet-system-lofleet-operator-definitions
+subjects:
+  - kind: ServiceAccount
+    name: lofleet-operator
+    namespace: "lofleet-system"
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: lofleet-system-lofleet-operator-resources
+  labels:
+    app.kubernetes.io/name: lofleet
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: "lofleet"
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: ClusterRole
+  name: lofleet-system-lofleet-operator-resources
+subjects:
+  - kind: ServiceAccount
+    name: lofleet-operator
+    namespace: "lofleet-system"
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  name: lofleet-system-lofleet-operator-election
+  namespace: "lofleet-system"
+  labels:
+    app.kubernetes.io/name: lofleet
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: "lofleet"
+rules:
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [create]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [lofleet-operator]
+    verbs: [get, update]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: lofleet-system-lofleet-operator-election
+  namespace: "lofleet-system"
+  labels:
+    app.kubernetes.io/name: lofleet
+    app.kubernetes.io/component: operator
+    app.kubernetes.io/instance: "lofleet"
+roleRef:
+  apiGroup: rbac.authorization.k8s.io
+  kind: Role
+  name: lofleet-system-lofleet-operator-election
 subjects:
   - kind: ServiceAccount
     name: lofleet-operator
@@ -66,10 +151,7 @@ metadata:
     app.kubernetes.io/component: operator
     app.kubernetes.io/instance: "lofleet"
 spec:
-  # Two operators of different versions would undo each other's work.
   replicas: 1
-  strategy:
-    type: Recreate
   selector:
     matchLabels:
       app.kubernetes.io/name: lofleet
@@ -96,9 +178,9 @@ spec:
           type: RuntimeDefault
       containers:
         - name: operator
+          args: [operator]
           image: "lofleet:0.1.0"
           imagePullPolicy: IfNotPresent
-          args: [operator]
           env:
             - name: LOFLEET_BROKER_IMAGE
               value: "lofleet:0.1.0"
@@ -106,8 +188,25 @@ spec:
               value: IfNotPresent
             - name: LOFLEET_CLUSTER_DOMAIN
               value: "cluster.local"
+            - name: LOFLEET_OWN_NAMESPACE
+              valueFrom:
+                fieldRef: {fieldPath: metadata.namespace}
+            - name: LOFLEET_LEASE
+              value: lofleet-operator
             - name: LOFLEET_ADMIN_LISTEN
               value: 0.0.0.0:3013
+          resources:
+            limits:
+              memory: 256Mi
+            requests:
+              cpu: 10m
+              memory: 32Mi
+          terminationMessagePolicy: FallbackToLogsOnError
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities:
+              drop: [ALL]
           ports:
             - name: admin
               containerPort: 3013
@@ -121,15 +220,3 @@ spec:
           livenessProbe:
             httpGet: {path: /healthz, port: admin}
             timeoutSeconds: 5
-          resources:
-            limits:
-              memory: 256Mi
-            requests:
-              cpu: 10m
-              memory: 32Mi
-          terminationMessagePolicy: FallbackToLogsOnError
-          securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities:
-              drop: [ALL]

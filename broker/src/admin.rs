@@ -41,6 +41,7 @@ fn api() -> Router<Arc<Context>> {
         .route(&format!("{}/{{key}}", routes::MEMBERS), delete(members::remove))
         .route(&format!("{}/{{key}}/quota", routes::MEMBERS), put(space::set_member_quota))
         .route(routes::LISTED_MEMBERS, put(members::set_listed))
+        .route(routes::LISTED_OVERLAYS, put(hosted::set_listed))
         .route(routes::INVITATIONS, get(members::invitations).post(members::invite))
         .route(&format!("{}/{{id}}", routes::INVITATIONS), delete(members::cancel_invitation))
         .route(routes::USAGE, get(space::usage))
@@ -58,7 +59,7 @@ pub(crate) fn port(context: Arc<Context>, secret: &Secret) -> Router {
         .layer(Extension(jobs::HasSecret))
         .layer(middleware::from_fn_with_state(Arc::new(secret.admin_token()), require_token))
         .route("/healthz", get("ok\n"))
-        .route("/readyz", get(ready))
+        .route(routes::READY, get(ready))
         .route("/metrics", get(metrics))
         .with_state(context)
 }
@@ -100,6 +101,8 @@ async fn ready(State(context): Shared) -> Response {
 async fn metrics(State(context): Shared) -> impl IntoResponse {
     context.metrics.members.set(context.store.directory().accounts.len() as i64);
     context.federation.measure();
+    // The other metrics matter most when the database does not answer.
+    let _ = tokio::time::timeout(READY_DEADLINE, context.store.measure()).await;
     ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], context.metrics.render())
 }
 

@@ -211,7 +211,8 @@ impl Federation {
                 )
             });
         }
-        let request = Request { name, seed, peers, wants_all: true, is_findable: false };
+        let request =
+            Request { name, seed, peers, wants_all: true, is_findable: false, listing: None };
         Ok(self.store.host(Sponsor::Member(member), request).await?)
     }
 

@@ -26,4 +26,5 @@ mod tls;
 mod verifier;
 
 pub use broker::{Broker, StartError, TaskDied};
-pub use storage::{move_store, restore};
+pub use lofleet_store::CopyError;
+pub use storage::{is_vacant, move_store, restore};

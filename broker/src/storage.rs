@@ -69,6 +69,13 @@ pub async fn move_store(
     lofleet_store::relocate(&from.data, &packs, &storage(to, secret)).await.map(report)
 }
 
+/// Whether no community has used the database or the bucket that `config` names.
+pub async fn is_vacant(config: &StorageConfig) -> Result<bool, OpenError> {
+    let database = config.database.clone().map(Database::Postgres);
+    let packs = config.s3.clone().map(|bucket| place(&Location::S3(bucket)));
+    lofleet_store::is_vacant(database.as_ref(), packs.as_ref()).await
+}
+
 pub(crate) fn report(copied: Copied) -> CopyReport {
     let Copied { backup, rows, packs, copied_packs, copied_bytes, damaged_packs } = copied;
     CopyReport { backup, rows, packs, copied_packs, copied_bytes, damaged_packs }

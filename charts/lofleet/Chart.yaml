@@ -4,5 +4,5 @@ description: An operator for brokers that store and forward a community's end-to
 type: application
 version: 0.1.0
 appVersion: 0.1.0
-kubeVersion: ">=1.29.0-0"
+kubeVersion: ">=1.30.0-0"
 keywords: [local-first, broker, operator]

@@ -1,40 +1,68 @@
-//! Starts the operator: connects, sets up the watches, and drives the reconciler until SIGTERM.
+//! Starts the operator: connects, wins the election, sets up the watches, and drives the reconcilers
+//! until SIGTERM.
 
 use std::{fmt::Debug, sync::Arc, time::Duration};
 
-use futures::StreamExt;
-use futures::future::LocalBoxFuture;
-use k8s_openapi::api::{
-    apps::v1::StatefulSet,
-    core::v1::{PersistentVolumeClaim, Pod, Service},
-};
-use kube::{
-    Api, Client, CustomResourceExt, Resource,
-    api::{ListParams, PartialObjectMeta},
-    runtime::{
-        Controller,
-        controller::{self, Action},
-        reflector::ObjectRef,
-        watcher,
-    },
-};
+use futures::future::{LocalBoxFuture, join_all};
+use futures::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
+use kube::api::{DynamicObject, ListParams, PartialObjectMeta};
+use kube::runtime::controller::{self, Action};
+use kube::runtime::events::{Recorder, Reporter};
+use kube::runtime::reflector::{self, ObjectRef, store::Writer};
+use kube::runtime::{Controller, WatchStreamExt, watcher};
+use kube::{Api, Client, Resource, ResourceExt};
+use serde::de::DeserializeOwned;
 use tokio::net::TcpListener;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::mpsc;
 use tracing::{info, warn};
 
-use crate::{
-    Config, RunError,
-    community::{self, Context, Watched},
-    labels,
-    metrics::Metrics,
-    problem::with_causes,
-    resources::Community,
-    server,
-};
+use crate::cache::{Cache, Scope, Watched};
+use crate::kinds::Kind;
+use crate::leader::Election;
+use crate::metrics::Metrics;
+use crate::problem::with_causes;
+use crate::resources::{Community, Overlay};
+use crate::{Config, RunError, community, connect, definitions, labels, overlay, secrets, server};
 
-/// How many Communities are reconciled at once.
+/// How soon a problem whose cure sends no event is tried again.
+pub(crate) const RETRY: Duration = Duration::from_secs(10);
+/// How many resources of one kind are reconciled at once.
 const MAX_CONCURRENT_RECONCILES: u16 = 16;
+const MAX_QUEUED_WAKES: usize = 1024;
 /// One change makes a burst of events on several objects; this folds them into one reconcile.
 const DEBOUNCE: Duration = Duration::from_millis(100);
+
+/// A change to one of these that was made for a Community reconciles it. HTTPRoutes are left out,
+/// since a cluster may not know them.
+const WATCHED: [Kind; 11] = [
+    Kind::BUDGET,
+    Kind::CONFIG_MAP,
+    Kind::CRON_JOB,
+    Kind::DEPLOYMENT,
+    Kind::INGRESS,
+    Kind::JOB,
+    Kind::POD,
+    Kind::POLICY,
+    Kind::SERVICE,
+    Kind::STATEFUL_SET,
+    Kind::VOLUME,
+];
+
+pub(crate) struct Context {
+    pub(crate) client: Client,
+    pub(crate) config: Config,
+    pub(crate) metrics: Metrics,
+    pub(crate) recorder: Recorder,
+    pub(crate) cache: Cache,
+}
+
+/// The other ends of a [`Scope`].
+struct Feeds {
+    communities: Writer<Watched<Community>>,
+    overlays: Writer<Watched<Overlay>>,
+    wakes: mpsc::Receiver<ObjectRef<Watched<Community>>>,
+}
 
 /// Runs the operator until it receives SIGTERM or SIGINT.
 pub fn run(config: Config) -> LocalBoxFuture<'static, Result<(), RunError>> {
@@ -42,62 +70,185 @@ pub fn run(config: Config) -> LocalBoxFuture<'static, Result<(), RunError>> {
     Box::pin(serve(config))
 }
 
-async fn serve(config: Config) -> Result<(), RunError> {
-    let client = Client::try_default().await.map_err(|error| RunError::NoCluster(error.into()))?;
-    let communities = Api::<Watched>::all(client.clone());
-    check_definition(&communities).await?;
+/// Checks that an operator with this configuration can work, and that one is working.
+pub fn check(config: Config) -> LocalBoxFuture<'static, Result<(), RunError>> {
+    Box::pin(async move {
+        let client = connect().await?;
+        check_cluster(&client, &config).await?;
+        match Election::new(&client, &config) {
+            Some(election) => election.require_leader().await,
+            None => Ok(()),
+        }
+    })
+}
 
+fn namespaces(config: &Config) -> Vec<Option<String>> {
+    match config.namespaces.is_empty() {
+        true => vec![None],
+        false => config.namespaces.iter().cloned().map(Some).collect(),
+    }
+}
+
+async fn check_cluster(client: &Client, config: &Config) -> Result<(), RunError> {
+    definitions::check(client).await?;
+    for namespace in namespaces(config) {
+        for kind in [Kind::COMMUNITY, Kind::OVERLAY] {
+            kind.at(client, namespace.as_deref()).list(&ListParams::default().limit(1)).await?;
+        }
+    }
+    Ok(())
+}
+
+async fn serve(config: Config) -> Result<(), RunError> {
+    let mut terminate = signal(SignalKind::terminate()).map_err(RunError::Signals)?;
+    let client = connect().await?;
+    check_cluster(&client, &config).await?;
     let address = config.admin_listen;
     let cannot_serve = |source| RunError::Serve { address, source };
     let listener = TcpListener::bind(address).await.map_err(cannot_serve)?;
 
+    let (scopes, feeds): (Vec<_>, Vec<_>) = namespaces(&config).into_iter().map(scope).unzip();
+    let metrics = Metrics::new()?;
+    let reporter = Reporter { controller: labels::MANAGER.into(), instance: None };
+    let context = Arc::new(Context {
+        recorder: Recorder::new(client.clone(), reporter),
+        cache: Cache::new(scopes, metrics.errors.clone()),
+        client,
+        config,
+        metrics,
+    });
+    let election = Election::new(&context.client, &context.config);
+    let lead = async {
+        let Some(election) = &election else { return work(&context, feeds).await };
+        election.win().await;
+        tokio::select! {
+            outcome = work(&context, feeds) => outcome,
+            error = election.hold() => Err(error),
+        }
+    };
+    // Dropping the work ends every reconcile, which is safe at any point.
+    let outcome = tokio::select! {
+        outcome = lead => outcome,
+        outcome = axum::serve(listener, server::router(context.clone())) => outcome.map_err(cannot_serve),
+        _ = terminate.recv() => Ok(()),
+        _ = tokio::signal::ctrl_c() => Ok(()),
+    };
+    if let Some(election) = election {
+        election.resign().await;
+    }
+    outcome
+}
+
+fn scope(namespace: Option<String>) -> (Scope, Feeds) {
+    let ((communities, to_communities), (overlays, to_overlays)) =
+        (reflector::store(), reflector::store());
+    let (wake, wakes) = mpsc::channel(MAX_QUEUED_WAKES);
+    let feeds = Feeds { communities: to_communities, overlays: to_overlays, wakes };
+    (Scope { namespace, communities, overlays, wake }, feeds)
+}
+
+async fn work(context: &Arc<Context>, feeds: Vec<Feeds>) -> Result<(), RunError> {
+    let Config { broker_image: image, namespaces, .. } = &context.config;
+    info!(image, only_in = ?namespaces, "watching Communities and Overlays");
+    context.metrics.leader.set(1);
+    let scopes = context.cache.scopes.iter().zip(feeds);
+    tokio::select! {
+        _ = join_all(scopes.flat_map(|(scope, feeds)| controllers(context, scope, feeds))) => Ok(()),
+        never = secrets::poll(context) => match never {},
+    }
+}
+
+fn controllers<'a>(
+    context: &'a Arc<Context>,
+    scope: &Scope,
+    feeds: Feeds,
+) -> [LocalBoxFuture<'a, ()>; 2] {
+    let Feeds { communities, overlays, mut wakes } = feeds;
     let limits =
         controller::Config::default().concurrency(MAX_CONCURRENT_RECONCILES).debounce(DEBOUNCE);
-    let controller = Controller::new(communities, watcher::Config::default()).with_config(limits);
-    // Secrets are not watched: that would need the right to list them all.
-    let controller = watch::<StatefulSet>(controller, &client);
-    let controller = watch::<Service>(controller, &client);
-    let controller = watch::<PersistentVolumeClaim>(controller, &client);
-    let controller = watch::<Pod>(controller, &client);
 
-    info!(%address, image = config.broker_image, "watching Communities in every namespace");
-    let context = Arc::new(Context { client, config, metrics: Metrics::new()? });
-    let serving = axum::serve(listener, server::router(context.clone(), controller.store()));
-    let reconciling = controller
-        .shutdown_on_signal()
-        .run(community::reconcile, |_, _, _| Action::requeue(community::RETRY), context.clone())
-        .for_each(async |result| match result {
-            // A deleted Community's objects still send events.
-            Ok(_) | Err(controller::Error::ObjectNotFound(_)) => {}
-            Err(error) => {
-                context.metrics.errors.inc();
-                warn!(error = with_causes(&error), "will try again");
-            }
+    let communities = reflect(context, scope, communities).applied_objects();
+    let mut communities = Controller::for_stream(communities, scope.communities.clone())
+        .with_config(limits.clone())
+        .reconcile_on(stream::poll_fn(move |task| wakes.poll_recv(task)));
+    for kind in WATCHED.map(Kind::resource) {
+        let objects: Api<PartialObjectMeta<DynamicObject>> = match &scope.namespace {
+            Some(namespace) => Api::namespaced_with(context.client.clone(), namespace, &kind),
+            None => Api::all_with(context.client.clone(), &kind),
+        };
+        let ours = watcher::Config::default().labels(&labels::selector());
+        communities = communities.watches_with(objects, kind, ours, |object| {
+            Some(
+                ObjectRef::new(object.labels().get(labels::COMMUNITY)?)
+                    .within(&object.namespace()?),
+            )
         });
-    tokio::select! {
-        () = reconciling => Ok(()),
-        result = serving => result.map_err(cannot_serve),
     }
-}
 
-async fn check_definition(communities: &Api<Watched>) -> Result<(), RunError> {
-    match communities.list(&ListParams::default().limit(1)).await {
-        Ok(_) => Ok(()),
-        Err(kube::Error::Api(status)) if status.code == 404 => {
-            Err(RunError::MissingDefinition(Community::crd_name()))
+    // An Overlay that is there wakes its Community itself.
+    let shared = context.clone();
+    let overlays = reflect(context, scope, overlays).inspect_ok(move |event| {
+        if let watcher::Event::Delete(overlay) = event {
+            overlay::wake_communities(&shared, overlay.meta());
         }
-        Err(error) => Err(RunError::List(error.into())),
-    }
+    });
+    let overlays = Controller::for_stream(overlays.applied_objects(), scope.overlays.clone())
+        .with_config(limits);
+    [
+        drive(
+            context,
+            communities.run(
+                community::reconcile,
+                |_, _, _| Action::requeue(RETRY),
+                context.clone(),
+            ),
+        )
+        .boxed_local(),
+        drive(
+            context,
+            overlays.run(overlay::reconcile, |_, _, _| Action::requeue(RETRY), context.clone()),
+        )
+        .boxed_local(),
+    ]
 }
 
-/// Reconciles a Community whenever an object of kind `K` that was made for it changes.
-fn watch<K>(controller: Controller<Watched>, client: &Client) -> Controller<Watched>
+fn reflect<K>(
+    context: &Context,
+    scope: &Scope,
+    writer: Writer<K>,
+) -> impl Stream<Item = watcher::Result<watcher::Event<K>>> + use<K>
 where
-    K: Resource<DynamicType = ()> + Clone + Debug + Send + 'static,
+    K: Resource<DynamicType = (), Scope = k8s_openapi::NamespaceResourceScope>
+        + Clone
+        + Debug
+        + DeserializeOwned
+        + Send
+        + Sync
+        + 'static,
 {
-    let objects = Api::<PartialObjectMeta<K>>::all(client.clone());
-    controller.watches(objects, watcher::Config::default().labels(&labels::selector()), |object| {
-        let community = labels::community_of(&object.metadata)?;
-        Some(ObjectRef::new(community).within(object.metadata.namespace.as_deref()?))
-    })
+    let client = context.client.clone();
+    let api = match &scope.namespace {
+        Some(namespace) => Api::<K>::namespaced(client, namespace),
+        None => Api::all(client),
+    };
+    let slim = |resource: &mut K| {
+        let metadata = resource.meta_mut();
+        (metadata.managed_fields, metadata.annotations) = (None, None);
+    };
+    watcher(api, watcher::Config::default()).modify(slim).reflect(writer)
+}
+
+async fn drive<T, E: std::error::Error + 'static>(
+    context: &Context,
+    results: impl Stream<Item = Result<T, controller::Error<E, watcher::Error>>>,
+) {
+    let handle = async |result| match result {
+        // A deleted Community's objects still send events.
+        Ok(_) | Err(controller::Error::ObjectNotFound(_)) => {}
+        Err(error) => {
+            context.metrics.errors.inc();
+            warn!(error = with_causes(&error), "will try again");
+        }
+    };
+    results.for_each(handle).await;
 }

@@ -4,26 +4,29 @@
 
 use std::{env, fs, path::Path};
 
-use kube::{CustomResourceExt, ResourceExt};
-use serde_json::Value;
+use kube::ResourceExt;
+use serde_json::{Value, json};
 
-use crate::resources::Community;
+use crate::resources::definitions;
 
-const HEADER: &str = "# Generated from operator/src/resources.rs; do not edit.\n";
+const HEADER: &str = "# Generated from operator/src/resources; do not edit.\n";
 
-fn copies() -> [(&'static str, String); 3] {
-    let mut crd = Community::crd();
-    let plain = format!("{HEADER}{}", serde_saphyr::to_string(&crd).unwrap());
-    // Deleting a definition deletes every resource of its kind.
-    crd.annotations_mut().insert("helm.sh/resource-policy".into(), "keep".into());
-    let kept = serde_saphyr::to_string(&crd).unwrap();
+fn copies() -> Vec<(String, String)> {
+    let (mut copies, mut plain, mut kept) = (Vec::new(), Vec::new(), Vec::new());
+    for mut crd in definitions() {
+        let text = serde_saphyr::to_string(&crd).unwrap();
+        copies.push((format!("crds/{}.yaml", crd.name_any()), format!("{HEADER}{text}")));
+        plain.push(text);
+        // Deleting a definition deletes every resource of its kind.
+        crd.annotations_mut().insert("helm.sh/resource-policy".into(), "keep".into());
+        kept.push(serde_saphyr::to_string(&crd).unwrap());
+    }
+    let [plain, kept] = [plain, kept].map(|all| format!("{HEADER}{}", all.join("---\n")));
     assert!(!kept.contains("{{"), "Helm would read this as a template action");
-    let templated = format!("{{{{- if .Values.crds.install }}}}\n{HEADER}{kept}{{{{- end }}}}\n");
-    [
-        ("crds/communities.lofleet.io.yaml", plain.clone()),
-        ("manifests/crds.yaml", plain),
-        ("charts/lofleet/templates/crds.yaml", templated),
-    ]
+    let templated = format!("{{{{- if .Values.crds.install }}}}\n{kept}{{{{- end }}}}\n");
+    copies.push(("manifests/crds.yaml".into(), plain));
+    copies.push(("charts/lofleet/templates/crds.yaml".into(), templated));
+    copies
 }
 
 #[test]
@@ -31,16 +34,16 @@ fn committed_definitions_match_the_types() {
     let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
     for (path, wanted) in copies() {
         if env::var_os("LOFLEET_REGENERATE").is_some() {
-            fs::write(root.join(path), &wanted).unwrap();
+            fs::write(root.join(&path), &wanted).unwrap();
         }
-        let committed = fs::read_to_string(root.join(path)).unwrap_or_default();
+        let committed = fs::read_to_string(root.join(&path)).unwrap_or_default();
         assert!(committed == wanted, "{path} is stale; run this test with LOFLEET_REGENERATE=1");
     }
 }
 
 /// The API server drops empty lists, which keeps GitOps tools out of sync for ever.
 #[test]
-fn the_definition_has_no_empty_list() {
+fn the_definitions_have_no_empty_list() {
     fn check(path: &str, value: &Value) {
         match value {
             Value::Array(items) => {
@@ -53,5 +56,18 @@ fn the_definition_has_no_empty_list() {
             _ => {}
         }
     }
-    check("", &serde_json::to_value(Community::crd()).unwrap());
+    check("", &json!(definitions()));
+}
+
+#[test]
+fn kubectl_explain_has_words_for_every_field() {
+    fn check(path: &str, schema: &Value) {
+        for (name, field) in schema["properties"].as_object().into_iter().flatten() {
+            assert!(field["description"].is_string(), "{path}.{name} has no description");
+            check(&format!("{path}.{name}"), field.get("items").unwrap_or(field));
+        }
+    }
+    for crd in definitions() {
+        check(&crd.name_any(), &json!(crd)["spec"]["versions"][0]["schema"]["openAPIV3Schema"]);
+    }
 }

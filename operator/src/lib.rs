@@ -1,28 +1,43 @@
-//! The Kubernetes operator: it turns each `Community` resource into a running broker.
+//! The Kubernetes operator: it turns each `Community` resource into running brokers, and has them
+//! host each `Overlay`.
 //!
-//! [`run`] watches every namespace until SIGTERM. The operator keeps no state of its own and sets
-//! no finalizers, so it may be stopped or removed at any moment.
+//! [`run`] watches until SIGTERM. The operator keeps no state of its own and sets no finalizers, so
+//! it may be stopped or removed at any moment.
 
+mod cache;
 mod community;
 mod controller;
+mod definitions;
 #[cfg(test)]
 mod generated;
+mod kinds;
 mod labels;
+mod leader;
+mod manifest;
 mod metrics;
+mod objects;
+mod overlay;
 mod problem;
 mod resources;
+mod secrets;
 mod server;
+mod status;
+mod survey;
 
+use std::collections::BTreeSet;
 use std::{io, net::SocketAddr};
 
-pub use controller::run;
+pub use controller::{check, run};
+pub use manifest::Manifest;
+pub use resources::OverlayPeer;
+pub use survey::{Health, Namespaces, Trouble, survey};
 
 /// How the operator runs, and what it gives to the brokers that it starts.
 #[derive(Clone, Debug)]
 pub struct Config {
     /// Where `/healthz`, `/readyz` and `/metrics` are served.
     pub admin_listen: SocketAddr,
-    /// The image that brokers run.
+    /// The image that brokers run, unless a Community names another.
     pub broker_image: String,
     /// `Always`, `IfNotPresent` or `Never`.
     pub image_pull_policy: String,
@@ -30,6 +45,11 @@ pub struct Config {
     pub image_pull_secrets: Vec<String>,
     /// The cluster's DNS suffix, which completes a Service's name.
     pub cluster_domain: String,
+    /// Those to watch. With none, it watches all.
+    pub namespaces: BTreeSet<String>,
+    /// Where the operator's pods and their Lease are. Without it there is no election.
+    pub own_namespace: Option<String>,
+    pub lease: String,
 }
 
 /// Why the operator could not start, or had to stop.
@@ -38,14 +58,30 @@ pub enum RunError {
     #[error("cannot find a cluster; run in a pod, or set KUBECONFIG")]
     NoCluster(#[source] Box<kube::Error>),
     #[error(
-        "the CustomResourceDefinition {0} is not installed; install the chart with \
+        "the CustomResourceDefinition {name} {fault}; install or upgrade the chart with \
          crds.install=true, or run `kubectl apply --server-side -f crds/`"
     )]
-    MissingDefinition(&'static str),
-    #[error("cannot list Communities")]
-    List(#[source] Box<kube::Error>),
+    Definition { name: String, fault: String },
+    #[error("{0}")]
+    Request(String),
+    #[error("no operator has renewed Lease {0} lately; see the logs of the operator's pod")]
+    NoLeader(String),
+    #[error("could not renew Lease {0}, so another operator may have taken over")]
+    Deposed(String),
     #[error("cannot serve on {address}; choose another address with --admin-listen")]
     Serve { address: SocketAddr, source: io::Error },
+    #[error("cannot listen for signals")]
+    Signals(#[source] io::Error),
     #[error("cannot register metrics")]
     Metrics(#[from] prometheus::Error),
+}
+
+impl From<problem::Problem> for RunError {
+    fn from(problem: problem::Problem) -> Self {
+        Self::Request(problem.message)
+    }
+}
+
+async fn connect() -> Result<kube::Client, RunError> {
+    kube::Client::try_default().await.map_err(|error| RunError::NoCluster(error.into()))
 }

@@ -1,52 +1,94 @@
-//! The operator's Prometheus metrics. No label names a Community, so their number is fixed.
+//! The operator's Prometheus metrics. No label names a resource, so their number is fixed.
 
 use std::time::Duration;
 
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::Condition;
 use prometheus::{
-    Histogram, IntCounter, IntCounterVec, IntGaugeVec, Registry, TextEncoder, histogram_opts, opts,
+    Histogram, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Registry, TextEncoder,
+    register_histogram_with_registry as histogram,
+    register_int_counter_vec_with_registry as counters,
+    register_int_counter_with_registry as counter, register_int_gauge_vec_with_registry as gauges,
+    register_int_gauge_with_registry as gauge,
 };
+
+use crate::cache::Cache;
+use crate::kinds::Kind;
 
 pub(crate) struct Metrics {
     registry: Registry,
     reconciles: IntCounterVec,
     reconcile_seconds: Histogram,
-    communities: IntGaugeVec,
+    /// Locked, since each scrape counts anew.
+    conditions: parking_lot::Mutex<IntGaugeVec>,
+    pub(crate) leader: IntGauge,
     pub(crate) status_writes: IntCounter,
     pub(crate) errors: IntCounter,
 }
 
 impl Metrics {
     pub(crate) fn new() -> prometheus::Result<Self> {
-        let registry = Registry::new_custom(Some("lofleet_operator".into()), None)?;
-        let reconciles = IntCounterVec::new(
-            opts!("reconciles_total", "Reconciles, by the reason of the Ready condition."),
-            &["reason"],
-        )?;
-        let reconcile_seconds = Histogram::with_opts(histogram_opts!(
-            "reconcile_duration_seconds",
-            "Time taken by one reconcile."
-        ))?;
-        let communities =
-            IntGaugeVec::new(opts!("communities", "Communities, by readiness."), &["ready"])?;
-        let status_writes = IntCounter::new("status_writes_total", "Writes of a status.")?;
-        let errors = IntCounter::new("errors_total", "Failed watches and failed status writes.")?;
-        registry.register(Box::new(reconciles.clone()))?;
-        registry.register(Box::new(reconcile_seconds.clone()))?;
-        registry.register(Box::new(communities.clone()))?;
-        registry.register(Box::new(status_writes.clone()))?;
-        registry.register(Box::new(errors.clone()))?;
-        Ok(Self { registry, reconciles, reconcile_seconds, communities, status_writes, errors })
+        let r = Registry::new_custom(Some("lofleet_operator".into()), None)?;
+        #[cfg(target_os = "linux")]
+        r.register(Box::new(prometheus::process_collector::ProcessCollector::for_self()))?;
+        let labels = ["kind", "condition", "status", "reason"];
+        Ok(Self {
+            reconciles: counters!(
+                "reconciles_total",
+                "Reconciles, by their end",
+                &["kind", "reason"],
+                r
+            )?,
+            reconcile_seconds: histogram!("reconcile_duration_seconds", "One reconcile", r)?,
+            conditions: gauges!("resources", "Resources, by their conditions", &labels, r)?.into(),
+            leader: gauge!("leader", "1 in the operator that acts", r)?,
+            status_writes: counter!("status_writes_total", "Writes of a status", r)?,
+            errors: counter!(
+                "errors_total",
+                "Failed watches and status writes, and dropped work",
+                r
+            )?,
+            registry: r,
+        })
     }
 
-    pub(crate) fn reconciled(&self, reason: &'static str, took: Duration) {
-        self.reconciles.with_label_values(&[reason]).inc();
+    pub(crate) fn reconciled(&self, kind: Kind, reason: &'static str, took: Duration) {
+        self.reconciles.with_label_values(&[kind.name, reason]).inc();
         self.reconcile_seconds.observe(took.as_secs_f64());
     }
 
-    /// The text format, given the present count of Communities.
-    pub(crate) fn encode(&self, ready: usize, not_ready: usize) -> prometheus::Result<String> {
-        self.communities.with_label_values(&["true"]).set(ready as i64);
-        self.communities.with_label_values(&["false"]).set(not_ready as i64);
+    pub(crate) fn encode(&self, cache: &Cache) -> prometheus::Result<String> {
+        let gauges = self.conditions.lock();
+        gauges.reset();
+        let count = |kind: Kind, conditions: Result<Option<&Vec<Condition>>, ()>| match conditions {
+            Ok(conditions) => conditions.into_iter().flatten().for_each(|it| {
+                gauges.with_label_values(&[kind.name, &it.type_, &it.status, &it.reason]).inc();
+            }),
+            Err(()) => {
+                gauges.with_label_values(&[kind.name, "Ready", "False", "InvalidSpec"]).inc()
+            }
+        };
+        for scope in &cache.scopes {
+            for watched in scope.communities.state() {
+                count(
+                    Kind::COMMUNITY,
+                    watched
+                        .0
+                        .as_ref()
+                        .map(|it| Some(&it.status.as_ref()?.conditions))
+                        .map_err(drop),
+                );
+            }
+            for watched in scope.overlays.state() {
+                count(
+                    Kind::OVERLAY,
+                    watched
+                        .0
+                        .as_ref()
+                        .map(|it| Some(&it.status.as_ref()?.conditions))
+                        .map_err(drop),
+                );
+            }
+        }
         TextEncoder::new().encode_to_string(&self.registry.gather())
     }
 }

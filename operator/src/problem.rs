@@ -1,46 +1,68 @@
-//! Why a Community is not ready: a [`Reason`] from a fixed set, and a message for its admin.
+//! What is wrong with a resource: a [`Reason`] from a fixed set, and a message for its admin.
 
 use std::{error::Error, fmt::Write};
 
-/// Messages quote other programs, whose output has no bound of its own.
+/// Messages quote other programs, whose output has no bound of its own. An Event takes no more.
 const MAX_MESSAGE_LEN: usize = 1024;
 
-/// The `reason` of a false `Ready` condition, and a metric label.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Reason {
-    Starting,
-    InvalidSpec,
-    NameTaken,
-    SecretLost,
-    SecretInvalid,
-    Unschedulable,
-    ImageUnavailable,
-    BrokerFailed,
-    MembersNotApplied,
-    KubernetesError,
+macro_rules! reasons {
+    ($($name:ident => $advice:expr,)*) => {
+        /// The `reason` of a condition that is not true, and a metric label.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub(crate) enum Reason { $($name,)* }
+
+        impl Reason {
+            pub(crate) const ALL: &[Self] = &[$(Self::$name,)*];
+
+            pub(crate) fn as_str(self) -> &'static str {
+                match self { $(Self::$name => stringify!($name),)* }
+            }
+
+            /// What an admin should do, unless this is what they asked for.
+            pub(crate) fn advice(self) -> Option<&'static str> {
+                match self { $(Self::$name => $advice,)* }
+            }
+        }
+    };
+}
+
+reasons! {
+    Paused => None,
+    Stopped => None,
+    NoBackupYet => None,
+    Starting => Some("wait; if it lasts, `kubectl get events` says why"),
+    Restoring => Some("wait; `kubectl logs job/NAME-restore` follows it"),
+    Moving => Some("wait; `kubectl logs job/NAME-move` follows it"),
+    InvalidSpec => Some("correct the spec; no part of it is applied until then"),
+    NameTaken => Some("remove the other object, or rename the Community"),
+    SecretMissing => Some("create the Secret, or correct its name and key in the spec"),
+    SecretInvalid => Some("correct the Secret; the change takes effect by itself"),
+    SecretLost => Some("put the recovery kit in a Secret, and name that in spec.secretFrom"),
+    VolumeLost => Some("bring the claim back, or restore a backup into a new Community"),
+    StorageUnavailable => Some("check the database's URL, the bucket and its key, and that both services run"),
+    RestoreFailed => Some("correct spec.restore, the storage or their Secrets; it is tried again by itself"),
+    MoveFailed => Some("correct the database, the bucket or their Secrets; the volume is unharmed"),
+    Unschedulable => Some("check the storage class, the size, spec.resources and spec.pod"),
+    ImageUnavailable => Some("push or load the image, or correct its name and pull secrets"),
+    BrokerFailed => Some("correct what the message names; `kubectl logs --previous` has more"),
+    MembersNotApplied => Some("let the operator reach the brokers' port 3013"),
+    KubernetesError => Some("correct what the API server names; it is tried again by itself"),
+    BackupFailed => Some("correct spec.backup, then run `kubectl create job NAME-now --from cronjob/NAME`"),
+    NoCommunity => Some("apply the Community, or name one of this namespace in spec.community"),
+    CommunityNotReady => Some("see to the Community first"),
+    Duplicate => Some("merge the two Overlays into one"),
+    PeerUnlinked => Some("check that the peer hosts the same token, and that its port 3014 can be reached"),
 }
 
 impl Reason {
-    pub(crate) fn as_str(self) -> &'static str {
-        match self {
-            Self::Starting => "Starting",
-            Self::InvalidSpec => "InvalidSpec",
-            Self::NameTaken => "NameTaken",
-            Self::SecretLost => "SecretLost",
-            Self::SecretInvalid => "SecretInvalid",
-            Self::Unschedulable => "Unschedulable",
-            Self::ImageUnavailable => "ImageUnavailable",
-            Self::BrokerFailed => "BrokerFailed",
-            Self::MembersNotApplied => "MembersNotApplied",
-            Self::KubernetesError => "KubernetesError",
-        }
-    }
-
     pub(crate) fn because(self, message: impl Into<String>) -> Problem {
-        let mut message = message.into();
-        message.truncate(message.floor_char_boundary(MAX_MESSAGE_LEN));
-        Problem { reason: self, message }
+        Problem { reason: self, message: bounded(message.into()) }
     }
+}
+
+pub(crate) fn bounded(mut message: String) -> String {
+    message.truncate(message.floor_char_boundary(MAX_MESSAGE_LEN));
+    message
 }
 
 /// What ends a reconcile early. It is written to the status, so it never holds a secret.
@@ -48,17 +70,6 @@ impl Reason {
 pub(crate) struct Problem {
     pub(crate) reason: Reason,
     pub(crate) message: String,
-}
-
-impl Problem {
-    /// A failed request to the API server; `action` completes "cannot ...".
-    pub(crate) fn kubernetes(action: &str, error: &kube::Error) -> Self {
-        let cause = match error {
-            kube::Error::Api(status) => status.message.clone(),
-            other => other.to_string(),
-        };
-        Reason::KubernetesError.because(format!("cannot {action}: {cause}"))
-    }
 }
 
 /// An error and all its causes, on one line.
@@ -78,5 +89,13 @@ mod tests {
     fn a_long_message_is_cut_between_characters() {
         let problem = Reason::BrokerFailed.because("€".repeat(MAX_MESSAGE_LEN));
         assert_eq!(problem.message, "€".repeat(MAX_MESSAGE_LEN / 3));
+    }
+
+    #[test]
+    fn the_manual_explains_every_reason() {
+        let manual = include_str!("../../docs/runbooks.md");
+        for reason in Reason::ALL {
+            assert!(manual.contains(&format!("`{}`", reason.as_str())), "{reason:?}");
+        }
     }
 }

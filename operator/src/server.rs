@@ -3,32 +3,20 @@
 use std::sync::Arc;
 
 use axum::{Router, extract::State, http::StatusCode, routing::get};
-use kube::runtime::reflector::Store;
 
-use crate::community::{Context, Watched};
+use crate::controller::Context;
 
-#[derive(Clone)]
-struct Shared {
-    context: Arc<Context>,
-    communities: Store<Watched>,
-}
-
-pub(crate) fn router(context: Arc<Context>, communities: Store<Watched>) -> Router {
-    // The port opens only once the API server has listed Communities, so to answer is to be ready.
+pub(crate) fn router(context: Arc<Context>) -> Router {
+    // The port opens only once the API server has listed the resources, so to answer is to be
+    // ready, if only to take over.
     Router::new()
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(async || "ok\n"))
         .route("/metrics", get(metrics))
-        .with_state(Shared { context, communities })
+        .with_state(context)
 }
 
-async fn metrics(State(shared): State<Shared>) -> Result<String, (StatusCode, String)> {
-    let communities = shared.communities.state();
-    let ready = communities
-        .iter()
-        .filter_map(|watched| watched.0.as_ref().ok()?.status.as_ref()?.ready())
-        .filter(|condition| condition.status == "True")
-        .count();
-    let text = shared.context.metrics.encode(ready, communities.len() - ready);
+async fn metrics(State(context): State<Arc<Context>>) -> Result<String, (StatusCode, String)> {
+    let text = context.metrics.encode(&context.cache);
     text.map_err(|error| (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))
 }

@@ -6,6 +6,7 @@
 
 pub mod bad_peer;
 mod broker;
+pub mod cluster;
 mod disk;
 mod environment;
 mod federation;

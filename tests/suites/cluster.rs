@@ -3,10 +3,7 @@
 //! Each test that needs a cluster starts its own, which needs root. Every namespace enforces the
 //! `restricted` Pod Security level, and members run the real client in pods.
 
-mod bucket;
 mod delivery;
-mod failures;
-mod kubernetes;
 mod lifecycle;
-mod member;
-mod prometheus;
+pub(crate) mod member;
+pub(crate) mod prometheus;

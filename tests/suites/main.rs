@@ -8,6 +8,7 @@ mod decoders;
 mod faults;
 mod fleet;
 mod notes;
+mod operator;
 mod overlay;
 mod protocol;
 mod repo;

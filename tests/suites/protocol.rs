@@ -12,6 +12,7 @@ mod history;
 mod holds;
 mod http;
 mod limits;
+mod listed;
 mod login;
 mod overlays;
 mod space;

@@ -7,7 +7,7 @@ use axum::Json;
 use axum::body::Bytes;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
-use lofleet_api::{Account, IssuedInvitation, Member, NewInvitation, OpenInvitation};
+use lofleet_api::{Account, IssuedInvitation, ListedMember, Member, NewInvitation, OpenInvitation};
 use lofleet_store::{Listed, Role, Store};
 use lofleet_wire::{Digest, PubKey, ResultCode};
 
@@ -93,8 +93,8 @@ pub(super) async fn cancel_invitation(
 
 pub(super) async fn set_listed(State(context): Shared, body: Bytes) -> Outcome<StatusCode> {
     let mut list = BTreeMap::new();
-    for member in parse::<Vec<Member>>(&body)? {
-        let listed = Listed { name: name(&member.name)?.into(), role: role(member.admin) };
+    for ListedMember { member, quota } in parse::<Vec<ListedMember>>(&body)? {
+        let listed = Listed { name: name(&member.name)?.into(), role: role(member.admin), quota };
         if list.insert(usable(member.key)?, listed).is_some() {
             return Err(Refusal::bad_value(format!("{} is listed twice", member.key)));
         }

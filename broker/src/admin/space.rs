@@ -8,11 +8,11 @@ use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use lofleet_api::{Erased, MemberUsage, OverlayUsage, Quota, Usage};
 use lofleet_store::Payer;
-use lofleet_wire::{Digest, PubKey};
+use lofleet_wire::{Digest, PubKey, ResultCode};
 use tokio::time::Instant;
 
 use super::{Shared, parse};
-use crate::refusal::Outcome;
+use crate::refusal::{Outcome, Refusal};
 
 /// Well within the time that a caller waits.
 const ERASE_FOR: Duration = Duration::from_secs(5);
@@ -53,11 +53,21 @@ pub(super) async fn set_overlay_quota(
 }
 
 async fn set_quota(context: Shared, payer: Payer, body: &Bytes) -> Outcome<StatusCode> {
+    let directory = context.store.fresh_directory().await?;
+    let listed = match payer {
+        Payer::Member(key) => directory.accounts.get(&key).and_then(|it| it.listed_quota),
+        Payer::Overlay(id) => directory.listing(id).and_then(|it| it.quota),
+    };
+    if listed.is_some() {
+        let advice = "this quota comes from a Community or an Overlay resource; change it there";
+        return Err(Refusal::new(ResultCode::WRONG_STATE, advice));
+    }
     context.store.set_quota(payer, parse::<Quota>(body)?.bytes).await?;
     Ok(StatusCode::NO_CONTENT)
 }
 
 pub(super) async fn erase(State(context): Shared, Path(id): Path<Digest>) -> Outcome<Json<Erased>> {
+    super::hosted::require_unlisted(&context.store, id).await?;
     let (start, mut done) = (Instant::now(), false);
     while !done && start.elapsed() < ERASE_FOR {
         done = context.store.erase_some(id).await?;

@@ -35,6 +35,7 @@ impl Federation {
             Some(Hosted {
                 id: hosting.overlay.name,
                 asked_by: hosting.payer(),
+                revision: hosting.listing().map(|listing| listing.revision),
                 wanted_objects: wanted.get(&hosting.overlay).copied().unwrap_or(0),
                 peers: peers.into_values().cloned().collect(),
             })

@@ -1,15 +1,9 @@
 apiVersion: apps/v1
 kind: Deployment
 metadata:
-  name: {{ include "lofleet.name" . }}
-  namespace: {{ .Release.Namespace | quote }}
-  labels:
-    {{- include "lofleet.labels" . | nindent 4 }}
+  {{- include "lofleet.metadata" . | nindent 2 }}
 spec:
-  # Two operators of different versions would undo each other's work.
-  replicas: 1
-  strategy:
-    type: Recreate
+  replicas: {{ .Values.replicas }}
   selector:
     matchLabels:
       {{- include "lofleet.labels" . | nindent 6 }}
@@ -21,47 +15,11 @@ spec:
         prometheus.io/scrape: "true"
         prometheus.io/port: "3013"
     spec:
-      serviceAccountName: {{ include "lofleet.name" . }}
-      # A Service named `lofleet` would otherwise set LOFLEET_* variables.
-      enableServiceLinks: false
-      {{- with .Values.image.pullSecrets }}
-      imagePullSecrets:
-        {{- range . }}
-        - name: {{ quote . }}
-        {{- end }}
-      {{- end }}
-      {{- with .Values.nodeSelector }}
-      nodeSelector:
-        {{- toYaml . | nindent 8 }}
-      {{- end }}
-      {{- with .Values.tolerations }}
-      tolerations:
-        {{- toYaml . | nindent 8 }}
-      {{- end }}
-      securityContext:
-        runAsNonRoot: true
-        runAsUser: 65532
-        runAsGroup: 65532
-        seccompProfile:
-          type: RuntimeDefault
+      {{- include "lofleet.pod" . | nindent 6 }}
       containers:
         - name: operator
-          image: {{ include "lofleet.image" . | quote }}
-          imagePullPolicy: {{ .Values.image.pullPolicy }}
           args: [operator]
-          env:
-            - name: LOFLEET_BROKER_IMAGE
-              value: {{ include "lofleet.image" . | quote }}
-            - name: LOFLEET_IMAGE_PULL_POLICY
-              value: {{ .Values.image.pullPolicy }}
-            {{- with .Values.image.pullSecrets }}
-            - name: LOFLEET_IMAGE_PULL_SECRET
-              value: {{ join "," . | quote }}
-            {{- end }}
-            - name: LOFLEET_CLUSTER_DOMAIN
-              value: {{ .Values.clusterDomain | quote }}
-            - name: LOFLEET_ADMIN_LISTEN
-              value: 0.0.0.0:3013
+          {{- include "lofleet.container" . | nindent 10 }}
           ports:
             - name: admin
               containerPort: 3013
@@ -75,11 +33,3 @@ spec:
           livenessProbe:
             httpGet: {path: /healthz, port: admin}
             timeoutSeconds: 5
-          resources:
-            {{- toYaml .Values.resources | nindent 12 }}
-          terminationMessagePolicy: FallbackToLogsOnError
-          securityContext:
-            allowPrivilegeEscalation: false
-            readOnlyRootFilesystem: true
-            capabilities:
-              drop: [ALL]

@@ -4,9 +4,11 @@ use lofleet_wire::{Digest, Peer, PubKey};
 use serde::{Deserialize, Serialize};
 
 pub mod routes {
+    pub const READY: &str = "/readyz";
     pub const STATUS: &str = "/admin/v0/status";
     pub const MEMBERS: &str = "/admin/v0/members";
     pub const LISTED_MEMBERS: &str = "/admin/v0/listed-members";
+    pub const LISTED_OVERLAYS: &str = "/admin/v0/listed-overlays";
     pub const INVITATIONS: &str = "/admin/v0/invitations";
     pub const USAGE: &str = "/admin/v0/usage";
     pub const OVERLAYS: &str = "/admin/v0/overlays";
@@ -37,6 +39,16 @@ pub struct Member {
     pub name: String,
     #[serde(default)]
     pub admin: bool,
+}
+
+/// An entry of the declared list of members.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ListedMember {
+    #[serde(flatten)]
+    pub member: Member,
+    /// In bytes. It stands in for any that an admin has set.
+    #[serde(default)]
+    pub quota: Option<u64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -8,6 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::S3Config;
 
+/// How `lofleet admin check` says that a database or a bucket holds a community's data.
+pub const IN_USE_EXIT_CODE: u8 = 3;
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Usage {

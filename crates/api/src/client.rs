@@ -8,8 +8,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::{
-    Account, CopyReport, Erased, ErrorBody, Hosted, IssuedInvitation, Member, NewBackup, NewHosted,
-    NewInvitation, OpenInvitation, Quota, Run, ScrubReport, Secret, Status, Usage, routes,
+    Account, CopyReport, Erased, ErrorBody, Hosted, IssuedInvitation, ListedMember, ListedOverlay,
+    Member, NewBackup, NewHosted, NewInvitation, OpenInvitation, Quota, Run, ScrubReport, Secret,
+    Status, Usage, routes,
 };
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
@@ -91,8 +92,21 @@ impl<T: Transport> AdminClient<T> {
 
     /// Makes `members` the whole list of declared members. Whoever was on the last list and is not
     /// on this one is cut off, unless they also joined some other way. Their data stays.
-    pub async fn set_listed_members(&self, members: &[Member]) -> Result<(), AdminError> {
+    pub async fn set_listed_members(&self, members: &[ListedMember]) -> Result<(), AdminError> {
         self.call("PUT", routes::LISTED_MEMBERS, json(&members)?).await
+    }
+
+    /// Makes `overlays` the whole list of declared overlays. One that leaves it keeps its data.
+    pub async fn set_listed_overlays(&self, overlays: &[ListedOverlay]) -> Result<(), AdminError> {
+        self.call("PUT", routes::LISTED_OVERLAYS, json(&overlays)?).await
+    }
+
+    /// What the broker gives as the reason, if it answers that it is not ready.
+    pub async fn why_not_ready(&self) -> Option<String> {
+        match self.call::<()>("GET", routes::READY, Bytes::new()).await {
+            Err(AdminError::Refused { message, .. }) => Some(message),
+            _ => None,
+        }
     }
 
     pub async fn invite(&self, new: &NewInvitation) -> Result<IssuedInvitation, AdminError> {

@@ -92,6 +92,23 @@ pub struct NewHosted {
     pub global: bool,
 }
 
+/// An entry of the declared list of overlays. It has no `Debug` either.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ListedOverlay {
+    pub token: String,
+    #[serde(default)]
+    pub peers: Vec<Peer>,
+    /// In bytes. It stands in for any that an admin has set.
+    #[serde(default)]
+    pub quota: Option<u64>,
+    /// How long an event keeps the objects that it lists. The default is for ever.
+    #[serde(default)]
+    pub retention_seconds: Option<u64>,
+    /// Any value, which [`Hosted`] gives back.
+    pub revision: Digest,
+}
+
 /// An overlay that is shared with other brokers.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -99,6 +116,9 @@ pub struct Hosted {
     pub id: Digest,
     /// The member who pays for what peers send. `None` if an admin asked for it.
     pub asked_by: Option<PubKey>,
+    /// That of its entry in the declared list, if it has one.
+    #[serde(default)]
+    pub revision: Option<Digest>,
     /// Objects that events need, and that have not been fetched yet.
     pub wanted_objects: u64,
     pub peers: Vec<PeerStatus>,

@@ -29,17 +29,22 @@ impl Secret {
         Self(SymKey::generate(&mut rand::rng()))
     }
 
-    /// Reads 64 hex digits and any lines that start with `#`, saved as UTF-8 or as the UTF-16 that PowerShell writes.
     pub fn read(path: &Path) -> Result<Self, SecretFileError> {
         let mut bytes = Vec::new();
         std::fs::File::open(path)
             .and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes))
             .map_err(|source| SecretFileError::Read { path: path.into(), source })?;
+        Self::decode(bytes)
+            .map_err(|source| SecretFileError::Malformed { path: path.into(), source })
+    }
+
+    /// Takes 64 hex digits and any lines that start with `#`, saved as UTF-8 or as the UTF-16 that
+    /// PowerShell writes.
+    pub fn decode(mut bytes: Vec<u8>) -> Result<Self, HexError> {
         if let [0xff, 0xfe, rest @ ..] | [0xfe, 0xff, rest @ ..] = &bytes[..] {
             bytes = rest.iter().copied().filter(|&byte| byte != 0).collect();
         }
-        let secret = String::from_utf8_lossy(&bytes).parse();
-        secret.map_err(|source| SecretFileError::Malformed { path: path.into(), source })
+        String::from_utf8_lossy(&bytes).parse()
     }
 
     /// A page to print or keep, which also works as a secret file.

@@ -2,6 +2,7 @@
 
 mod admin;
 mod broker;
+mod cluster;
 mod member;
 mod operator;
 mod output;
@@ -56,6 +57,9 @@ enum Command {
     Admin(admin::Args),
     /// Run the Kubernetes operator
     Operator(operator::Args),
+    /// Look at what runs on Kubernetes
+    #[command(subcommand)]
+    Cluster(cluster::Command),
 }
 
 impl Global {
@@ -85,6 +89,7 @@ async fn run(Cli { global, command }: Cli) -> anyhow::Result<()> {
         Command::Broker(args) => broker::run(*args).await,
         Command::Admin(args) => admin::run(args, &global).await,
         Command::Operator(args) => operator::run(args).await,
+        Command::Cluster(command) => cluster::run(command, &global).await,
     }
 }
 

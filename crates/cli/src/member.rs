@@ -5,6 +5,7 @@ mod doc;
 mod exchange;
 mod federate;
 mod files;
+mod manifest;
 mod repo;
 mod secrets;
 

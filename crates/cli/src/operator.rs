@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 
-use clap::builder::NonEmptyStringValueParser;
+use clap::builder::{BoolishValueParser, NonEmptyStringValueParser};
 use lofleet_operator::Config;
 
 #[derive(Debug, clap::Args)]
@@ -26,6 +26,23 @@ pub(crate) struct Args {
     #[arg(default_value = "cluster.local", value_parser = NonEmptyStringValueParser::new())]
     cluster_domain: String,
 
+    /// Watch this namespace; may be repeated [default: all]
+    #[arg(long, env = "LOFLEET_WATCH_NAMESPACE", value_name = "NAME", value_delimiter = ',')]
+    #[arg(value_parser = NonEmptyStringValueParser::new())]
+    watch_namespace: Vec<String>,
+
+    /// The operator's own namespace, where its replicas elect a leader [default: no election]
+    #[arg(long, env = "LOFLEET_OWN_NAMESPACE", value_name = "NAME")]
+    own_namespace: Option<String>,
+
+    /// The name of the Lease that the leader holds
+    #[arg(long, env = "LOFLEET_LEASE", value_name = "NAME", default_value = "lofleet-operator")]
+    lease: String,
+
+    /// Only check the resource definitions, the right to list resources, and that a leader is alive
+    #[arg(long, env = "LOFLEET_OPERATOR_CHECK", value_parser = BoolishValueParser::new())]
+    check: bool,
+
     /// Where to serve /healthz, /readyz and /metrics
     #[arg(long, env = "LOFLEET_ADMIN_LISTEN", value_name = "ADDR")]
     #[arg(default_value = "127.0.0.1:3013")]
@@ -39,6 +56,14 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
         image_pull_policy: args.image_pull_policy,
         image_pull_secrets: args.image_pull_secret,
         cluster_domain: args.cluster_domain,
+        namespaces: args.watch_namespace.into_iter().collect(),
+        own_namespace: args.own_namespace,
+        lease: args.lease,
     };
+    if args.check {
+        lofleet_operator::check(config).await?;
+        crate::output::note("The operator is in order.");
+        return Ok(());
+    }
     Ok(lofleet_operator::run(config).await?)
 }

@@ -55,6 +55,14 @@ pub(crate) fn time(time: SystemTime) -> String {
     humantime::format_rfc3339_seconds(time.clamp(UNIX_EPOCH, last)).to_string()
 }
 
+/// A failure that scripts can tell from others.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+pub(crate) struct Exit {
+    pub(crate) code: u8,
+    pub(crate) message: &'static str,
+}
+
 /// Reports an error and its causes on one line. A reader that stopped reading is no failure.
 pub(crate) fn failure(error: &anyhow::Error) -> ExitCode {
     let direct = error.chain().next().and_then(|first| first.downcast_ref::<io::Error>());
@@ -69,7 +77,7 @@ pub(crate) fn failure(error: &anyhow::Error) -> ExitCode {
         }
     }
     note(printable(&line));
-    ExitCode::FAILURE
+    error.downcast_ref().map_or(ExitCode::FAILURE, |exit: &Exit| exit.code.into())
 }
 
 #[test]

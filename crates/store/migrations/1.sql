@@ -18,7 +18,9 @@ CREATE TABLE accounts (
     direct_role BIGINT NOT NULL,
     listed_role BIGINT NOT NULL,
     -- Rises at each removal, so that old tokens stay dead if the account returns.
-    generation BIGINT NOT NULL
+    generation BIGINT NOT NULL,
+    -- The bytes that the declared list allows, or -1.
+    listed_quota BIGINT NOT NULL
 ) WITHOUT ROWID;
 
 CREATE TABLE devices (
@@ -167,8 +169,11 @@ CREATE TABLE holds (
     kind BIGINT NOT NULL,
     holder BIGINT NOT NULL,
     account BIGINT NOT NULL,
+    -- When an event last listed the block, or 0 for other kinds.
+    since BIGINT NOT NULL,
     PRIMARY KEY (overlay, block, kind, holder)
 ) WITHOUT ROWID;
+CREATE INDEX holds_by_age ON holds (overlay, since) WHERE since > 0;
 
 -- Blocks that may have lost their last hold, and that one transaction had no time for.
 CREATE TABLE orphans (

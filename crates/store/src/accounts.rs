@@ -16,6 +16,7 @@ use crate::{Failure, Role, Store, WriteError, hosting};
 pub struct Listed {
     pub name: String,
     pub role: Role,
+    pub quota: Option<u64>,
 }
 
 impl Store {
@@ -33,7 +34,7 @@ impl Store {
     /// Gives a key exactly this name and direct role.
     pub async fn set_account(&self, key: PubKey, name: &str, role: Role) -> Result<(), Failure> {
         let mut transaction = self.begin_change().await?;
-        let upsert = "INSERT INTO accounts VALUES ($1, $2, $3, 0, 0) \
+        let upsert = "INSERT INTO accounts VALUES ($1, $2, $3, 0, 0, -1) \
                       ON CONFLICT (key) DO UPDATE SET name = $2, direct_role = $3";
         transaction.run(query!(upsert, key, name, role as i64)).await?;
         self.commit_change(transaction).await
@@ -71,7 +72,14 @@ impl Store {
     pub async fn set_listed(&self, list: &BTreeMap<PubKey, Listed>) -> Result<(), Failure> {
         let directory = self.fresh_directory().await?;
         let current = directory.accounts.iter().filter_map(|(&key, account)| {
-            Some((key, Listed { name: account.name.clone(), role: account.listed? }))
+            Some((
+                key,
+                Listed {
+                    name: account.name.clone(),
+                    role: account.listed?,
+                    quota: account.listed_quota,
+                },
+            ))
         });
         if current.collect::<BTreeMap<_, _>>() == *list {
             return Ok(());
@@ -80,14 +88,17 @@ impl Store {
         let before = query!("SELECT key FROM accounts WHERE listed_role > 0");
         let mut gone: Vec<PubKey> = transaction.all(before).await?;
         gone.retain(|key| !list.contains_key(key));
-        let unlist = query!("UPDATE accounts SET listed_role = 0 WHERE key IN {list}");
+        let unlist =
+            query!("UPDATE accounts SET listed_role = 0, listed_quota = -1 WHERE key IN {list}");
         transaction.run(unlist.list(gone.iter().copied())).await?;
         close_if_roleless(&mut transaction, gone).await?;
-        let rows = list.iter().map(|(&key, Listed { name, role })| {
-            values![key, name.as_str(), 0_i64, *role as i64, 0_i64]
+        let rows = list.iter().map(|(&key, Listed { name, role, quota })| {
+            let quota = quota.map_or(-1, |bytes| i64::try_from(bytes).unwrap_or(i64::MAX));
+            values![key, name.as_str(), 0_i64, *role as i64, 0_i64, quota]
         });
-        let upsert = "INSERT INTO accounts {rows} ON CONFLICT (key) \
-                      DO UPDATE SET name = excluded.name, listed_role = excluded.listed_role";
+        let upsert = "INSERT INTO accounts {rows} ON CONFLICT (key) DO UPDATE SET \
+            name = excluded.name, listed_role = excluded.listed_role, \
+            listed_quota = excluded.listed_quota";
         transaction.run(query!(upsert).rows(rows)).await?;
         self.commit_change(transaction).await
     }
@@ -99,7 +110,7 @@ pub(crate) async fn enrol(
     name: &str,
     role: Role,
 ) -> Result<(), Failure> {
-    let upsert = "INSERT INTO accounts VALUES ($1, $2, $3, 0, 0) ON CONFLICT (key) DO UPDATE SET \
+    let upsert = "INSERT INTO accounts VALUES ($1, $2, $3, 0, 0, -1) ON CONFLICT (key) DO UPDATE SET \
         direct_role = CASE WHEN accounts.direct_role > $3 THEN accounts.direct_role ELSE $3 END, \
         name = CASE WHEN accounts.name = '' OR accounts.direct_role + accounts.listed_role = 0 \
                     THEN $2 ELSE accounts.name END";

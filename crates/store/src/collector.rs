@@ -63,6 +63,7 @@ async fn round(lease: &Lease) -> Result<(), Failure> {
     }
     let outcomes = [
         repeat!(expire::blocks),
+        repeat!(expire::aged),
         repeat!(expire::orphans),
         repeat!(expire::events),
         repeat!(expire::leftovers),

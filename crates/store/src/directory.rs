@@ -6,11 +6,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use lofleet_wire::{PubKey, SymKey};
+use lofleet_wire::{Digest, PubKey, SymKey};
 use tokio::sync::watch;
 
 use crate::sql::{Connection, query};
-use crate::{Failure, Hosting, Overlay, Payer, Store, hosting, notices};
+use crate::{Failure, Hosting, Listing, Overlay, Payer, Store, hosting, notices};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Role {
@@ -30,6 +30,7 @@ pub struct Account {
     pub role: Role,
     /// The role that the declared list gives, if the account is on it.
     pub listed: Option<Role>,
+    pub listed_quota: Option<u64>,
     /// The role that a flag, an invitation or an admin gave.
     pub direct: Option<Role>,
     /// Differs after the account has been removed and added again.
@@ -50,6 +51,11 @@ pub struct Directory {
 impl Directory {
     pub fn hostings(&self) -> impl Iterator<Item = &Hosting> {
         self.hostings.values()
+    }
+
+    /// What the declared list says of the overlay with this id.
+    pub fn listing(&self, name: Digest) -> Option<&Listing> {
+        self.hostings().filter(|it| it.overlay.name == name).find_map(Hosting::listing)
     }
 
     pub fn hosting(&self, overlay: Overlay) -> Option<&Hosting> {
@@ -107,11 +113,14 @@ async fn load(
     version: Option<i64>,
     key: &SymKey,
 ) -> Result<Directory, Failure> {
-    let select = query!("SELECT key, name, direct_role, listed_role, generation FROM accounts");
-    let account = |(key, name, direct, listed, generation)| {
+    let select = query!(
+        "SELECT key, name, direct_role, listed_role, generation, listed_quota FROM accounts"
+    );
+    let account = |(key, name, direct, listed, generation, quota): (_, _, _, _, _, i64)| {
+        let listed_quota = u64::try_from(quota).ok();
         let (direct, listed) = (Role::from_column(direct), Role::from_column(listed));
         let (role, devices) = (direct.max(listed)?, BTreeMap::new());
-        Some((key, Account { name, role, listed, direct, generation, devices }))
+        Some((key, Account { name, role, listed, listed_quota, direct, generation, devices }))
     };
     let mut accounts: BTreeMap<PubKey, Account> =
         connection.all(select).await?.into_iter().filter_map(account).collect();
@@ -123,8 +132,16 @@ async fn load(
         }
     }
     let quotas = connection.all(query!("SELECT kind, name, bytes FROM quotas")).await?.into_iter();
-    let quotas =
+    let mut quotas: BTreeMap<_, _> =
         quotas.map(|(kind, name, bytes)| (Payer::from_columns(kind, name), bytes)).collect();
     let hostings = hosting::load(connection, key, &accounts).await?;
+    quotas.extend(
+        accounts.iter().filter_map(|(&key, it)| Some((Payer::Member(key), it.listed_quota?))),
+    );
+    quotas.extend(
+        hostings
+            .values()
+            .filter_map(|it| Some((Payer::Overlay(it.overlay.name), it.listing()?.quota?))),
+    );
     Ok(Directory { version, accounts, quotas, hostings })
 }

@@ -129,6 +129,9 @@ pub enum OpenError {
 pub enum CopyError {
     #[error("{0} is in use; choose an empty one")]
     Occupied(String),
+    /// What a second run of a finished restore or move ends with.
+    #[error("the database is in use by this community already; choose an empty one")]
+    Done,
     #[error("{0} holds backups that were made with another secret")]
     OtherSecret(String),
     #[error("{0} holds no finished backup")]

@@ -29,7 +29,7 @@ impl Store {
             transaction.roll_back().await?;
             return Err(refusal);
         }
-        let pin = values![overlay, id, hold::PIN, author.account, author.account];
+        let pin = values![overlay, id, hold::PIN, author.account, author.account, 0_i64];
         transaction.run(query!(hold::INSERT).rows([pin])).await?;
         if is_copied {
             hold::release(&mut transaction, &author, hold::PUT, &[id]).await?;

@@ -6,11 +6,11 @@
 use std::collections::BTreeMap;
 
 use lofleet_wire::{
-    Bytes, Digest, Keypair, Peer, PrivKey, PubKey, SymKey, Wire, choice, versioned,
+    Bytes, Digest, Keypair, Peer, PrivKey, PubKey, SymKey, Wire, choice, record, versioned,
 };
 
 use crate::seal::Seal;
-use crate::sql::{Connection, query};
+use crate::sql::{Connection, query, values};
 use crate::{Account, Author, Failure, Overlay, Store, WriteError};
 
 const MAX_REQUESTS_PER_SPONSOR: usize = 4096;
@@ -22,7 +22,18 @@ choice! {
     #[derive(Copy, PartialOrd, Ord)]
     pub enum Sponsor {
         0 => Admin,
-        1 => Member(PubKey),
+        /// The declared list.
+        1 => List,
+        2 => Member(PubKey),
+    }
+}
+
+record! {
+    /// What only the declared list can ask for.
+    pub struct Listing {
+        pub quota: Option<u64>,
+        pub retention_seconds: Option<u64>,
+        pub revision: Digest,
     }
 }
 
@@ -36,6 +47,7 @@ versioned! {
         pub wants_all: bool,
         /// Whether the global overlay may tell of it.
         pub is_findable: bool,
+        pub listing: Option<Listing>,
     }
 }
 
@@ -52,8 +64,12 @@ impl Hosting {
     pub fn payer(&self) -> Option<PubKey> {
         match self.requests.keys().next()? {
             Sponsor::Member(key) => Some(*key),
-            Sponsor::Admin => None,
+            Sponsor::Admin | Sponsor::List => None,
         }
+    }
+
+    pub fn listing(&self) -> Option<&Listing> {
+        self.requests.get(&Sponsor::List)?.listing.as_ref()
     }
 
     /// The peers that admins named, or else those that members did.
@@ -82,6 +98,31 @@ impl Store {
             transaction.roll_back().await?;
             return Err(WriteError::TooMany(MAX_REQUESTS_PER_SPONSOR, "federated overlays"));
         }
+        Ok(self.commit_change(transaction).await?)
+    }
+
+    /// Makes this the whole declared list. An unchanged list writes nothing.
+    pub async fn set_listed_overlays(&self, list: Vec<Request>) -> Result<(), WriteError> {
+        if list.len() > MAX_REQUESTS_PER_SPONSOR {
+            return Err(WriteError::TooMany(MAX_REQUESTS_PER_SPONSOR, "federated overlays"));
+        }
+        let id = |it: &Request| self.overlay(it.name, &Keypair::new(&it.seed).public()).id;
+        let list = BTreeMap::from_iter(list.iter().map(|request| (id(request), request)));
+        let directory = self.fresh_directory().await?;
+        let listed = directory
+            .hostings()
+            .filter_map(|it| Some((it.overlay.id, it.requests.get(&Sponsor::List)?)));
+        if list == listed.collect() {
+            return Ok(());
+        }
+        let (mut transaction, sponsor) = (self.begin_change().await?, Sponsor::List.to_bytes());
+        transaction.run(query!("DELETE FROM hostings WHERE sponsor = $1", &sponsor)).await?;
+        let rows = list.into_iter().map(|(id, request)| {
+            let sealed = Bytes::from(seal(&self.0.key).close(&place(id, &sponsor), request));
+            values![id, &sponsor, &sealed]
+        });
+        transaction.run(query!("INSERT INTO hostings {rows}").rows(rows)).await?;
+        forget_neighbours(&mut transaction).await?;
         Ok(self.commit_change(transaction).await?)
     }
 

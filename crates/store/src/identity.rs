@@ -6,9 +6,10 @@
 
 use lofleet_wire::SymKey;
 
+use crate::metrics::Metrics;
 use crate::objects::Objects;
 use crate::sql::{Sql, query};
-use crate::{Failure, OpenError, pack};
+use crate::{Database, Failure, OpenError, Place, pack};
 
 pub(crate) const MARKER: &str = "packs/identity";
 pub(crate) const MAX_MARKER_BYTES: u64 = 256;
@@ -59,6 +60,24 @@ impl Identity {
     fn marker(&self) -> String {
         format!("lofleet store 1 {}\n", hex::encode(self.store))
     }
+}
+
+/// Whether no community has used this database or this place. It makes the database's tables.
+pub async fn is_vacant(
+    database: Option<&Database>,
+    packs: Option<&Place>,
+) -> Result<bool, OpenError> {
+    let mut is_vacant = true;
+    if let Some(database) = database {
+        let sql = Sql::open(database).await?;
+        is_vacant &= Identity::read(&sql).await?.is_none();
+        sql.close().await;
+    }
+    if let Some(packs) = packs {
+        let objects = Objects::open(packs, Metrics::unregistered().s3_requests).await?;
+        is_vacant &= !objects.has_any(pack::FOLDER).await?;
+    }
+    Ok(is_vacant)
 }
 
 pub(crate) async fn check(sql: &Sql, objects: &Objects, key: &SymKey) -> Result<(), OpenError> {

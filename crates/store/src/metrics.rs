@@ -3,10 +3,10 @@
 use std::error::Error;
 
 use prometheus::{
-    Histogram, IntCounter, IntCounterVec, Registry, exponential_buckets,
+    Histogram, IntCounter, IntCounterVec, IntGaugeVec, Registry, exponential_buckets,
     register_histogram_with_registry as histogram,
     register_int_counter_vec_with_registry as counters,
-    register_int_counter_with_registry as counter,
+    register_int_counter_with_registry as counter, register_int_gauge_vec_with_registry as gauges,
 };
 
 pub(crate) struct Metrics {
@@ -17,6 +17,8 @@ pub(crate) struct Metrics {
     pub(crate) damaged: IntCounterVec,
     pub(crate) s3_requests: IntCounterVec,
     pub(crate) collected: IntCounterVec,
+    pub(crate) stored_bytes: IntGaugeVec,
+    pub(crate) disk_bytes: IntGaugeVec,
     failures: IntCounter,
 }
 
@@ -35,6 +37,15 @@ impl Metrics {
         for kind in ["block", "event", "pack"] {
             damaged.with_label_values(&[kind]);
         }
+        let collected = counters!(
+            "lofleet_collected_packs_total",
+            "Packs that the collector has dealt with",
+            &["action"],
+            r
+        )?;
+        for action in ["compacted", "deleted"] {
+            collected.with_label_values(&[action]);
+        }
         Ok(Self {
             events: counter!("lofleet_events_total", "Events appended to logs", r)?,
             uploaded_bytes: counter!("lofleet_pack_written_bytes_total", "Packs written", r)?,
@@ -47,12 +58,14 @@ impl Metrics {
                 &["action", "outcome"],
                 r
             )?,
-            collected: counters!(
-                "lofleet_collected_packs_total",
-                "Packs that the collector has dealt with",
-                &["action"],
+            collected,
+            stored_bytes: gauges!(
+                "lofleet_stored_bytes",
+                "Packs, and their part in use",
+                &["kind"],
                 r
             )?,
+            disk_bytes: gauges!("lofleet_disk_bytes", "The data folder's disk", &["kind"], r)?,
             failures: counter!("lofleet_store_failures_total", "Failed storage operations", r)?,
         })
     }

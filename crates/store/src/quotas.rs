@@ -156,10 +156,26 @@ impl Store {
         let unused = limits.1.quotas.iter().filter(|(payer, _)| !listed.contains(payer));
         payers.extend(unused.map(|(&payer, &quota)| (payer, 0, Some(quota))));
         payers.sort_by_key(|row| row.0.columns().0);
+        let (packs, pack_bytes, live_bytes) = self.pack_totals().await?;
+        Ok(Usage { payers, packs, pack_bytes, live_bytes })
+    }
+
+    /// Brings up to date the metrics of space.
+    pub async fn measure(&self) -> Result<(), Failure> {
+        let metrics = &self.0.metrics;
+        if let Some([free, size]) = self.0.disks.sizes().min() {
+            metrics.disk_bytes.with_label_values(&["free"]).set(free as i64);
+            metrics.disk_bytes.with_label_values(&["size"]).set(size as i64);
+        }
+        let (_, packs, live) = self.pack_totals().await?;
+        metrics.stored_bytes.with_label_values(&["packs"]).set(packs as i64);
+        metrics.stored_bytes.with_label_values(&["live"]).set(live as i64);
+        Ok(())
+    }
+
+    async fn pack_totals(&self) -> Result<(u64, u64, u64), Failure> {
         let select = "SELECT count(*), CAST(coalesce(sum(size), 0) AS BIGINT), \
             CAST(coalesce(sum(live), 0) AS BIGINT) FROM packs WHERE state >= $1 AND size > 0";
-        let totals = self.0.sql.first(query!(select, state::LIVE)).await?;
-        let (packs, pack_bytes, live_bytes) = totals.unwrap_or_default();
-        Ok(Usage { payers, packs, pack_bytes, live_bytes })
+        Ok(self.0.sql.first(query!(select, state::LIVE)).await?.unwrap_or_default())
     }
 }

@@ -24,10 +24,12 @@ impl Disks {
 
     /// A disk that does not say how full it is counts as having room.
     pub(crate) fn have_room_for(&self, bytes: u64) -> bool {
-        self.0.iter().flat_map(rustix::fs::statvfs).all(|disk| {
-            let [free, size] =
-                [disk.f_bavail, disk.f_blocks].map(|n| n.saturating_mul(disk.f_frsize));
-            size == 0 || free >= bytes + RESERVE_BYTES.min(size / 10)
-        })
+        self.sizes().all(|[free, size]| size == 0 || free >= bytes + RESERVE_BYTES.min(size / 10))
+    }
+
+    /// The free bytes and the size of each.
+    pub(crate) fn sizes(&self) -> impl Iterator<Item = [u64; 2]> {
+        let disks = self.0.iter().flat_map(rustix::fs::statvfs);
+        disks.map(|disk| [disk.f_bavail, disk.f_blocks].map(|n| n.saturating_mul(disk.f_frsize)))
     }
 }

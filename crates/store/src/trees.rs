@@ -16,6 +16,9 @@ pub(crate) mod hold {
     pub(crate) const PIN: i64 = 1;
     pub(crate) const TOPIC: i64 = 2;
     pub(crate) const INSERT: &str = "INSERT INTO holds {rows} ON CONFLICT DO NOTHING";
+    /// No block may be in its rows twice.
+    pub(crate) const RENEW: &str = "INSERT INTO holds {rows} \
+        ON CONFLICT (overlay, block, kind, holder) DO UPDATE SET since = excluded.since";
     pub(crate) const DELETE_ALL: &str = "DELETE FROM holds WHERE overlay = $1 AND block IN {list}";
 
     /// Drops one account's holds of one kind.

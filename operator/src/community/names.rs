@@ -3,16 +3,16 @@
 
 use kube::api::ObjectMeta;
 
-use crate::labels;
-
 pub(super) const CLIENT_PORT: u16 = 3012;
 pub(super) const ADMIN_PORT: u16 = 3013;
+pub(super) const PEER_PORT: u16 = 3014;
+pub(super) const SWARM_PORT: u16 = 3015;
 
 #[derive(Clone, Copy)]
-pub(super) struct Names<'a> {
-    pub(super) namespace: &'a str,
-    /// Also the name of the client Service and of the StatefulSet.
-    pub(super) community: &'a str,
+pub(crate) struct Names<'a> {
+    pub(crate) namespace: &'a str,
+    /// Also the name of every object that is the only one of its kind, and of the client Service.
+    pub(crate) community: &'a str,
 }
 
 impl<'a> Names<'a> {
@@ -24,29 +24,32 @@ impl<'a> Names<'a> {
         }
     }
 
+    pub(super) fn with(&self, suffix: &str) -> String {
+        format!("{}-{suffix}", self.community)
+    }
+
     pub(super) fn secret(&self) -> String {
-        format!("{}-broker", self.community)
+        self.with("broker")
     }
 
     pub(super) fn volume(&self) -> String {
-        format!("{}-data", self.community)
+        self.with("data")
+    }
+
+    pub(super) fn record(&self) -> String {
+        self.with("storage")
     }
 
     pub(super) fn admin_service(&self) -> String {
-        format!("{}-admin", self.community)
+        self.with("admin")
     }
 
-    pub(super) fn pod(&self) -> String {
-        format!("{}-0", self.community)
+    pub(super) fn peer_service(&self) -> String {
+        self.with("peers")
     }
 
-    /// Metadata for an object that outlives the Community.
-    pub(super) fn retained(&self, name: String) -> ObjectMeta {
-        ObjectMeta {
-            name: Some(name),
-            namespace: Some(self.namespace.into()),
-            labels: Some(labels::for_broker(self.community)),
-            ..ObjectMeta::default()
-        }
+    /// Where brokers in this cluster dial it.
+    pub(crate) fn peer_address(&self) -> String {
+        format!("{}.{}.svc:{PEER_PORT}", self.peer_service(), self.namespace)
     }
 }

@@ -1,28 +1,55 @@
 //! Checks what the schema cannot, before anything is changed. No I/O.
 
 use std::collections::HashMap;
+use std::fmt::Display;
+use std::str::FromStr;
 
-use lofleet_api::Member;
-use lofleet_wire::{BrokerUrl, PubKey};
+use lofleet_api::{Allowed, ListedMember, Member};
+use lofleet_wire::{BrokerUrl, PeerAddress, PubKey};
 
-use crate::{
-    problem::{Problem, Reason},
-    resources::MemberSpec,
-};
+use super::build::RESERVED_VARIABLES;
+use crate::problem::{Problem, Reason};
+use crate::resources::{CommunitySpec, MemberSpec};
 
-/// Refuses a URL that the broker would, so that a typing error does not take it down.
-pub(super) fn public_urls(urls: &[String]) -> Result<(), Problem> {
-    urls.iter().enumerate().try_for_each(|(index, url)| match url.parse::<BrokerUrl>() {
+/// Refuses what the broker would, so that a typing error does not take it down.
+pub(super) fn spec(spec: &CommunitySpec) -> Result<(), Problem> {
+    each::<BrokerUrl>(&spec.public_urls, "publicUrls")?;
+    each::<PeerAddress>(&spec.peers.addresses, "peers.addresses")?;
+    each::<Allowed>(&spec.peers.allow, "peers.allow")?;
+    if let Some(variable) =
+        spec.pod.env.iter().find(|it| RESERVED_VARIABLES.contains(&it.name.as_str()))
+    {
+        let message = format!(
+            "pod.env cannot set {}; use the field of the spec that decides it",
+            variable.name
+        );
+        return Err(Reason::InvalidSpec.because(message));
+    }
+    if spec.replicas > 1 && spec.layout().needs_volume() {
+        return Err(
+            Reason::InvalidSpec.because("more than one replica needs database and storage.s3")
+        );
+    }
+    Ok(())
+}
+
+fn each<T: FromStr<Err: Display>>(values: &[String], field: &str) -> Result<(), Problem> {
+    values.iter().enumerate().try_for_each(|(index, value)| match value.parse::<T>() {
         Ok(_) => Ok(()),
-        Err(error) => Err(Reason::InvalidSpec.because(format!("publicUrls[{index}]: {error}"))),
+        Err(error) => Err(Reason::InvalidSpec.because(format!("{field}[{index}]: {error}"))),
     })
 }
 
+pub(crate) fn size(text: &str, field: &str) -> Result<u64, Problem> {
+    let size = text.parse::<bytesize::ByteSize>().map(|size| size.as_u64());
+    size.map_err(|_| Reason::InvalidSpec.because(format!("{field}: write a size such as 10Gi")))
+}
+
 /// The list for the broker, if each key is usable and listed once.
-pub(super) fn members(listed: &[MemberSpec]) -> Result<Vec<Member>, Problem> {
+pub(super) fn members(listed: &[MemberSpec]) -> Result<Vec<ListedMember>, Problem> {
     let mut names_by_key = HashMap::new();
     let mut members = Vec::with_capacity(listed.len());
-    for MemberSpec { name, key, admin } in listed {
+    for MemberSpec { name, key, admin, quota } in listed {
         let key: PubKey = key.parse().map_err(|error| {
             Reason::InvalidSpec.because(format!("the key of member {name}: {error}"))
         })?;
@@ -34,7 +61,14 @@ pub(super) fn members(listed: &[MemberSpec]) -> Result<Vec<Member>, Problem> {
             let message = format!("members {first} and {name} have the same key; list it once");
             return Err(Reason::InvalidSpec.because(message));
         }
-        members.push(Member { name: name.clone(), key, admin: *admin });
+        let quota = quota
+            .as_deref()
+            .map(|it| size(it, &format!("the quota of member {name}")))
+            .transpose()?;
+        members.push(ListedMember {
+            member: Member { name: name.clone(), key, admin: *admin },
+            quota,
+        });
     }
     Ok(members)
 }
@@ -46,7 +80,7 @@ mod tests {
     use super::*;
 
     fn member(name: &str, key: &str) -> MemberSpec {
-        MemberSpec { name: name.into(), key: key.into(), admin: false }
+        MemberSpec { name: name.into(), key: key.into(), admin: false, quota: None }
     }
 
     fn some_key() -> String {
@@ -58,6 +92,13 @@ mod tests {
         let problem = members(&[member("ada", &some_key()), member("bo", "abc")]).unwrap_err();
         assert_eq!(problem.reason, Reason::InvalidSpec);
         assert!(problem.message.starts_with("the key of member bo: "), "{problem:?}");
+    }
+
+    #[test]
+    fn sizes_mean_what_they_do_in_kubernetes() {
+        let sizes =
+            ["10Gi", "10GiB", "10G", "10 GB", "1.5Mi", "0"].map(|text| size(text, "").unwrap());
+        assert_eq!(sizes, [10 << 30, 10 << 30, 10_000_000_000, 10_000_000_000, 3 << 19, 0]);
     }
 
     #[test]
@@ -79,7 +120,7 @@ mod tests {
     #[test]
     fn a_url_that_would_stop_the_broker_is_refused_without_repeating_it() {
         let urls = ["wss://example.org".into(), "wss://ada:hunter2@example.org".into()];
-        let message = public_urls(&urls).unwrap_err().message;
+        let message = each::<BrokerUrl>(&urls, "publicUrls").unwrap_err().message;
         assert!(
             message.starts_with("publicUrls[1]: ") && !message.contains("hunter2"),
             "{message}"

@@ -4,7 +4,9 @@ use std::{env, fs};
 
 use serde_json::json;
 
-use super::kubernetes::{Cluster, OPERATOR_NAMESPACE, community, installed, offline, repository};
+use lofleet_tests::cluster::{
+    Cluster, OPERATOR_NAMESPACE, community, installed, offline, repository, try_offline,
+};
 
 #[test]
 fn the_chart_passes_lint_with_every_value_set() {
@@ -14,13 +16,26 @@ fn the_chart_passes_lint_with_every_value_set() {
     offline("helm lint --strict charts/lofleet");
     let rendered = offline(
         "helm template lofleet charts/lofleet --set crds.install=false,image.tag=7 \
-         --set image.pullSecrets={a,b},nodeSelector.disk=ssd,tolerations[0].operator=Exists",
+         --set image.pullSecrets={a,b},nodeSelector.disk=ssd,tolerations[0].operator=Exists \
+         --set monitoring.serviceMonitor=true,monitoring.prometheusRule=true,watchNamespaces={town} \
+         --set monitoring.labels.release=watcher,monitoring.runbookUrl=https://example.org/r --skip-tests",
     );
     assert_eq!(rendered.matches("\"lofleet:7\"").count(), 2, "{rendered}");
-    for wanted in ["value: \"a,b\"", "- name: \"b\"", "disk: ssd", "- operator: Exists"] {
+    for wanted in [
+        "value: \"a,b\"",
+        "- name: \"b\"",
+        "disk: ssd",
+        "- operator: Exists",
+        "kind: ServiceMonitor",
+        r#"["town","default"]"#,
+        r#""release": "watcher""#,
+        "runbook_url: https://example.org/r#lofleetbrokerdown",
+    ] {
         assert!(rendered.contains(wanted), "no {wanted} in {rendered}");
     }
     assert!(!rendered.contains("CustomResourceDefinition"));
+    let misspelt = "helm template lofleet charts/lofleet --set image.tags=7";
+    assert!(try_offline(misspelt).unwrap_err().contains("tags"));
 }
 
 /// With `LOFLEET_REGENERATE=1` this rewrites the manifest instead.
@@ -30,7 +45,7 @@ fn the_plain_manifest_is_the_rendered_chart() {
         return;
     }
     let rendered = offline(&format!(
-        "helm template lofleet charts/lofleet -n {OPERATOR_NAMESPACE} --set crds.install=false"
+        "helm template lofleet charts/lofleet -n {OPERATOR_NAMESPACE} --set crds.install=false --skip-tests"
     ));
     // Versions of Helm differ in the blank lines that they leave.
     let lines = rendered.lines().filter(|line| !line.is_empty() && !line.starts_with("# Source:"));
@@ -61,7 +76,6 @@ fn one_kustomize_setting_changes_the_image_of_operator_and_brokers() {
 }
 
 #[test]
-#[ignore = "long"]
 fn the_plain_manifests_install_a_working_operator() {
     let Some(cluster) = Cluster::start() else { return };
     let binary = lofleet_tests::binary();
@@ -70,10 +84,11 @@ fn the_plain_manifests_install_a_working_operator() {
     assert!(refusal.contains("communities.lofleet.io is not installed"), "{refusal}");
 
     cluster.run("kubectl apply --server-side -k manifests");
-    cluster.run("kubectl wait crd/communities.lofleet.io --for condition=Established");
+    cluster.run("kubectl wait crd --all --for condition=Established");
     // Fails on any difference between the stored definition and the committed one.
     cluster.run("kubectl diff --server-side -f crds");
-    cluster.run("kubectl apply --dry-run=server -f manifests/examples");
+    cluster.run("kubectl apply --dry-run=server -f manifests/examples -f manifests/examples/fleet/community.yaml");
+    cluster.run("kubectl kustomize manifests/examples/fleet");
     cluster.apply(&community("makers", json!({})));
     cluster.wait_for("makers", "Serving");
 }

@@ -2,9 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::kubernetes::{Cluster, IMAGE, OPERATOR_NAMESPACE, community, eventually};
 use super::member::Member;
 use super::prometheus::Prometheus;
+use lofleet_tests::cluster::{Cluster, IMAGE, OPERATOR_NAMESPACE, community, eventually};
 
 #[test]
 fn a_community_installed_by_helm_serves_its_members() {
@@ -15,6 +15,7 @@ fn a_community_installed_by_helm_serves_its_members() {
         let refusal = cluster.try_run(&plain_pod).unwrap_err();
         assert!(refusal.contains(r#"violates PodSecurity "restricted"#), "{refusal}");
     }
+    cluster.run(&format!("helm test lofleet -n {OPERATOR_NAMESPACE}"));
     let prometheus = Prometheus::start(&cluster);
     let [founder, ada, bo] = ["founder", "ada", "bo"].map(|name| Member::start(&cluster, name));
 
@@ -81,7 +82,7 @@ fn both_are_scraped(prometheus: &Prometheus) {
         prometheus.value(&format!(r#"up{{component="{component}"}} == 1"#));
         prometheus.value(&format!(r#"count({{__name__=~"lofleet_.+", component="{component}"}})"#));
     }
-    prometheus.value(r#"lofleet_operator_communities{ready="true"} == 1"#);
+    prometheus.value(r#"lofleet_operator_resources{reason="Serving"} == 1"#);
     prometheus.value(r#"lofleet_operator_reconciles_total{reason="Serving"} > 0"#);
     assert_eq!(prometheus.value("lofleet_operator_errors_total"), 0.0);
 }

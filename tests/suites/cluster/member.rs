@@ -2,19 +2,19 @@
 
 use serde_json::{Value, json};
 
-use super::kubernetes::{Cluster, IMAGE, eventually};
+use lofleet_tests::cluster::{Cluster, IMAGE, eventually};
 
 /// Large enough to need several blocks.
-pub(super) const FILE_BYTES: usize = 3_000_000;
+const FILE_BYTES: usize = 3_000_000;
 
-pub(super) struct Member<'a> {
+pub(crate) struct Member<'a> {
     cluster: &'a Cluster,
     name: &'a str,
-    pub(super) key: String,
+    pub(crate) key: String,
 }
 
 impl<'a> Member<'a> {
-    pub(super) fn start(cluster: &'a Cluster, name: &'a str) -> Self {
+    pub(crate) fn start(cluster: &'a Cluster, name: &'a str) -> Self {
         let pod = json!({"apiVersion": "v1", "kind": "Pod", "metadata": {"name": name}, "spec": {
             "enableServiceLinks": false,
             "containers": [{
@@ -40,29 +40,46 @@ impl<'a> Member<'a> {
     }
 
     /// This member as an entry of `spec.members`.
-    pub(super) fn listed(&self) -> Value {
+    pub(crate) fn listed(&self) -> Value {
         json!({"name": self.name, "key": self.key})
     }
 
-    pub(super) fn try_sh(&self, script: &str) -> Result<String, String> {
+    pub(crate) fn try_sh(&self, script: &str) -> Result<String, String> {
         let words = ["kubectl", "exec", self.name, "--", "busybox", "sh", "-ec", script];
         self.cluster.try_words(&words, "").map(|output| output.trim().to_owned())
     }
 
     #[track_caller]
-    pub(super) fn sh(&self, script: &str) -> String {
+    pub(crate) fn sh(&self, script: &str) -> String {
         self.try_sh(script).unwrap_or_else(|error| panic!("{}: `{script}`: {error}", self.name))
     }
 
     /// Puts a file of new random bytes, and returns its digest.
     #[track_caller]
-    pub(super) fn put_random(&self, repo: &str, file: &str) -> String {
-        self.sh(&format!("head -c {FILE_BYTES} /dev/urandom >{file}; lofleet put {repo} {file}"));
-        self.sh(&format!("sha256sum <{file}"))
+    pub(crate) fn put_random(&self, repo: &str, file: &str) -> String {
+        self.try_put_random(repo, file).unwrap()
+    }
+
+    pub(crate) fn try_put_random(&self, repo: &str, file: &str) -> Result<String, String> {
+        self.try_sh(&format!(
+            "head -c {FILE_BYTES} /dev/urandom >{file}; lofleet put {repo} {file}"
+        ))?;
+        self.try_sh(&format!("sha256sum <{file}"))
+    }
+
+    /// Logs in and makes a repository.
+    pub(crate) fn found(&self, broker: &str, repo: &str) {
+        eventually("the Service", || self.try_sh(&format!("lofleet login {broker}")));
+        self.sh(&format!("lofleet repo create {repo}"));
+    }
+
+    pub(crate) fn invite(&self, guest: &Self, broker: &str, repo: &str) {
+        let link = self.sh(&format!("lofleet repo invite {repo} {}", guest.key));
+        guest.sh(&format!("lofleet login {broker}; lofleet repo join '{link}' --name {repo}"));
     }
 
     /// Gets a file, and returns its digest.
-    pub(super) fn try_get(&self, repo: &str, file: &str) -> Result<String, String> {
+    pub(crate) fn try_get(&self, repo: &str, file: &str) -> Result<String, String> {
         self.try_sh(&format!("lofleet sync {repo}; lofleet get {repo} {file} -o got-{file}"))?;
         self.try_sh(&format!("sha256sum <got-{file}"))
     }

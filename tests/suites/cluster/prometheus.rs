@@ -1,37 +1,28 @@
-//! A real [`Prometheus`] that finds its targets by the pods' `prometheus.io` annotations.
+//! A real [`Prometheus`] with the configuration that comes with the dashboards.
 
 use std::fs;
 
 use lofleet_tests::Process;
-use serde_json::{Value, json};
+use serde_json::Value;
 
-use super::kubernetes::{Cluster, eventually};
+use lofleet_tests::cluster::{Cluster, eventually, repository};
 
 /// Loopback of the cluster's own network namespace.
 const ADDRESS: &str = "127.0.0.1:9090";
 
-pub(super) struct Prometheus<'a> {
+pub(crate) struct Prometheus<'a> {
     cluster: &'a Cluster,
     _process: Process,
 }
 
 impl<'a> Prometheus<'a> {
-    pub(super) fn start(cluster: &'a Cluster) -> Self {
+    pub(crate) fn start(cluster: &'a Cluster) -> Self {
         let state = cluster.state();
-        let pod = |label: &str| format!("__meta_kubernetes_pod_{label}");
-        let config = json!({"global": {"scrape_interval": "2s"}, "scrape_configs": [{
-            "job_name": "pods",
-            "kubernetes_sd_configs": [{"role": "pod", "kubeconfig_file": state.join("kubeconfig")}],
-            "relabel_configs": [
-                {"source_labels": [pod("annotation_prometheus_io_scrape")],
-                 "action": "keep", "regex": "true"},
-                {"source_labels": [pod("ip"), pod("annotation_prometheus_io_port")],
-                 "separator": ":", "target_label": "__address__"},
-                {"source_labels": [pod("label_app_kubernetes_io_component")],
-                 "target_label": "component"},
-            ],
-        }]});
-        fs::write(state.join("prometheus.yml"), config.to_string()).unwrap();
+        let config = fs::read_to_string(repository().join("dashboards/scrape.yaml")).unwrap();
+        let outside = format!("role: pod\n        kubeconfig_file: {}/kubeconfig", state.display());
+        let config =
+            format!("global: {{scrape_interval: 2s}}\n{}", config.replace("role: pod", &outside));
+        fs::write(state.join("prometheus.yml"), config).unwrap();
         let process = cluster.serve(&format!(
             "prometheus --web.listen-address {ADDRESS} --config.file prometheus.yml \
              --storage.tsdb.path prometheus"
@@ -41,7 +32,7 @@ impl<'a> Prometheus<'a> {
 
     /// Waits until `query` returns a sample, and gives its value.
     #[track_caller]
-    pub(super) fn value(&self, query: &str) -> f64 {
+    pub(crate) fn value(&self, query: &str) -> f64 {
         let (url, form) = (format!("http://{ADDRESS}/api/v1/query"), format!("query={query}"));
         eventually(query, || {
             let words = ["curl", "-fsS", "--noproxy", "*", "--data-urlencode", &form, &url];

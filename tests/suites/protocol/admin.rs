@@ -1,6 +1,6 @@
 //! The admin API.
 
-use lofleet_api::{AdminClient, AdminError, Member, Secret, routes};
+use lofleet_api::{AdminClient, AdminError, ListedMember, Member, Secret, routes};
 use lofleet_tests::{Session, samples};
 use lofleet_wire::*;
 use reqwest::Method;
@@ -28,7 +28,10 @@ async fn only_the_token_or_an_admins_login_reaches_it() {
 async fn leaving_the_list_cuts_off_a_member_and_their_token_but_not_their_data() {
     let (scene, listed, block) = (Scene::new(), samples::keypair(), samples::leaf(10));
     let (admin, url) = (scene.broker.admin_client(), scene.broker.url());
-    let entry = |user: &Keypair| Member { key: user.public(), name: "listed".into(), admin: false };
+    let entry = |user: &Keypair| ListedMember {
+        member: Member { key: user.public(), name: "listed".into(), admin: false },
+        quota: None,
+    };
     admin.set_listed_members(&[entry(&listed), entry(&scene.members[0])]).await.unwrap();
     let mut session = scene.joined(scene.broker.login(&listed).await).await;
     session.put(&block).await.unwrap();

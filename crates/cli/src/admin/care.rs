@@ -5,9 +5,12 @@ use std::time::Duration;
 
 use anyhow::{bail, ensure};
 use bytesize::ByteSize;
+use clap::builder::BoolishValueParser;
 use lofleet_api::{
-    AdminError, CopyReport, NewBackup, Run, RunState, S3Config, ScrubReport, Secret, StorageConfig,
+    AdminError, CopyReport, IN_USE_EXIT_CODE, NewBackup, Run, RunState, S3Config, ScrubReport,
+    Secret, StorageConfig,
 };
+use lofleet_broker::CopyError;
 
 use super::{location, route};
 use crate::storage::{Place, Services};
@@ -28,6 +31,14 @@ pub(super) enum Command {
         /// Afterwards, delete all but this many backups there [default: keep all]
         #[arg(long, env = "LOFLEET_BACKUP_KEEP", value_name = "COUNT")]
         keep: Option<NonZeroUsize>,
+        /// Reach the broker's admin port here, from another machine that has its secret
+        #[arg(long, env = "LOFLEET_ADMIN_URL", value_name = "http://HOST:PORT")]
+        admin_url: Option<String>,
+    },
+    /// Check that a database and a bucket can be reached and are unused; exit with 3 if one is used
+    Check {
+        #[command(flatten)]
+        services: Services,
     },
     /// Print the broker's secret, which a restore needs; run it beside the broker
     RecoveryKit,
@@ -38,6 +49,8 @@ pub(super) enum Command {
         /// The backup's name [default: the newest]
         #[arg(long, env = "LOFLEET_RESTORE_BACKUP", value_name = "NAME")]
         backup: Option<String>,
+        #[command(flatten)]
+        again: Again,
         #[command(flatten)]
         services: Services,
     },
@@ -53,8 +66,33 @@ pub(super) enum Command {
         #[arg(long, env = "LOFLEET_TO_S3_ENDPOINT", value_name = "URL", requires = "to_s3_bucket")]
         to_s3_endpoint: Option<String>,
         #[command(flatten)]
+        again: Again,
+        #[command(flatten)]
         services: Services,
     },
+}
+
+#[derive(clap::Args)]
+pub(super) struct Again {
+    /// Succeed, and change nothing, if the target holds this community already
+    #[arg(long, env = "LOFLEET_UNLESS_DONE", value_parser = BoolishValueParser::new())]
+    unless_done: bool,
+}
+
+impl Again {
+    /// `None` if there was nothing to do.
+    fn allow(
+        &self,
+        outcome: Result<CopyReport, CopyError>,
+    ) -> Result<Option<CopyReport>, CopyError> {
+        match outcome {
+            Err(CopyError::Done) if self.unless_done => {
+                output::note("That has been done already.");
+                Ok(None)
+            }
+            outcome => outcome.map(Some),
+        }
+    }
 }
 
 pub(super) async fn run(command: Command, place: &Place, global: &Global) -> anyhow::Result<()> {
@@ -63,11 +101,26 @@ pub(super) async fn run(command: Command, place: &Place, global: &Global) -> any
             let admin = route::client(place, global)?;
             scrubbed(&wait(admin.start_scrub().await?, || admin.last_scrub()).await?, global)
         }
-        Command::Backup { to, keep } => {
-            let (admin, new) =
-                (route::client(place, global)?, NewBackup { to: to.location()?, keep });
+        Command::Backup { to, keep, admin_url } => {
+            let admin = match admin_url {
+                Some(url) => route::client_at(&url, place)?,
+                None => route::client(place, global)?,
+            };
+            let new = NewBackup { to: to.location()?, keep };
             let report = wait(admin.start_backup(&new).await?, || admin.last_backup()).await?;
             copied("Made backup", &report, global)
+        }
+        Command::Check { services } => {
+            let storage = services.config(place)?;
+            ensure!(
+                storage.database.is_some() || storage.s3.is_some(),
+                "pass --database, --s3-bucket or both"
+            );
+            if !lofleet_broker::is_vacant(&storage).await? {
+                let message = "the database or the bucket holds a community's data";
+                return Err(output::Exit { code: IN_USE_EXIT_CODE, message }.into());
+            }
+            Ok(output::data(global, &serde_json::json!({"unused": true}), "Reachable and unused")?)
         }
         Command::RecoveryKit => {
             let secret = Secret::read(&place.secret_path()?)?;
@@ -75,18 +128,19 @@ pub(super) async fn run(command: Command, place: &Place, global: &Global) -> any
                 serde_json::json!({"brokerKey": secret.broker_key(), "secret": secret.to_hex()});
             Ok(output::data(global, &value, secret.recovery_kit())?)
         }
-        Command::Restore { from, backup, services } => {
+        Command::Restore { from, backup, again, services } => {
             let (to, from) = (services.config(place)?, from.location()?);
             ensure!(
                 to.secret_path().exists() || to.secret_file.is_some(),
                 "pass the recovery kit as --secret-file"
             );
             let secret = Secret::read(&to.secret_path())?;
-            let report = lofleet_broker::restore(&from, backup.as_deref(), &to, &secret).await?;
+            let outcome = lofleet_broker::restore(&from, backup.as_deref(), &to, &secret).await;
+            let Some(report) = again.allow(outcome)? else { return Ok(()) };
             output::note("Start the broker with the same storage flags and --secret-file.");
             copied("Restored backup", &report, global)
         }
-        Command::Move { to_database, to_s3_bucket, to_s3_endpoint: endpoint, services } => {
+        Command::Move { to_database, to_s3_bucket, to_s3_endpoint: endpoint, again, services } => {
             let from = services.config(place)?;
             ensure!(from.database.is_none(), "a move starts from a data folder; drop --database");
             let s3 =
@@ -96,8 +150,9 @@ pub(super) async fn run(command: Command, place: &Place, global: &Global) -> any
                 s3: s3.or(from.s3.clone()),
                 ..from.clone()
             };
-            let report =
-                lofleet_broker::move_store(&from, &to, &Secret::read(&from.secret_path())?).await?;
+            let outcome =
+                lofleet_broker::move_store(&from, &to, &Secret::read(&from.secret_path())?).await;
+            let Some(report) = again.allow(outcome)? else { return Ok(()) };
             let secret = from.secret_path();
             output::note(format!(
                 "Start brokers with the new storage flags, and keep {}.",

@@ -62,8 +62,9 @@ pub(super) async fn run(command: Command, admin: &Admin, flags: &Global) -> anyh
     Ok(())
 }
 
-fn describe(Hosted { id, asked_by, wanted_objects, peers }: &Hosted) -> String {
-    let asker = asked_by.map_or("an admin".into(), |key| key.to_string());
+fn describe(Hosted { id, asked_by, revision, wanted_objects, peers }: &Hosted) -> String {
+    let admin = if revision.is_some() { "an Overlay resource" } else { "an admin" };
+    let asker = asked_by.map_or(admin.into(), |key| key.to_string());
     let mut lines = vec![format!("{id}\tasked for by {asker}\t{wanted_objects} objects to fetch")];
     for PeerStatus { key, address, linked, backlog, problem } in peers {
         let state =

@@ -38,6 +38,12 @@ pub(super) fn client(place: &Place, global: &Global) -> anyhow::Result<AdminClie
     }))
 }
 
+pub(super) fn client_at(url: &str, place: &Place) -> anyhow::Result<AdminClient<Route>> {
+    anyhow::ensure!(url.trim().starts_with("http://"), "--admin-url must start with http://");
+    let secret = Secret::read(&place.secret_path()?)?;
+    Ok(AdminClient::new(Route::Beside(Http::new(url.trim(), &secret))))
+}
+
 fn beside(secret_file: &Path, mut address: SocketAddr) -> anyhow::Result<Route> {
     if address.ip().is_unspecified() {
         let v4 = address.is_ipv4();

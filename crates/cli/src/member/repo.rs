@@ -8,7 +8,7 @@ use lofleet_wire::{Peer, PubKey};
 use serde_json::{Value, json};
 
 use super::exchange::{before_write, find, refresh, refresh_devices, send, whereabouts};
-use super::federate;
+use super::{federate, manifest};
 use crate::{Global, output};
 
 #[derive(clap::Subcommand)]
@@ -75,6 +75,12 @@ pub(crate) enum Command {
     },
     /// Print what an admin needs for `lofleet admin overlay add`. It reads no content
     Token { name: String },
+    /// Print a Secret and an Overlay, for `kubectl apply -f -`. They read no content
+    Manifest {
+        name: String,
+        #[command(flatten)]
+        args: manifest::Args,
+    },
 }
 
 pub(super) async fn run(command: Command, client: &Client, global: &Global) -> anyhow::Result<()> {
@@ -130,6 +136,9 @@ pub(super) async fn run(command: Command, client: &Client, global: &Global) -> a
         Command::Token { name } => {
             let token = find(client, &name).await?.overlay_token();
             Ok(output::data(global, &json!({"token": token}), &token)?)
+        }
+        Command::Manifest { name, args } => {
+            manifest::print(&find(client, &name).await?, args, global)
         }
         Command::AddBroker { name, url } => {
             let broker = at(client.brokers().await?, &url);

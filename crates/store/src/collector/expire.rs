@@ -21,6 +21,35 @@ pub(super) async fn orphans(lease: &Lease) -> Result<bool, Failure> {
     sweep_all(lease, query!("SELECT overlay, block FROM orphans LIMIT $1", STEP_ROWS)).await
 }
 
+/// Lets go of the objects that no event has listed within their overlay's retention.
+pub(super) async fn aged(lease: &Lease) -> Result<bool, Failure> {
+    let (store, mut has_more) = (&lease.store.0, false);
+    for hosting in lease.store.fresh_directory().await?.hostings() {
+        let Some(seconds) = hosting.listing().and_then(|it| it.retention_seconds) else { continue };
+        let (overlay, now) = (hosting.overlay.id, store.clock.now());
+        let before = now.saturating_sub_unsigned(seconds);
+        let select =
+            "SELECT block FROM holds WHERE overlay = $1 AND since > 0 AND since < $2 LIMIT $3";
+        let blocks: Vec<Digest> = store.sql.all(query!(select, overlay, before, STEP_ROWS)).await?;
+        if blocks.is_empty() {
+            continue;
+        }
+        has_more = true;
+        let mut transaction = lease.begin().await?;
+        let mut ledger = Ledger::lock_ids(&mut transaction, [overlay]).await?;
+        let release = "DELETE FROM holds \
+                       WHERE overlay = $1 AND block IN {list} AND since + 0 BETWEEN 1 AND $2";
+        transaction.run(query!(release, overlay, before - 1).list(blocks.iter().copied())).await?;
+        let unwant = "DELETE FROM wants WHERE overlay = $1 AND block IN {list} AND NOT EXISTS \
+                      (SELECT 1 FROM holds WHERE overlay = $1 AND block = wants.block)";
+        transaction.run(query!(unwant, overlay).list(blocks.iter().copied())).await?;
+        sweep(&mut transaction, &mut ledger, overlay, blocks, now).await?;
+        ledger.save(&mut transaction, store.clock).await?;
+        transaction.commit().await?;
+    }
+    Ok(has_more)
+}
+
 async fn sweep_all(lease: &Lease, select: Query) -> Result<bool, Failure> {
     let store = &lease.store.0;
     let mut suspects: Vec<(i64, Digest)> = store.sql.all(select).await?;

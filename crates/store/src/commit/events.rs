@@ -71,7 +71,7 @@ pub(super) async fn append(
                 (log.after, tree)
             }
         };
-        take_over(transaction, publish, tree).await?;
+        take_over(transaction, publish, tree, now).await?;
         outcomes.push(Ok(cursor));
     }
     transaction.run(query!("INSERT INTO events {rows}").rows(rows)).await?;
@@ -165,8 +165,11 @@ async fn needed_tree(
 async fn take_over(
     transaction: &mut Connection,
     Publish { author, topic, event, .. }: &Publish,
-    Needed { roots, blocks }: Needed,
+    Needed { mut roots, blocks }: Needed,
+    now: i64,
 ) -> Result<(), Failure> {
+    roots.sort_unstable();
+    roots.dedup();
     if let Some(origin) = author.origin {
         let listed: HashMap<_, _> = event.needs().iter().map(|it| (it.id, it.expiry)).collect();
         let want = |&id: &Digest| {
@@ -175,7 +178,7 @@ async fn take_over(
         };
         transaction.run(query!(wants::INSERT).rows(roots.iter().map(want))).await?;
     }
-    let hold = |id| values![topic.overlay.id, id, hold::TOPIC, topic.id, author.account];
-    transaction.run(query!(hold::INSERT).rows(roots.into_iter().map(hold))).await?;
+    let hold = |id| values![topic.overlay.id, id, hold::TOPIC, topic.id, author.account, now];
+    transaction.run(query!(hold::RENEW).rows(roots.into_iter().map(hold))).await?;
     hold::release(transaction, author, hold::PUT, &blocks).await
 }

@@ -143,6 +143,7 @@ async fn insert(
 
     let holds: BTreeSet<_> =
         puts.iter().map(|put| (put.author.overlay.id, put.id, put.author.account)).collect();
-    let holds = holds.into_iter().map(|(overlay, id, by)| values![overlay, id, hold::PUT, by, by]);
+    let holds =
+        holds.into_iter().map(|(overlay, id, by)| values![overlay, id, hold::PUT, by, by, 0_i64]);
     transaction.run(query!(hold::INSERT).rows(holds)).await
 }

@@ -28,7 +28,12 @@ pub async fn relocate(folder: &Path, packs: &Place, to: &Storage) -> Result<Copi
     if identity.owns(&objects).await? != Some(true) {
         return Err(OpenError::WrongPlace(packs.to_string()).into());
     }
-    let target = Target::open(to, FORMAT).await?;
+    let target = match Target::open(to, FORMAT).await {
+        Err(CopyError::Done) if identity.stage != stage::MOVED => {
+            return Err(CopyError::Occupied("the database".into()));
+        }
+        target => target?,
+    };
     match identity.stage {
         stage::FILLING => return Err(OpenError::Unfinished.into()),
         stage::MOVED if target.unfinished.is_none() => return Err(OpenError::Moved.into()),

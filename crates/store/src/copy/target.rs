@@ -20,13 +20,15 @@ impl Target {
         let sql = Sql::connect(&storage.database).await?;
         sql.migrate(format).await?;
         let objects = Objects::open(&storage.packs, Metrics::unregistered().s3_requests).await?;
+        let check = identity::secret_check(&storage.key);
         match Identity::read(&sql).await? {
+            Some(found) if found.stage == stage::BOUND && found.secret_check == check => {
+                Err(CopyError::Done)
+            }
             Some(found) if found.stage != stage::FILLING => {
                 Err(CopyError::Occupied("the database".into()))
             }
-            Some(found) if found.secret_check != identity::secret_check(&storage.key) => {
-                Err(OpenError::WrongSecret.into())
-            }
+            Some(found) if found.secret_check != check => Err(OpenError::WrongSecret.into()),
             unfinished => Ok(Self { sql, objects, unfinished }),
         }
     }

@@ -13,6 +13,7 @@ mod http;
 mod idle;
 mod join;
 mod nats;
+mod operator;
 mod row;
 mod socket;
 mod swarm;
@@ -23,7 +24,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use self::row::Row;
 
-const NAMES: [&str; 11] = [
+const NAMES: [&str; 12] = [
     "publish",
     "publish-fleet",
     "fanout",
@@ -35,6 +36,7 @@ const NAMES: [&str; 11] = [
     "growth",
     "late-join",
     "swarm",
+    "operator",
 ];
 
 /// `None` if a peer is not installed, which has been said.
@@ -50,6 +52,7 @@ async fn measure(name: &'static str) -> Option<Vec<Row>> {
         "idle" => vec![idle::idle().await?],
         "late-join" => vec![join::late_join().await?],
         "swarm" => vec![swarm::copies().await, swarm::bad_peers().await],
+        "operator" => operator::operator()?.into(),
         _ => growth::growth().await,
     })
 }

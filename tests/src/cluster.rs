@@ -8,14 +8,15 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use lofleet_tests::Process;
 use serde_json::{Value, json};
 
+use crate::Process;
+
 /// The chart's default image.
-pub(super) const IMAGE: &str = concat!("lofleet:", env!("CARGO_PKG_VERSION"));
+pub const IMAGE: &str = concat!("lofleet:", env!("CARGO_PKG_VERSION"));
 /// The namespace of Communities and members, and `kubectl`'s default.
 const NAMESPACE: &str = "town";
-pub(super) const OPERATOR_NAMESPACE: &str = "lofleet-system";
+pub const OPERATOR_NAMESPACE: &str = "lofleet-system";
 
 /// The longest wait for one command or one change. It allows for a busy two-core machine.
 const PATIENCE: Duration = Duration::from_secs(180);
@@ -23,7 +24,7 @@ const POLL: Duration = Duration::from_millis(500);
 
 static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
 
-pub(super) fn repository() -> PathBuf {
+pub fn repository() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("..")
 }
 
@@ -32,19 +33,23 @@ fn script() -> PathBuf {
 }
 
 /// Whether the cluster's programs are installed. Skips the calling test if not.
-pub(super) fn installed() -> bool {
+pub fn installed() -> bool {
     let found = output(Command::new(script()).args(["tool", "kubelet", "--version"]), "").is_ok();
     if !found {
-        lofleet_tests::skip("Kubernetes is not installed; `tests/run cluster` installs it");
+        crate::skip("Kubernetes is not installed; `tests/run cluster` installs it");
     }
     found
 }
 
 /// Runs `helm` or `kubectl` with no cluster, in the repository's root.
-pub(super) fn offline(line: &str) -> String {
+pub fn offline(line: &str) -> String {
+    succeeded(line, try_offline(line))
+}
+
+pub fn try_offline(line: &str) -> Result<String, String> {
     let mut command = Command::new(script());
     command.current_dir(repository()).arg("tool").args(line.split(' '));
-    succeeded(line, output(&mut command, ""))
+    output(&mut command, "")
 }
 
 /// The command's stdout, or its stderr if it failed.
@@ -68,7 +73,7 @@ fn succeeded(what: &str, result: Result<String, String>) -> String {
 
 /// Polls until `attempt` succeeds, and fails with its last error if it never does.
 #[track_caller]
-pub(super) fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Result<T, String>) -> T {
+pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Result<T, String>) -> T {
     let deadline = Instant::now() + PATIENCE;
     loop {
         match attempt() {
@@ -79,7 +84,7 @@ pub(super) fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Result<T, S
     }
 }
 
-pub(super) struct Cluster {
+pub struct Cluster {
     state: PathBuf,
     /// Takes the cluster down when its stdin closes, which happens even if this process is killed.
     janitor: Child,
@@ -89,9 +94,9 @@ pub(super) struct Cluster {
 impl Cluster {
     /// Starts a cluster whose node has [`IMAGE`]: the binary under test, and BusyBox for scripts.
     /// Skips the calling test where there can be none.
-    pub(super) fn start() -> Option<Self> {
+    pub fn start() -> Option<Self> {
         if !rustix::process::geteuid().is_root() {
-            lofleet_tests::skip("a cluster needs root");
+            crate::skip("a cluster needs root");
             return None;
         }
         if !installed() {
@@ -109,24 +114,38 @@ impl Cluster {
             .unwrap();
         let cluster = Self { state, janitor, _turn: turn };
         succeeded("up", output(cluster.script().arg("up"), ""));
-        let mut image = cluster.script();
-        image.args(["image", IMAGE]).arg(lofleet_tests::binary()).arg("/bin/busybox");
-        succeeded("image", output(&mut image, ""));
-        for name in [NAMESPACE, OPERATOR_NAMESPACE] {
-            let labels = json!({"pod-security.kubernetes.io/enforce": "restricted"});
-            let metadata = json!({"name": name, "labels": labels});
-            cluster.apply(&json!({"apiVersion": "v1", "kind": "Namespace", "metadata": metadata}));
-        }
+        cluster.load_image(IMAGE);
+        cluster.make_namespace(NAMESPACE);
+        cluster.make_namespace(OPERATOR_NAMESPACE);
         cluster.run(&format!("kubectl config set-context test --namespace {NAMESPACE}"));
         Some(cluster)
     }
 
-    pub(super) fn helm_install(&self) {
+    pub fn load_image(&self, name: &str) {
+        let mut image = self.script();
+        succeeded(
+            "image",
+            output(image.args(["image", name]).arg(crate::binary()).arg("/bin/busybox"), ""),
+        );
+    }
+
+    pub fn make_namespace(&self, name: &str) {
+        let metadata =
+            json!({"name": name, "labels": {"pod-security.kubernetes.io/enforce": "restricted"}});
+        self.apply(&json!({"apiVersion": "v1", "kind": "Namespace", "metadata": metadata}));
+    }
+
+    /// For tests of many Communities, whose pods two cores could not run.
+    pub fn forbid_pods(&self, namespace: &str) {
+        self.run(&format!("kubectl create quota no-pods -n {namespace} --hard pods=0"));
+    }
+
+    pub fn helm_install(&self) {
         self.run(&format!("helm install lofleet charts/lofleet -n {OPERATOR_NAMESPACE} --wait"));
     }
 
     /// A folder that is deleted with the cluster.
-    pub(super) fn state(&self) -> &Path {
+    pub fn state(&self) -> &Path {
         &self.state
     }
 
@@ -143,7 +162,7 @@ impl Cluster {
 
     /// Starts a server in the cluster's network and in its folder. It ends with the returned value,
     /// or with this thread.
-    pub(super) fn serve(&self, line: &str) -> Process {
+    pub fn serve(&self, line: &str) -> Process {
         let mut command = self.command(&["setpriv", "--pdeathsig", "KILL"]);
         Process::spawn(command.args(line.split(' ')).current_dir(&self.state))
     }
@@ -154,53 +173,70 @@ impl Cluster {
         command
     }
 
-    pub(super) fn try_words(&self, words: &[&str], input: &str) -> Result<String, String> {
+    pub fn try_words(&self, words: &[&str], input: &str) -> Result<String, String> {
         let seconds = PATIENCE.as_secs().to_string();
         output(self.command(&["timeout", "--foreground", &seconds]).args(words), input)
     }
 
     /// Runs a command whose words are separated by single spaces.
-    pub(super) fn try_run(&self, line: &str) -> Result<String, String> {
+    pub fn try_run(&self, line: &str) -> Result<String, String> {
         self.try_words(&line.split(' ').collect::<Vec<_>>(), "")
     }
 
     #[track_caller]
-    pub(super) fn run(&self, line: &str) -> String {
+    pub fn run(&self, line: &str) -> String {
         succeeded(line, self.try_run(line))
     }
 
-    pub(super) fn try_apply(&self, object: &Value) -> Result<String, String> {
+    pub fn try_apply(&self, object: &Value) -> Result<String, String> {
         self.try_words(&["kubectl", "apply", "-f", "-"], &object.to_string())
     }
 
     #[track_caller]
-    pub(super) fn apply(&self, object: &Value) {
+    pub fn apply(&self, object: &Value) {
         succeeded("kubectl apply", self.try_apply(object));
     }
 
     #[track_caller]
-    pub(super) fn get(&self, what: &str) -> Value {
+    pub fn get(&self, what: &str) -> Value {
         serde_json::from_str(&self.run(&format!("kubectl get -o json {what}"))).unwrap()
     }
 
     /// Waits until a Community's present spec is reported with `reason`, and returns the message.
     #[track_caller]
-    pub(super) fn wait_for(&self, name: &str, reason: &str) -> String {
-        eventually(&format!("{name} to be {reason}"), || {
-            let community = self.get(&format!("community/{name}"));
-            let ready = &community["status"]["conditions"][0];
-            if ready["reason"] != reason
-                || ready["observedGeneration"] != community["metadata"]["generation"]
-            {
-                return Err(ready.to_string());
-            }
-            assert_eq!(ready["status"] == "True", reason == "Serving", "{ready}");
-            Ok(ready["message"].as_str().unwrap().to_owned())
-        })
+    pub fn wait_for(&self, name: &str, reason: &str) -> String {
+        self.wait_for_condition(&format!("community/{name}"), "Ready", reason)
     }
 
     #[track_caller]
-    pub(super) fn wait_until_gone(&self, what: &str) {
+    pub fn wait_for_condition(&self, what: &str, type_: &str, reason: &str) -> String {
+        eventually(&format!("{what} to be {reason}"), || {
+            let resource = self.get(what);
+            let mut all = resource["status"]["conditions"].as_array().into_iter().flatten();
+            let found = all.find(|it| it["type"] == type_ && it["reason"] == reason);
+            let found =
+                found.filter(|it| it["observedGeneration"] == resource["metadata"]["generation"]);
+            let found = found.ok_or_else(|| resource["status"].to_string())?;
+            let is_good = ["Serving", "Hosted", type_].contains(&reason);
+            assert_eq!(found["status"] == "True", is_good, "{found}");
+            Ok(found["message"].as_str().unwrap().to_owned())
+        })
+    }
+
+    /// Waits until the operator has been over the present spec of each Community.
+    #[track_caller]
+    pub fn wait_until_observed(&self, namespace: &str) {
+        eventually("every status", || {
+            let all = self.get(&format!("communities -n {namespace}"));
+            let mut all = all["items"].as_array().unwrap().iter();
+            let behind =
+                all.find(|it| it["status"]["observedGeneration"] != it["metadata"]["generation"]);
+            behind.map_or(Ok(()), |it| Err(it.to_string()))
+        });
+    }
+
+    #[track_caller]
+    pub fn wait_until_gone(&self, what: &str) {
         eventually(&format!("{what} to go"), || {
             let left = self.run(&format!("kubectl get --ignore-not-found -o name {what}"));
             if left.is_empty() { Ok(()) } else { Err(left) }
@@ -209,7 +245,7 @@ impl Cluster {
 
     fn print_diagnosis(&self) {
         for line in [
-            "kubectl get -A -o wide communities,pods,persistentvolumeclaims",
+            "kubectl get -A -o wide communities,overlays,jobs,pods,persistentvolumeclaims",
             "kubectl get -A events --field-selector type=Warning",
             "kubectl logs --prefix --tail 40 -l app.kubernetes.io/component=broker",
             &format!("kubectl logs -n {OPERATOR_NAMESPACE} --tail 40 deployment/lofleet-operator"),
@@ -231,9 +267,13 @@ impl Drop for Cluster {
     }
 }
 
-pub(super) fn community(name: &str, spec: Value) -> Value {
+pub fn community(name: &str, spec: Value) -> Value {
     let mut community = json!({"apiVersion": "lofleet.io/v1alpha1", "kind": "Community"});
     community["metadata"] = json!({"name": name});
     community["spec"] = spec;
     community
+}
+
+pub fn list(objects: impl IntoIterator<Item = Value>) -> Value {
+    json!({"apiVersion": "v1", "kind": "List", "items": Vec::from_iter(objects)})
 }
