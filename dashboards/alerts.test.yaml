@@ -2,7 +2,8 @@
 # In each test all is well for ten minutes, then not for forty, and then well again.
 rule_files: [alerts.yaml]
 tests:
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'up{job="lofleet",component="broker",namespace="town",community="makers"}'
         values: 1x9 0x39 1x59
     alert_rule_test:
@@ -15,7 +16,8 @@ tests:
               summary: "No broker of town/makers answers."
               runbook_url: docs/runbooks.md#lofleetbrokerdown
       - {alertname: LofleetBrokerDown, eval_time: 100m}
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'lofleet_operator_resources{kind="Community",condition="Ready",status="False",reason="BrokerFailed"}'
         values: 0x9 1x39 0x59
       - series: 'lofleet_operator_resources{kind="Community",condition="Ready",status="False",reason="Paused"}'
@@ -30,7 +32,8 @@ tests:
               summary: "A resource of kind Community is not ready."
               runbook_url: docs/runbooks.md#lofleetresourcenotready
       - {alertname: LofleetResourceNotReady, eval_time: 100m}
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'lofleet_operator_resources{kind="Community",condition="BackedUp",status="False",reason="BackupFailed"}'
         values: 0x9 1x39 0x59
     alert_rule_test:
@@ -43,7 +46,8 @@ tests:
               summary: "The latest backup of a Community failed."
               runbook_url: docs/runbooks.md#lofleetbackupfailed
       - {alertname: LofleetBackupFailed, eval_time: 100m}
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'lofleet_damaged_total{kind="block",namespace="town",community="makers"}'
         values: 0x9 1+1x39 40x59
     alert_rule_test:
@@ -56,7 +60,8 @@ tests:
               summary: "town/makers has found damaged data."
               runbook_url: docs/runbooks.md#lofleetdatadamaged
       - {alertname: LofleetDataDamaged, eval_time: 100m}
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'lofleet_store_failures_total{namespace="town",community="makers"}'
         values: 0x9 1+1x39 40x59
     alert_rule_test:
@@ -69,7 +74,8 @@ tests:
               summary: "The database or the bucket of town/makers keeps failing."
               runbook_url: docs/runbooks.md#lofleetstoragefailing
       - {alertname: LofleetStorageFailing, eval_time: 100m}
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'lofleet_disk_bytes{kind="free",namespace="town",community="makers"}'
         values: 50x9 5x39 50x59
       - series: 'lofleet_disk_bytes{kind="size",namespace="town",community="makers"}'
@@ -84,7 +90,8 @@ tests:
               summary: "The volume of town/makers is more than 90% full."
               runbook_url: docs/runbooks.md#lofleetvolumefilling
       - {alertname: LofleetVolumeFilling, eval_time: 100m}
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'lofleet_requests_total{op="put",result="quota_exceeded",namespace="town",community="makers"}'
         values: 0x9 1+1x39 40x59
       - series: 'lofleet_requests_total{op="put",result="ok",namespace="town",community="makers"}'
@@ -99,7 +106,8 @@ tests:
               summary: "town/makers refuses writes for lack of room."
               runbook_url: docs/runbooks.md#lofleetwritesrefused
       - {alertname: LofleetWritesRefused, eval_time: 100m}
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'lofleet_commit_seconds_bucket{le="0.1",namespace="town",community="makers"}'
         values: 0+10x9 90x39 100+10x59
       - series: 'lofleet_commit_seconds_bucket{le="5",namespace="town",community="makers"}'
@@ -116,7 +124,8 @@ tests:
               summary: "Writes to the database of town/makers take more than a second."
               runbook_url: docs/runbooks.md#lofleetcommitsslow
       - {alertname: LofleetCommitsSlow, eval_time: 100m}
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'lofleet_operator_resources{kind="Overlay",condition="Linked",status="False",reason="PeerUnlinked"}'
         values: 0x9 1x39 0x59
     alert_rule_test:
@@ -129,7 +138,8 @@ tests:
               summary: "An Overlay has no link to one of its peers."
               runbook_url: docs/runbooks.md#lofleetpeerunlinked
       - {alertname: LofleetPeerUnlinked, eval_time: 100m}
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'lofleet_peer_backlog_events{namespace="town",community="makers"}'
         values: 3x9 5000x39 3x59
     alert_rule_test:
@@ -142,7 +152,8 @@ tests:
               summary: "town/makers and a peer are far behind each other."
               runbook_url: docs/runbooks.md#lofleetpeerbacklog
       - {alertname: LofleetPeerBacklog, eval_time: 100m}
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'lofleet_operator_leader'
         values: 1x9 0x39 1x59
     alert_rule_test:
@@ -155,7 +166,8 @@ tests:
               summary: "No operator is acting."
               runbook_url: docs/runbooks.md#lofleetoperatordown
       - {alertname: LofleetOperatorDown, eval_time: 100m}
-  - input_series:
+  - interval: 1m
+    input_series:
       - series: 'lofleet_operator_errors_total'
         values: 0x9 1+1x39 40x59
     alert_rule_test:

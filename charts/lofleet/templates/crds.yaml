@@ -1197,7 +1197,9 @@ spec:
                     - message: >-
                         storageClassName cannot be changed, because a volume stays in its class;
                         restore a backup into a new Community
-                      rule: self.?storageClassName.orValue('') == oldSelf.?storageClassName.orValue('')
+                      rule: >-
+                        has(self.storageClassName) == has(oldSelf.storageClassName) &&
+                        (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)
                 type: object
               tls:
                 description: Has the brokers themselves serve clients over TLS.
@@ -1229,7 +1231,7 @@ spec:
                 spec.secretFrom
               rule: "!has(self.restore) || has(self.secretFrom)"
             - message: a backup in the data's own bucket would be lost with it; choose another bucket
-              rule: "!has(self.backup) || !has(self.storage.s3) || self.backup.s3.bucket != self.storage.s3.bucket || self.backup.s3.?endpoint.orValue('') != self.storage.s3.?endpoint.orValue('')"
+              rule: "!has(self.backup) || !has(self.storage.s3) || self.backup.s3.bucket != self.storage.s3.bucket || has(self.backup.s3.endpoint) != has(self.storage.s3.endpoint) || (has(self.backup.s3.endpoint) && self.backup.s3.endpoint != self.storage.s3.endpoint)"
           status:
             description: What the operator last saw.
             nullable: true
@@ -1361,7 +1363,7 @@ spec:
             the bucket cannot be added, removed or changed, because the data would be left
             behind; add it together with spec.database to move there, or restore a backup
             into a new Community
-          rule: "!oldSelf.?status.?storage.hasValue() || self.spec.storage.?s3.?bucket.orValue('') in [oldSelf.spec.storage.?s3.?bucket.orValue(''), oldSelf.status.storage.?bucket.orValue('')] || (has(self.spec.database) && !oldSelf.status.storage.database && !has(oldSelf.status.storage.bucket))"
+          rule: "!has(oldSelf.status) || !has(oldSelf.status.storage) || (has(self.spec.storage.s3) ? (has(oldSelf.spec.storage.s3) && self.spec.storage.s3.bucket == oldSelf.spec.storage.s3.bucket) || (has(oldSelf.status.storage.bucket) ? self.spec.storage.s3.bucket == oldSelf.status.storage.bucket : has(self.spec.database) && !oldSelf.status.storage.database) : !has(oldSelf.spec.storage.s3) || !has(oldSelf.status.storage.bucket))"
         - message: spec.restore fills only a Community that has no data; put it in a new one
           rule: "!has(self.spec.restore) || has(oldSelf.spec.restore) || !oldSelf.?status.?storage.hasValue()"
     served: true

@@ -40,7 +40,12 @@ const MAX_REPLICAS: u32 = 64;
     // These rules go by where the data is, so a mistake can be corrected until a broker has served.
     validation = Rule::new("has(self.spec.database) || !has(oldSelf.spec.database) || !oldSelf.?status.?storage.?database.orValue(false)")
         .message("spec.database cannot be removed, because the data is there; to leave PostgreSQL, restore a backup into a new Community"),
-    validation = Rule::new("!oldSelf.?status.?storage.hasValue() || self.spec.storage.?s3.?bucket.orValue('') in [oldSelf.spec.storage.?s3.?bucket.orValue(''), oldSelf.status.storage.?bucket.orValue('')] || (has(self.spec.database) && !oldSelf.status.storage.database && !has(oldSelf.status.storage.bucket))")
+    validation = Rule::new("!has(oldSelf.status) || !has(oldSelf.status.storage) || (has(self.spec.storage.s3) \
+        ? (has(oldSelf.spec.storage.s3) && self.spec.storage.s3.bucket == oldSelf.spec.storage.s3.bucket) \
+            || (has(oldSelf.status.storage.bucket) \
+                ? self.spec.storage.s3.bucket == oldSelf.status.storage.bucket \
+                : has(self.spec.database) && !oldSelf.status.storage.database) \
+        : !has(oldSelf.spec.storage.s3) || !has(oldSelf.status.storage.bucket))")
         .message("the bucket cannot be added, removed or changed, because the data would be left behind; add it together with spec.database to move there, or restore a backup into a new Community"),
     validation = Rule::new("!has(self.spec.restore) || has(oldSelf.spec.restore) || !oldSelf.?status.?storage.hasValue()")
         .message("spec.restore fills only a Community that has no data; put it in a new one"),
@@ -63,7 +68,9 @@ const MAX_REPLICAS: u32 = 64;
         "a backup opens only with its recovery kit; put that in a Secret, and name it in spec.secretFrom"
     ),
     rule(
-        "!has(self.backup) || !has(self.storage.s3) || self.backup.s3.bucket != self.storage.s3.bucket || self.backup.s3.?endpoint.orValue('') != self.storage.s3.?endpoint.orValue('')",
+        "!has(self.backup) || !has(self.storage.s3) || self.backup.s3.bucket != self.storage.s3.bucket \
+            || has(self.backup.s3.endpoint) != has(self.storage.s3.endpoint) \
+            || (has(self.backup.s3.endpoint) && self.backup.s3.endpoint != self.storage.s3.endpoint)",
         "a backup in the data's own bucket would be lost with it; choose another bucket"
     ),
 ]))]

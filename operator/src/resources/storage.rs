@@ -33,7 +33,8 @@ pub(crate) struct Storage {
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
 #[schemars(extend("x-kubernetes-validations" = [rule(
-    "self.?storageClassName.orValue('') == oldSelf.?storageClassName.orValue('')",
+    "has(self.storageClassName) == has(oldSelf.storageClassName) \
+        && (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)",
     "storageClassName cannot be changed, because a volume stays in its class; restore a backup into a new Community"
 )]))]
 pub(crate) struct Volume {

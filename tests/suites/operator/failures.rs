@@ -76,7 +76,10 @@ fn bad_specs_are_refused(cluster: &Cluster) {
     assert_names(&cluster.wait_for_condition("overlay/notes", "Ready", "NoCommunity"), "nobody");
 
     let longest = "a".repeat(52);
-    cluster.apply(&community(&longest, json!({"deletionPolicy": "Delete", "backup": s3})));
+    cluster.apply(&community(
+        &longest,
+        json!({"deletionPolicy": "Delete", "backup": {"s3": s3["s3"], "suspend": true}}),
+    ));
     cluster.wait_for(&longest, "Serving");
     cluster.run(&format!("kubectl delete community {longest}"));
     cluster.wait_until_gone(&format!("pvc,secrets,configmaps -l lofleet.io/community={longest}"));

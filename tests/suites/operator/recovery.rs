@@ -33,7 +33,7 @@ fn a_community_moves_to_a_fleet_and_comes_back_from_a_backup_on_a_new_cluster() 
             [&before["brokerKey"], &before["address"]]
         );
     };
-    let home = bo.sh("tar -cz home | base64");
+    let home = bo.sh("tar -c home | base64");
 
     move_to_a_fleet(&cluster, &services, &ada);
     is_the_same(&cluster);
@@ -73,7 +73,7 @@ fn a_community_moves_to_a_fleet_and_comes_back_from_a_backup_on_a_new_cluster() 
         "busybox",
         "sh",
         "-ec",
-        "rm -r home; base64 -d | tar -xz",
+        "rm -r home; base64 -d | tar -x",
     ];
     cluster.try_words(&unpack, &home).unwrap();
     assert_eq!(eventually("the Service", || bo.try_get("notes", "restored")), restored);
@@ -84,10 +84,7 @@ fn move_to_a_fleet(cluster: &Cluster, services: &Services, ada: &Member) {
     cluster.apply(&secret("pg", json!({"uri": Services::url("absent")})));
     patch(cluster, "community/makers", fleet);
     assert_names(&cluster.wait_for("makers", "StorageUnavailable"), r#""absent" does not exist"#);
-    assert_names(
-        &ada.sh("echo 1 >meanwhile; lofleet put notes meanwhile"),
-        "on the broker",
-    );
+    assert_names(&ada.sh("echo 1 >meanwhile; lofleet put notes meanwhile"), "on the broker");
 
     // As `echo` leaves it.
     cluster.apply(&secret("pg", json!({"uri": format!("{}\n", Services::url("makers"))})));
