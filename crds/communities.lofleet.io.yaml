@@ -664,8 +664,8 @@ spec:
               paused:
                 default: false
                 description: >-
-                  While true the operator changes nothing, not even the members, and the brokers
-                  go on serving.
+                  While true the operator changes no broker and no member, and the brokers go on
+                  serving.
                 type: boolean
               peers:
                 default:
@@ -1190,13 +1190,6 @@ spec:
                         nullable: true
                         type: string
                     type: object
-                    x-kubernetes-validations:
-                    - message: >-
-                        storageClassName cannot be changed, because a volume stays in its class;
-                        restore a backup into a new Community
-                      rule: >-
-                        has(self.storageClassName) == has(oldSelf.storageClassName) &&
-                        (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)
                 type: object
               tls:
                 description: Has the brokers themselves serve clients over TLS.
@@ -1361,6 +1354,10 @@ spec:
             behind; add it together with spec.database to move there, or restore a backup
             into a new Community
           rule: "!has(oldSelf.status) || !has(oldSelf.status.storage) || (has(self.spec.storage.s3) ? (has(oldSelf.spec.storage.s3) && self.spec.storage.s3.bucket == oldSelf.spec.storage.s3.bucket) || (has(oldSelf.status.storage.bucket) ? self.spec.storage.s3.bucket == oldSelf.status.storage.bucket : has(self.spec.database) && !oldSelf.status.storage.database) : !has(oldSelf.spec.storage.s3) || !has(oldSelf.status.storage.bucket))"
+        - message: >-
+            storageClassName cannot be changed, because a volume stays in its class;
+            restore a backup into a new Community
+          rule: "!has(oldSelf.status) || !has(oldSelf.status.storage) || !has(self.spec.storage.volume.storageClassName) || (has(oldSelf.spec.storage.volume.storageClassName) && self.spec.storage.volume.storageClassName == oldSelf.spec.storage.volume.storageClassName)"
         - message: spec.restore fills only a Community that has no data; put it in a new one
           rule: "!has(self.spec.restore) || has(oldSelf.spec.restore) || !oldSelf.?status.?storage.hasValue()"
     served: true

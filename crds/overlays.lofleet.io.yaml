@@ -52,11 +52,6 @@ spec:
                 minLength: 1
                 nullable: true
                 type: string
-                x-kubernetes-validations:
-                - message: >-
-                    the data would stay with the old Community; make another Overlay for the new
-                    one, with the old one as a peer
-                  rule: self == oldSelf
               peers:
                 description: Brokers to keep a link to. It is enough for one side to name the other.
                 items:
@@ -148,6 +143,7 @@ spec:
                 type: integer
               community:
                 description: The Community that hosts it.
+                maxLength: 63
                 nullable: true
                 type: string
               conditions:
@@ -258,6 +254,11 @@ spec:
         - spec
         title: Overlay
         type: object
+        x-kubernetes-validations:
+        - message: >-
+            the data would stay with the old Community; make another Overlay for the new
+            one, with the old one as a peer
+          rule: "!has(self.spec.community) || (has(oldSelf.spec.community) ? self.spec.community == oldSelf.spec.community : !has(oldSelf.status) || !has(oldSelf.status.community) || self.spec.community == oldSelf.status.community)"
     served: true
     storage: true
     subresources:

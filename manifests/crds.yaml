@@ -664,8 +664,8 @@ spec:
               paused:
                 default: false
                 description: >-
-                  While true the operator changes nothing, not even the members, and the brokers
-                  go on serving.
+                  While true the operator changes no broker and no member, and the brokers go on
+                  serving.
                 type: boolean
               peers:
                 default:
@@ -1190,13 +1190,6 @@ spec:
                         nullable: true
                         type: string
                     type: object
-                    x-kubernetes-validations:
-                    - message: >-
-                        storageClassName cannot be changed, because a volume stays in its class;
-                        restore a backup into a new Community
-                      rule: >-
-                        has(self.storageClassName) == has(oldSelf.storageClassName) &&
-                        (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)
                 type: object
               tls:
                 description: Has the brokers themselves serve clients over TLS.
@@ -1361,6 +1354,10 @@ spec:
             behind; add it together with spec.database to move there, or restore a backup
             into a new Community
           rule: "!has(oldSelf.status) || !has(oldSelf.status.storage) || (has(self.spec.storage.s3) ? (has(oldSelf.spec.storage.s3) && self.spec.storage.s3.bucket == oldSelf.spec.storage.s3.bucket) || (has(oldSelf.status.storage.bucket) ? self.spec.storage.s3.bucket == oldSelf.status.storage.bucket : has(self.spec.database) && !oldSelf.status.storage.database) : !has(oldSelf.spec.storage.s3) || !has(oldSelf.status.storage.bucket))"
+        - message: >-
+            storageClassName cannot be changed, because a volume stays in its class;
+            restore a backup into a new Community
+          rule: "!has(oldSelf.status) || !has(oldSelf.status.storage) || !has(self.spec.storage.volume.storageClassName) || (has(oldSelf.spec.storage.volume.storageClassName) && self.spec.storage.volume.storageClassName == oldSelf.spec.storage.volume.storageClassName)"
         - message: spec.restore fills only a Community that has no data; put it in a new one
           rule: "!has(self.spec.restore) || has(oldSelf.spec.restore) || !oldSelf.?status.?storage.hasValue()"
     served: true
@@ -1425,11 +1422,6 @@ spec:
                 minLength: 1
                 nullable: true
                 type: string
-                x-kubernetes-validations:
-                - message: >-
-                    the data would stay with the old Community; make another Overlay for the new
-                    one, with the old one as a peer
-                  rule: self == oldSelf
               peers:
                 description: Brokers to keep a link to. It is enough for one side to name the other.
                 items:
@@ -1521,6 +1513,7 @@ spec:
                 type: integer
               community:
                 description: The Community that hosts it.
+                maxLength: 63
                 nullable: true
                 type: string
               conditions:
@@ -1631,6 +1624,11 @@ spec:
         - spec
         title: Overlay
         type: object
+        x-kubernetes-validations:
+        - message: >-
+            the data would stay with the old Community; make another Overlay for the new
+            one, with the old one as a peer
+          rule: "!has(self.spec.community) || (has(oldSelf.spec.community) ? self.spec.community == oldSelf.spec.community : !has(oldSelf.status) || !has(oldSelf.status.community) || self.spec.community == oldSelf.status.community)"
     served: true
     storage: true
     subresources:

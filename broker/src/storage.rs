@@ -55,8 +55,11 @@ pub async fn restore(
     backup: Option<&str>,
     to: &StorageConfig,
     secret: &Secret,
+    only_if_whole: bool,
 ) -> Result<CopyReport, CopyError> {
-    lofleet_store::restore(&place(from), backup, &storage(to, secret)).await.map(report)
+    lofleet_store::restore(&place(from), backup, &storage(to, secret), only_if_whole)
+        .await
+        .map(report)
 }
 
 /// Moves the embedded store of a stopped broker into an empty one.
@@ -64,9 +67,12 @@ pub async fn move_store(
     from: &StorageConfig,
     to: &StorageConfig,
     secret: &Secret,
+    only_if_whole: bool,
 ) -> Result<CopyReport, CopyError> {
     let packs = storage(from, secret).packs;
-    lofleet_store::relocate(&from.data, &packs, &storage(to, secret)).await.map(report)
+    lofleet_store::relocate(&from.data, &packs, &storage(to, secret), only_if_whole)
+        .await
+        .map(report)
 }
 
 /// Whether no community has used the database or the bucket that `config` names.

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use kube::core::DeserializeGuard;
 use kube::runtime::reflector::{ObjectRef, Store};
 use kube::{Resource, ResourceExt};
-use lofleet_api::AdminClient;
+use lofleet_api::{AdminClient, Secret};
 use parking_lot::Mutex;
 use prometheus::IntCounter;
 use tokio::sync::mpsc;
@@ -27,8 +27,10 @@ pub(crate) struct Scope {
     pub(crate) wake: mpsc::Sender<ObjectRef<Watched<Community>>>,
 }
 
+#[derive(Default)]
 pub(crate) struct Learned {
     pub(crate) secrets: Versions,
+    pub(crate) secret: Option<Secret>,
     /// A broker that has been given the members and the overlays.
     pub(crate) broker: Option<AdminClient>,
 }
@@ -82,6 +84,10 @@ impl Cache {
 
     pub(crate) fn learn(&self, namespace: &str, community: &str, learned: Learned) {
         self.learned.lock().insert((namespace.into(), community.into()), learned);
+    }
+
+    pub(crate) fn secret(&self, namespace: &str, community: &str) -> Option<Secret> {
+        self.learned.lock().get(&(namespace.into(), community.into()))?.secret.clone()
     }
 
     /// The outer `None` means that the Community has not been reconciled yet.

@@ -31,7 +31,7 @@ use crate::kinds::Kind;
 use crate::labels;
 use crate::objects::Objects;
 use crate::problem::{Problem, Reason};
-use crate::resources::{Community, CommunityStatus};
+use crate::resources::{Community, CommunityStatus, DeletionPolicy};
 use crate::secrets::Secrets;
 use crate::status::{Finding, READY, Report, ReportError};
 
@@ -67,7 +67,7 @@ pub(crate) async fn reconcile(
     let community = match &watched.0 {
         Ok(community) => community,
         Err(why) => {
-            let learned = Learned { secrets: Default::default(), broker: None };
+            let learned = Learned::default();
             context.cache.learn(names.namespace, names.community, learned);
             Report::unreadable(Kind::COMMUNITY, watched.meta(), &why.error).send(&context).await?;
             return Ok(Action::await_change());
@@ -78,18 +78,20 @@ pub(crate) async fn reconcile(
         Err(Reason::KubernetesError
             .because(format!("the API server did not answer within {DEADLINE:?}")))
     });
-    let Pass { secrets, status, backup, broker, .. } = pass;
+    let Pass { secrets, secret, status, backup, broker, .. } = pass;
     // A failed call to a broker may hide behind another problem.
     let is_undeclared =
         broker.is_none() && status.ready_replicas > Some(0) && !community.spec.paused;
-    let may_heal_unseen = outcome.as_ref().is_err_and(|problem| {
-        matches!(problem.reason, Reason::KubernetesError | Reason::NameTaken | Reason::Starting)
-    });
-    let pause = if is_undeclared || may_heal_unseen { RETRY } else { RESYNC };
+    let pause = match outcome.as_ref().err().map(|problem| problem.reason) {
+        _ if is_undeclared => RETRY,
+        Some(Reason::KubernetesError | Reason::NameTaken) => RETRY,
+        Some(_) => RESYNC / 5,
+        None => RESYNC,
+    };
     context.cache.learn(
         names.namespace,
         names.community,
-        Learned { secrets: secrets.versions, broker },
+        Learned { secrets: secrets.versions, secret, broker },
     );
 
     let serving = ("Serving", "every broker is serving; status.inviteCommand prints an invitation");
@@ -124,6 +126,9 @@ impl<'a> Pass<'a> {
     }
 
     async fn converge(&mut self) -> Result<(), Problem> {
+        if self.community.spec.deletion_policy == DeletionPolicy::Retain {
+            self.retain().await?;
+        }
         self.pods = self.objects.pods().await?;
         let brokers = observe::running(&self.pods, labels::BROKER);
         self.status.replicas = Some(brokers.clone().count() as i32);
@@ -143,6 +148,12 @@ impl<'a> Pass<'a> {
         let members = validate::members(&self.community.spec.members)?;
         // Whatever else is wrong, it must not keep a removed member connected.
         let deployed = self.deploy().await;
+        if self.secret.is_none() {
+            // The brokers still have the one that they started with.
+            let last = self.context.cache.secret(self.names.namespace, self.names.community);
+            let key = self.record.as_ref().map(|record| record.broker_key);
+            self.secret = last.filter(|secret| Some(secret.broker_key()) == key);
+        }
         deployed.and(self.declare(&members).await)
     }
 }

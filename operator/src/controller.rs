@@ -9,7 +9,7 @@ use kube::api::{DynamicObject, ListParams, PartialObjectMeta};
 use kube::runtime::controller::{self, Action};
 use kube::runtime::events::{Recorder, Reporter};
 use kube::runtime::reflector::{self, ObjectRef, store::Writer};
-use kube::runtime::{Controller, WatchStreamExt, watcher};
+use kube::runtime::{Controller, WatchStreamExt, predicates, watcher};
 use kube::{Api, Client, Resource, ResourceExt};
 use serde::de::DeserializeOwned;
 use tokio::net::TcpListener;
@@ -192,8 +192,10 @@ fn controllers<'a>(
             overlay::wake_communities(&shared, overlay.meta());
         }
     });
-    let overlays = Controller::for_stream(overlays.applied_objects(), scope.overlays.clone())
-        .with_config(limits);
+    // Its own status is no reason to look again, or a falling backlog would be written without pause.
+    let overlays =
+        overlays.applied_objects().predicate_filter(predicates::generation, Default::default());
+    let overlays = Controller::for_stream(overlays, scope.overlays.clone()).with_config(limits);
     [
         drive(
             context,

@@ -6,7 +6,7 @@ use kube::api::{
 };
 use kube::core::{Request, request};
 use kube::{Client, Resource};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::labels::MANAGER;
 use crate::problem::{Problem, Reason};
@@ -97,6 +97,15 @@ impl Endpoint<'_> {
         let params = PatchParams { force, ..PatchParams::apply(MANAGER) };
         let request = self.request.patch(name_of(object), &params, &Patch::Apply(object));
         self.require("apply", name_of(object), request).await
+    }
+
+    /// Leaves the object with no owner, and changes nothing else.
+    pub(crate) async fn disown(&self, object: &Value) -> Result<(), Problem> {
+        let patch =
+            json!({"metadata": {"uid": object["metadata"]["uid"], "ownerReferences": null}});
+        let request =
+            self.request.patch(name_of(object), &PatchParams::default(), &Patch::Merge(patch));
+        self.send("disown", name_of(object), request).await.map(drop)
     }
 
     /// `None` if the object has gone.

@@ -12,9 +12,9 @@ use lofleet_wire::{Digest, record};
 
 pub use self::relocate::relocate;
 pub use self::restore::restore;
-use crate::Failure;
 use crate::objects::Objects;
 use crate::pack::PackName;
+use crate::{CopyError, Failure};
 
 const PARALLEL_COPIES: usize = 3;
 
@@ -29,6 +29,15 @@ pub struct Copied {
     pub copied_bytes: u64,
     /// Packs that were missing or damaged at the source. What there was of them has been copied.
     pub damaged_packs: u64,
+}
+
+impl Copied {
+    fn check_whole(&self, is_required: bool) -> Result<(), CopyError> {
+        match self.damaged_packs {
+            count @ 1.. if is_required => Err(CopyError::Incomplete(count)),
+            _ => Ok(()),
+        }
+    }
 }
 
 record! {

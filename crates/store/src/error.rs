@@ -140,6 +140,10 @@ pub enum CopyError {
     UnknownBackup(String, String, String),
     #[error("{0} of the backup is missing or damaged")]
     Damaged(String),
+    #[error(
+        "{0} packs are missing or damaged; to go on without their blocks, set LOFLEET_ONLY_IF_WHOLE=false"
+    )]
+    Incomplete(u64),
     #[error("the backup has a format that needs a newer version of Lofleet")]
     NewerFormat,
     #[error("{0} holds no community to move")]

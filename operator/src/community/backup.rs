@@ -47,9 +47,25 @@ fn latest(
     let failures = since.filter_map(|pod| {
         Some((start(pod), observe::failure(pod, Reason::BackupFailed, "the backup")?))
     });
+    let status = &schedule["status"];
+    let is_overdue =
+        status["active"].is_null() && status["lastScheduleTime"].as_str() > last_success.as_deref();
     match failures.max_by_key(|failure| failure.0) {
         Some((_, problem)) => Err(Reason::BackupFailed.because(problem.message)),
+        None if is_overdue => Err(Reason::BackupFailed.because(format!(
+            "the backup that was due at {} did not end; see the events of its Job",
+            text(&status["lastScheduleTime"])
+        ))),
         None if last_success.is_some() => Ok(()),
         None => Err(Reason::NoBackupYet.because("no backup has ended yet")),
     }
+}
+
+#[test]
+fn a_backup_that_ended_with_no_pod_to_show_has_failed() {
+    let mut schedule =
+        serde_json::json!({"status": {"lastSuccessfulTime": "1", "lastScheduleTime": "2"}});
+    assert_eq!(latest(&schedule, &[], &mut None).unwrap_err().reason, Reason::BackupFailed);
+    schedule["status"]["active"] = serde_json::json!([{}]);
+    assert_eq!(latest(&schedule, &[], &mut None), Ok(()));
 }

@@ -3,9 +3,8 @@
 use serde_json::Value;
 
 use super::build::Desired;
-use super::record::Record;
 use super::{Pass, observe};
-use crate::kinds::Kind;
+use crate::kinds::{Kind, items};
 use crate::labels;
 use crate::objects::is_going;
 use crate::problem::{Problem, Reason};
@@ -16,7 +15,7 @@ impl Pass<'_> {
         self.read_record().await?;
         self.find_secret().await?;
         let volume = self.find_volume().await?;
-        self.check_layout(volume.is_some())?;
+        self.check_layout(volume.as_ref())?;
         let mut desired =
             Desired::new(self.community, &self.context.config, self.stamp_references().await?);
         let key = match &self.secret {
@@ -48,9 +47,11 @@ impl Pass<'_> {
         desired.describe(&mut self.status);
 
         let current = |pod: &Value| observe::is_ready(pod) && observe::is_from(pod, &template);
-        if self.record.is_none() && observe::running(&self.pods, labels::BROKER).any(current) {
-            self.write_record(&desired, Record::new(key, self.community.spec.layout(), None))
-                .await?;
+        let layout = self.community.spec.layout();
+        if self.record.as_ref().is_none_or(|it| it.layout != layout)
+            && observe::running(&self.pods, labels::BROKER).any(current)
+        {
+            self.write_record(&desired, key, None).await?;
         }
         self.remove_jobs().await?;
         lesser?;
@@ -60,6 +61,24 @@ impl Pass<'_> {
             }
             outcome => outcome,
         }
+    }
+
+    /// An admin who sets `Retain` may be about to delete a broken Community, so this waits for nothing.
+    pub(super) async fn retain(&self) -> Result<(), Problem> {
+        let (names, uid) = (self.names, self.community.metadata.uid.as_deref());
+        for (kind, name) in [
+            (Kind::VOLUME, names.volume()),
+            (Kind::SECRET, names.secret()),
+            (Kind::CONFIG_MAP, names.record()),
+        ] {
+            let object = self.objects.find(kind, &name).await?.unwrap_or_default();
+            if items(&object["metadata"]["ownerReferences"])
+                .any(|owner| owner["uid"].as_str() == uid)
+            {
+                self.objects.of(kind).disown(&object).await?;
+            }
+        }
+        Ok(())
     }
 
     /// One that a move has left over may be deleted at any time.

@@ -4,9 +4,9 @@
 
 use lofleet_api::IN_USE_EXIT_CODE;
 use lofleet_wire::PubKey;
+use serde_json::Value;
 
 use super::build::{Desired, Task};
-use super::record::Record;
 use super::{Pass, observe};
 use crate::kinds::{Kind, condition};
 use crate::objects::{Wanted, is_going};
@@ -16,8 +16,17 @@ use crate::resources::Layout;
 impl Pass<'_> {
     /// Refuses a spec that would leave data behind. The API server does too, but it knows nothing
     /// of a Community that was deleted and applied again.
-    pub(super) fn check_layout(&self, has_volume: bool) -> Result<(), Problem> {
-        let (wanted, volume) = (self.community.spec.layout(), self.names.volume());
+    pub(super) fn check_layout(&self, claim: Option<&Value>) -> Result<(), Problem> {
+        let (spec, volume, has_volume) =
+            (&self.community.spec, self.names.volume(), claim.is_some());
+        let wanted = spec.layout();
+        if let (Some(claim), Some(class)) = (claim, &spec.storage.volume.storage_class_name)
+            && claim["spec"]["storageClassName"] != *class
+        {
+            return Err(Reason::InvalidSpec.because(format!(
+                "PersistentVolumeClaim {volume} cannot change to storage class {class}; if it holds nothing yet, delete it"
+            )));
+        }
         let Some(record) = &self.record else {
             return match has_volume && !wanted.needs_volume() {
                 true => Err(Reason::InvalidSpec.because(format!(
@@ -26,10 +35,10 @@ impl Pass<'_> {
                 false => Ok(()),
             };
         };
-        if record.layout != wanted && !record.layout.can_move_to(&wanted) {
-            let Layout { database, bucket } = &record.layout;
+        if *record.source() != wanted && !record.source().can_move_to(&wanted) {
+            let Layout { database, bucket } = record.source();
             return Err(Reason::InvalidSpec.because(format!(
-                "the data needs {} spec.database and {}, as ConfigMap {} records; give those again",
+                "the data needs {} spec.database and {}, as ConfigMap {} records; give those again, or delete that ConfigMap to leave the data behind",
                 if *database { "its" } else { "no" },
                 bucket.as_ref().map_or("no bucket".into(), |name| format!("bucket {name}")),
                 self.names.record(),
@@ -62,6 +71,13 @@ impl Pass<'_> {
             return self.run(desired, task).await.map(drop);
         };
         let (from, to) = (record.source().clone(), spec.layout());
+        if record.layout != to && record.moving_from.is_some() {
+            self.stop(Kind::JOB, &self.names.with(Task::MOVE), Reason::Moving).await?;
+        }
+        if record.layout != to && from == to {
+            // The move is taken back, but it may have just ended. The record waits for a broker.
+            return Ok(());
+        }
         if record.layout != to {
             // The old broker goes on serving until the new storage has proved usable.
             let new = Layout {
@@ -75,11 +91,11 @@ impl Pass<'_> {
             }
         }
         if from != to {
-            self.write_record(desired, Record::new(key, to.clone(), Some(from.clone()))).await?;
+            self.write_record(desired, key, Some(from.clone())).await?;
             self.stop_brokers(Reason::Moving).await?;
             self.run(desired, Task::Move(from)).await?;
         }
-        self.write_record(desired, Record::new(key, to, None)).await
+        self.write_record(desired, key, None).await
     }
 
     pub(super) async fn is_vacant(
@@ -102,16 +118,17 @@ impl Pass<'_> {
     }
 
     async fn stop_brokers(&self, reason: Reason) -> Result<(), Problem> {
-        let mut are_running = false;
-        for kind in [Kind::STATEFUL_SET, Kind::DEPLOYMENT] {
-            if let Some(workload) = self.objects.find(kind, self.names.community).await? {
-                are_running = true;
-                if !is_going(&workload) {
-                    self.objects.of(kind).delete(&workload, true).await?;
-                }
-            }
+        self.stop(Kind::STATEFUL_SET, self.names.community, reason).await?;
+        self.stop(Kind::DEPLOYMENT, self.names.community, reason).await
+    }
+
+    /// Succeeds once the object and its pods have gone.
+    async fn stop(&self, kind: Kind, name: &str, reason: Reason) -> Result<(), Problem> {
+        let Some(object) = self.objects.find(kind, name).await? else { return Ok(()) };
+        if !is_going(&object) {
+            self.objects.of(kind).delete(&object, true).await?;
         }
-        if are_running { Err(reason.because("waiting for the broker to stop")) } else { Ok(()) }
+        Err(reason.because(format!("waiting for {} {name} to stop", kind.name)))
     }
 
     /// Gives false if a check has found data.
@@ -134,9 +151,8 @@ impl Pass<'_> {
         if job["status"]["succeeded"].as_i64() > Some(0) {
             return Ok(true);
         }
-        let is_its = |pod: &&serde_json::Value| {
-            pod["metadata"]["ownerReferences"][0]["uid"] == job["metadata"]["uid"]
-        };
+        let is_its =
+            |pod: &&Value| pod["metadata"]["ownerReferences"][0]["uid"] == job["metadata"]["uid"];
         let Some(pod) = observe::running(&self.pods, component).find(is_its) else {
             return Err(waiting);
         };

@@ -13,7 +13,7 @@ use super::build::Desired;
 use crate::kinds::{Kind, text};
 use crate::objects::Wanted;
 use crate::problem::{Problem, Reason};
-use crate::resources::Layout;
+use crate::resources::{Community, Layout};
 
 const KEY: &str = "record";
 const VERSION: u32 = 1;
@@ -22,6 +22,8 @@ const VERSION: u32 = 1;
 #[serde(rename_all = "camelCase")]
 pub(super) struct Record {
     version: u32,
+    /// That of the Community that wrote it.
+    uid: Option<String>,
     pub(super) broker_key: PubKey,
     pub(super) layout: Layout,
     /// Set from the start of a move to its end.
@@ -30,10 +32,6 @@ pub(super) struct Record {
 }
 
 impl Record {
-    pub(super) fn new(broker_key: PubKey, layout: Layout, moving_from: Option<Layout>) -> Self {
-        Self { version: VERSION, broker_key, layout, moving_from }
-    }
-
     /// Where the data is until any move has ended.
     pub(super) fn source(&self) -> &Layout {
         self.moving_from.as_ref().unwrap_or(&self.layout)
@@ -55,18 +53,27 @@ impl Pass<'_> {
         };
         let object = self.objects.get(Kind::CONFIG_MAP, &name).await?;
         self.record = object.map(|it| Record::decode(&it).ok_or_else(unreadable)).transpose()?;
-        self.status.storage = self.record.as_ref().map(|it| it.layout.clone());
+        // A successor that asks for a restore starts afresh. The restore leaves live data alone.
+        let Community { metadata, spec, .. } = self.community;
+        self.record.take_if(|it| {
+            spec.restore.is_some() && it.uid != metadata.uid && it.moving_from.is_none()
+        });
+        self.status.storage = self.record.as_ref().map(|it| it.source().clone());
         Ok(())
     }
 
+    /// Records the spec's storage.
     pub(super) async fn write_record(
         &mut self,
         desired: &Desired<'_>,
-        record: Record,
+        broker_key: PubKey,
+        moving_from: Option<Layout>,
     ) -> Result<(), Problem> {
+        let (uid, layout) = (self.community.metadata.uid.clone(), self.community.spec.layout());
+        let record = Record { version: VERSION, uid, broker_key, layout, moving_from };
         let body = json!({"metadata": desired.kept(), "data": {KEY: json!(record).to_string()}});
         self.objects.sync(&Wanted::new(Kind::CONFIG_MAP, self.names.record(), Some(body))).await?;
-        (self.status.storage, self.record) = (Some(record.layout.clone()), Some(record));
+        (self.status.storage, self.record) = (Some(record.source().clone()), Some(record));
         Ok(())
     }
 }

@@ -68,7 +68,7 @@ impl Pass<'_> {
         let secret = Secret::generate();
         // With no owner at first: what a create has set, an apply cannot take away.
         let metadata = json!({"name": name, "labels": desired.kept()["labels"]});
-        let object = json!({"apiVersion": "v1", "kind": Kind::SECRET.name, "metadata": metadata, "stringData": {SECRET_KEY: secret.to_hex()}});
+        let object = json!({"apiVersion": "v1", "kind": Kind::SECRET.name, "metadata": metadata, "immutable": true, "stringData": {SECRET_KEY: secret.to_hex()}});
         self.objects.of(Kind::SECRET).create(&object).await?;
         Ok(self.secret.insert(secret).clone())
     }

@@ -47,6 +47,10 @@ const MAX_REPLICAS: u32 = 64;
                 : has(self.spec.database) && !oldSelf.status.storage.database) \
         : !has(oldSelf.spec.storage.s3) || !has(oldSelf.status.storage.bucket))")
         .message("the bucket cannot be added, removed or changed, because the data would be left behind; add it together with spec.database to move there, or restore a backup into a new Community"),
+    validation = Rule::new("!has(oldSelf.status) || !has(oldSelf.status.storage) \
+        || !has(self.spec.storage.volume.storageClassName) || (has(oldSelf.spec.storage.volume.storageClassName) \
+        && self.spec.storage.volume.storageClassName == oldSelf.spec.storage.volume.storageClassName)")
+        .message("storageClassName cannot be changed, because a volume stays in its class; restore a backup into a new Community"),
     validation = Rule::new("!has(self.spec.restore) || has(oldSelf.spec.restore) || !oldSelf.?status.?storage.hasValue()")
         .message("spec.restore fills only a Community that has no data; put it in a new one"),
     printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"),
@@ -80,7 +84,7 @@ pub(crate) struct CommunitySpec {
     #[schemars(range(min = 0, max = MAX_REPLICAS))]
     pub(crate) replicas: i32,
 
-    /// While true the operator changes nothing, not even the members, and the brokers go on serving.
+    /// While true the operator changes no broker and no member, and the brokers go on serving.
     #[serde(default)]
     pub(crate) paused: bool,
 

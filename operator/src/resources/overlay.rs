@@ -24,6 +24,10 @@ const MAX_NAME_LEN: usize = 63;
     namespaced,
     status = "OverlayStatus",
     doc = "One repository's network, as a Community hosts it. Deleting it keeps the data.",
+    validation = Rule::new("!has(self.spec.community) || (has(oldSelf.spec.community) \
+        ? self.spec.community == oldSelf.spec.community \
+        : !has(oldSelf.status) || !has(oldSelf.status.community) || self.spec.community == oldSelf.status.community)")
+        .message("the data would stay with the old Community; make another Overlay for the new one, with the old one as a peer"),
     printcolumn(
         name = "Ready",
         type_ = "string",
@@ -44,10 +48,7 @@ const MAX_NAME_LEN: usize = 63;
 pub(crate) struct OverlaySpec {
     /// The Community in this namespace that hosts it. The default is the only one there is.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schemars(length(min = 1, max = MAX_NAME_LEN), extend("x-kubernetes-validations" = [rule(
-        "self == oldSelf",
-        "the data would stay with the old Community; make another Overlay for the new one, with the old one as a peer"
-    )]))]
+    #[schemars(length(min = 1, max = MAX_NAME_LEN))]
     pub(crate) community: Option<String>,
 
     /// A Secret with what `lofleet repo token` prints, under the key "token": the overlay's id
@@ -146,6 +147,7 @@ pub(crate) struct OverlayStatus {
     /// The generation of the spec that this status describes.
     pub(crate) observed_generation: Option<i64>,
     /// The Community that hosts it.
+    #[schemars(length(max = MAX_NAME_LEN))]
     pub(crate) community: Option<String>,
     /// The overlay's id, as `lofleet admin` shows it.
     pub(crate) id: Option<String>,

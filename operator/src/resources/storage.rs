@@ -32,11 +32,6 @@ pub(crate) struct Storage {
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase", default)]
-#[schemars(extend("x-kubernetes-validations" = [rule(
-    "has(self.storageClassName) == has(oldSelf.storageClassName) \
-        && (!has(self.storageClassName) || self.storageClassName == oldSelf.storageClassName)",
-    "storageClassName cannot be changed, because a volume stays in its class; restore a backup into a new Community"
-)]))]
 pub(crate) struct Volume {
     /// The size to ask for, such as 50Gi. It can be raised if the storage class allows expansion.
     #[schemars(length(max = MAX_CHECKED_LEN), extend("x-kubernetes-validations" = [rule(

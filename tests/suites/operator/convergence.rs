@@ -45,9 +45,9 @@ type Objects = BTreeMap<String, Value>;
 fn the_end_state_depends_on_the_spec_alone_and_then_nothing_is_written() {
     let Some(cluster) = Cluster::start() else { return };
     let Some(services) = Services::start(&cluster) else { return };
-    ["first", "second", "valley"].iter().for_each(|name| cluster.make_namespace(name));
+    ["north", "south", "valley"].iter().for_each(|name| cluster.make_namespace(name));
     install_routes(&cluster);
-    let values = "--set watchNamespaces={town,first,second},replicas=2";
+    let values = "--set watchNamespaces={town,north,south},replicas=2";
     cluster.run(&format!(
         "helm install lofleet charts/lofleet -n {OPERATOR_NAMESPACE} {values} --wait"
     ));
@@ -211,7 +211,7 @@ fn every_field_there_and_back(cluster: &Cluster) {
         cluster.apply(&list(all));
         cluster.wait_until_observed(namespace);
     };
-    let [at_a, at_b] = [("first", 0), ("second", 1)].map(|(namespace, side)| {
+    let [at_a, at_b] = [("north", 0), ("south", 1)].map(|(namespace, side)| {
         cluster.forbid_pods(namespace);
         let secrets = [
             secret("kit", kit.clone()),
@@ -238,10 +238,10 @@ fn every_field_there_and_back(cluster: &Cluster) {
     let spread =
         &at_b[r#"replicas "Deployment""#]["spec"]["template"]["spec"]["topologySpreadConstraints"];
     assert_eq!(spread[0]["topologyKey"], "kubernetes.io/hostname");
-    apply("first", 1);
-    apply("second", 0);
-    wait_until_equal(cluster, "first", &at_b);
-    wait_until_equal(cluster, "second", &at_a);
+    apply("north", 1);
+    apply("south", 0);
+    wait_until_equal(cluster, "north", &at_b);
+    wait_until_equal(cluster, "south", &at_a);
 }
 
 /// The chart's operator looks after `town`, and one that is killed all the time after `valley`.

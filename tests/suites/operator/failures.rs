@@ -21,6 +21,15 @@ fn each_failure_names_its_cause_and_heals() {
     cluster.wait_for("makers", "Serving");
     assert_names(&cluster.wait_for("huge", "Unschedulable"), "huge-data");
 
+    patch(
+        &cluster,
+        "community/huge",
+        json!({"storage": {"volume": {"storageClassName": "other"}}}),
+    );
+    assert_names(&cluster.wait_for("huge", "InvalidSpec"), "delete it");
+    cluster.run("kubectl delete pvc huge-data");
+    cluster.wait_for("huge", "Unschedulable");
+
     bad_specs_are_refused(&cluster);
     what_the_schema_cannot_see_is_reported(&cluster);
     a_paused_community_is_left_alone(&cluster);
@@ -74,6 +83,12 @@ fn bad_specs_are_refused(cluster: &Cluster) {
         json!({"token": format!("{}\r\n", lofleet_tests::Overlay::new().token.to_text())}),
     ));
     assert_names(&cluster.wait_for_condition("overlay/notes", "Ready", "NoCommunity"), "nobody");
+
+    cluster.apply(&overlay("sole", json!({"community": "makers", "secretFrom": {"name": "s"}})));
+    cluster.wait_for_condition("overlay/sole", "Ready", "Hosted");
+    cluster.apply(&overlay("sole", json!({"secretFrom": {"name": "s"}})));
+    let elsewhere = overlay("sole", json!({"community": "huge", "secretFrom": {"name": "s"}}));
+    assert_names(&cluster.try_apply(&elsewhere).unwrap_err(), "stay with the old Community");
 
     let longest = "a".repeat(52);
     cluster.apply(&community(
@@ -147,8 +162,13 @@ fn a_strangers_objects_are_left_alone(cluster: &Cluster) {
         assert_eq!(cluster.get(object), before);
         cluster.run(&format!("kubectl delete {object}"));
     }
+    cluster.apply(&community("taken", json!({"deletionPolicy": "Delete"})));
     cluster.wait_for("taken", "Serving");
-    cluster.run("kubectl delete ingress/taken community/taken");
+    // Going back to `Retain` counts even in a spec that cannot be applied.
+    cluster.apply(&community("taken", json!({"publicUrls": ["wss://example.org:port"]})));
+    cluster.wait_for("taken", "InvalidSpec");
+    cluster.run("kubectl delete --cascade=foreground ingress/taken community/taken");
+    cluster.run("kubectl get secret/taken-broker configmap/taken-storage");
 
     cluster.run("kubectl delete pvc taken-data");
     cluster.apply(&community("taken", json!({})));
@@ -160,6 +180,14 @@ fn a_lost_secret_is_never_made_anew(cluster: &Cluster) {
     cluster.run("kubectl delete secret makers-broker");
     assert_names(&cluster.wait_for("makers", "SecretLost"), "makers-broker");
     assert_names(&cluster.try_run("kubectl get secret makers-broker").unwrap_err(), "NotFound");
+
+    patch(
+        cluster,
+        "community/makers",
+        json!({"members": [{"name": "meanwhile", "key": some_key()}]}),
+    );
+    cluster.wait_for("makers", "SecretLost");
+    assert_names(&cluster.run("kubectl exec makers-0 -- lofleet admin members"), "meanwhile");
 
     let pod = cluster.get("pod/makers-0")["metadata"]["uid"].take();
     cluster.apply(&secret("kit", json!({"secret": "hunter2"})));

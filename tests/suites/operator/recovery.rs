@@ -80,6 +80,7 @@ fn a_community_moves_to_a_fleet_and_comes_back_from_a_backup_on_a_new_cluster() 
 }
 
 fn move_to_a_fleet(cluster: &Cluster, services: &Services, ada: &Member) {
+    a_failed_move_is_taken_back(cluster, services, ada);
     let fleet = with(&services.fleet("town", "makers"), &json!({"replicas": 2}));
     cluster.apply(&secret("pg", json!({"uri": Services::url("absent")})));
     patch(cluster, "community/makers", fleet);
@@ -97,6 +98,25 @@ fn move_to_a_fleet(cluster: &Cluster, services: &Services, ada: &Member) {
     assert_names(&refusal.unwrap_err(), "spec.database cannot be removed");
 }
 
+fn a_failed_move_is_taken_back(cluster: &Cluster, services: &Services, ada: &Member) {
+    let volume = cluster.get("pvc/makers-data")["spec"]["volumeName"].take();
+    let folder =
+        cluster.get(&format!("pv/{}", volume.as_str().unwrap()))["spec"]["local"]["path"].take();
+    let packs = cluster.run(&format!(
+        "find {}/broker/packs -mindepth 2 -type f -size +100k",
+        folder.as_str().unwrap()
+    ));
+    let pack = packs.lines().next().unwrap();
+    cluster.run(&format!("mv {pack} {pack}.away"));
+    patch(cluster, "community/makers", services.fleet("town", "abandoned"));
+    assert_names(&cluster.wait_for("makers", "MoveFailed"), "1 packs are missing");
+    patch(cluster, "community/makers", json!({"database": null, "storage": {"s3": null}}));
+    cluster.wait_until_gone("job/makers-move");
+    cluster.run(&format!("mv {pack}.away {pack}"));
+    cluster.wait_for("makers", "Serving");
+    eventually("the Service", || ada.try_sh("lofleet sync notes"));
+}
+
 fn restore(cluster: &Cluster, services: &Services, archive: Value, kit: &str) {
     services.bucket("town", "unused");
     cluster.apply(&secret("kit", json!({"secret": kit.replace('\n', "\r\n")})));
@@ -109,4 +129,10 @@ fn restore(cluster: &Cluster, services: &Services, archive: Value, kit: &str) {
     patch(cluster, "community/makers", json!({"restore": {"s3": archive}}));
     cluster.wait_for("makers", "Serving");
     cluster.wait_until_gone("job/makers-restore");
+
+    // The record that a deleted Community leaves must not keep its successor from restoring.
+    let spec = cluster.get("community/makers")["spec"].take();
+    cluster.run("kubectl delete community/makers pvc/makers-data");
+    cluster.apply(&community("makers", with(&spec, &services.fleet("town", "again"))));
+    cluster.wait_for("makers", "Serving");
 }

@@ -50,7 +50,7 @@ pub(super) enum Command {
         #[arg(long, env = "LOFLEET_RESTORE_BACKUP", value_name = "NAME")]
         backup: Option<String>,
         #[command(flatten)]
-        again: Again,
+        ending: Ending,
         #[command(flatten)]
         services: Services,
     },
@@ -66,20 +66,23 @@ pub(super) enum Command {
         #[arg(long, env = "LOFLEET_TO_S3_ENDPOINT", value_name = "URL", requires = "to_s3_bucket")]
         to_s3_endpoint: Option<String>,
         #[command(flatten)]
-        again: Again,
+        ending: Ending,
         #[command(flatten)]
         services: Services,
     },
 }
 
 #[derive(clap::Args)]
-pub(super) struct Again {
+pub(super) struct Ending {
     /// Succeed, and change nothing, if the target holds this community already
     #[arg(long, env = "LOFLEET_UNLESS_DONE", value_parser = BoolishValueParser::new())]
     unless_done: bool,
+    /// If a pack is missing or damaged, leave the target unfinished, so that no broker starts on it
+    #[arg(long, env = "LOFLEET_ONLY_IF_WHOLE", value_parser = BoolishValueParser::new())]
+    only_if_whole: bool,
 }
 
-impl Again {
+impl Ending {
     /// `None` if there was nothing to do.
     fn allow(
         &self,
@@ -128,19 +131,26 @@ pub(super) async fn run(command: Command, place: &Place, global: &Global) -> any
                 serde_json::json!({"brokerKey": secret.broker_key(), "secret": secret.to_hex()});
             Ok(output::data(global, &value, secret.recovery_kit())?)
         }
-        Command::Restore { from, backup, again, services } => {
+        Command::Restore { from, backup, ending, services } => {
             let (to, from) = (services.config(place)?, from.location()?);
             ensure!(
                 to.secret_path().exists() || to.secret_file.is_some(),
                 "pass the recovery kit as --secret-file"
             );
             let secret = Secret::read(&to.secret_path())?;
-            let outcome = lofleet_broker::restore(&from, backup.as_deref(), &to, &secret).await;
-            let Some(report) = again.allow(outcome)? else { return Ok(()) };
+            let outcome = lofleet_broker::restore(
+                &from,
+                backup.as_deref(),
+                &to,
+                &secret,
+                ending.only_if_whole,
+            )
+            .await;
+            let Some(report) = ending.allow(outcome)? else { return Ok(()) };
             output::note("Start the broker with the same storage flags and --secret-file.");
             copied("Restored backup", &report, global)
         }
-        Command::Move { to_database, to_s3_bucket, to_s3_endpoint: endpoint, again, services } => {
+        Command::Move { to_database, to_s3_bucket, to_s3_endpoint: endpoint, ending, services } => {
             let from = services.config(place)?;
             ensure!(from.database.is_none(), "a move starts from a data folder; drop --database");
             let s3 =
@@ -150,9 +160,14 @@ pub(super) async fn run(command: Command, place: &Place, global: &Global) -> any
                 s3: s3.or(from.s3.clone()),
                 ..from.clone()
             };
-            let outcome =
-                lofleet_broker::move_store(&from, &to, &Secret::read(&from.secret_path())?).await;
-            let Some(report) = again.allow(outcome)? else { return Ok(()) };
+            let outcome = lofleet_broker::move_store(
+                &from,
+                &to,
+                &Secret::read(&from.secret_path())?,
+                ending.only_if_whole,
+            )
+            .await;
+            let Some(report) = ending.allow(outcome)? else { return Ok(()) };
             let secret = from.secret_path();
             output::note(format!(
                 "Start brokers with the new storage flags, and keep {}.",

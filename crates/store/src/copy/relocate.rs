@@ -14,7 +14,12 @@ use crate::sql::{FORMAT, Sql};
 use crate::{CopyError, Database, OpenError, Place, Storage};
 
 /// It deletes nothing, and can be run again after a failure.
-pub async fn relocate(folder: &Path, packs: &Place, to: &Storage) -> Result<Copied, CopyError> {
+pub async fn relocate(
+    folder: &Path,
+    packs: &Place,
+    to: &Storage,
+    only_if_whole: bool,
+) -> Result<Copied, CopyError> {
     let nothing = || CopyError::NothingToMove(folder.into());
     if !folder.is_dir() {
         return Err(nothing());
@@ -54,6 +59,7 @@ pub async fn relocate(folder: &Path, packs: &Place, to: &Storage) -> Result<Copi
     }
     snapshot.roll_back().await?;
     copy_packs(&packs, (&objects, ""), (&target.objects, ""), &mut report).await?;
+    report.check_whole(only_if_whole)?;
     Identity::set_stage(&sql, stage::MOVED).await?;
     sql.close().await;
     target.finish().await?;

@@ -13,6 +13,7 @@ pub async fn restore(
     from: &Place,
     backup: Option<&str>,
     to: &Storage,
+    only_if_whole: bool,
 ) -> Result<Copied, CopyError> {
     let archive = Archive::open(from, to.key, Metrics::unregistered().s3_requests).await?;
     let backups = archive.backups().await?;
@@ -38,6 +39,7 @@ pub async fn restore(
         report.rows += target.load(archive.read(&part_key(name, number)).await?).await?;
     }
     copy_packs(&packs, archive.shelf(), (&target.objects, ""), &mut report).await?;
+    report.check_whole(only_if_whole)?;
     target.finish().await?;
     Ok(report)
 }

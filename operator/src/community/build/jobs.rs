@@ -25,7 +25,8 @@ pub(crate) enum Task {
 
 impl Task {
     pub(crate) const RESTORE: &'static str = "restore";
-    pub(crate) const NAMES: [&'static str; 3] = ["check", Self::RESTORE, "move"];
+    pub(crate) const MOVE: &'static str = "move";
+    pub(crate) const NAMES: [&'static str; 3] = ["check", Self::RESTORE, Self::MOVE];
 
     /// Also that of its `lofleet admin` command.
     pub(crate) fn name(&self) -> &'static str {
@@ -72,6 +73,8 @@ impl Desired<'_> {
         }
         if !matches!(task, Task::Check(_)) {
             role.args.push("--unless-done".into());
+            // A second try would hide the damage that the first had found.
+            role.env.push(variable("LOFLEET_ONLY_IF_WHOLE", "true"));
             role.has_secret = true;
         }
         let key = self.broker_key.filter(|_| role.has_secret);
