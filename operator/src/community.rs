@@ -104,6 +104,8 @@ pub(crate) async fn reconcile(
         facts: json!(status),
         findings: [ready].into_iter().chain(backup).collect(),
     };
+    // Without the spread, all would come due together, and a change would wait behind them.
+    let pause = pause.mul_f64(rand::random_range(0.5..1.5));
     report.send(&context).await.map(|()| Action::requeue(pause))
 }
 

@@ -126,10 +126,11 @@ async fn serve(config: Config) -> Result<(), RunError> {
             error = election.hold() => Err(error),
         }
     };
+    let serving = axum::serve(listener, server::router(context.clone()));
     // Dropping the work ends every reconcile, which is safe at any point.
     let outcome = tokio::select! {
         outcome = lead => outcome,
-        outcome = axum::serve(listener, server::router(context.clone())) => outcome.map_err(cannot_serve),
+        outcome = serving => outcome.map_err(cannot_serve),
         _ = terminate.recv() => Ok(()),
         _ = tokio::signal::ctrl_c() => Ok(()),
     };

@@ -120,7 +120,12 @@ impl<'a> Election<'a> {
         });
         let metadata =
             lease.as_ref().map_or(json!({"name": self.name}), |it| it["metadata"].clone());
-        let new = json!({"apiVersion": Kind::LEASE.api_version(), "kind": Kind::LEASE.name, "metadata": metadata, "spec": spec});
+        let new = json!({
+            "apiVersion": Kind::LEASE.api_version(),
+            "kind": Kind::LEASE.name,
+            "metadata": metadata,
+            "spec": spec,
+        });
         match lease {
             Some(_) => self.leases.replace(&new).await.map(drop),
             None => self.leases.create(&new).await.map(drop),

@@ -39,19 +39,23 @@ reasons! {
     SecretInvalid => Some("correct the Secret; the change takes effect by itself"),
     SecretLost => Some("put the recovery kit in a Secret, and name that in spec.secretFrom"),
     VolumeLost => Some("bring the claim back, or restore a backup into a new Community"),
-    StorageUnavailable => Some("check the database's URL, the bucket and its key, and that both services run"),
-    RestoreFailed => Some("correct spec.restore, the storage or their Secrets; it is tried again by itself"),
+    StorageUnavailable => Some("check the database's URL, the bucket and its key, and that both \
+        services run"),
+    RestoreFailed => Some("correct spec.restore, the storage or their Secrets; it is tried again \
+        by itself"),
     MoveFailed => Some("correct the database, the bucket or their Secrets; the volume is unharmed"),
     Unschedulable => Some("check the storage class, the size, spec.resources and spec.pod"),
     ImageUnavailable => Some("push or load the image, or correct its name and pull secrets"),
     BrokerFailed => Some("correct what the message names; `kubectl logs --previous` has more"),
     MembersNotApplied => Some("let the operator reach the brokers' port 3013"),
     KubernetesError => Some("correct what the API server names; it is tried again by itself"),
-    BackupFailed => Some("correct spec.backup, then run `kubectl create job NAME-now --from cronjob/NAME`"),
+    BackupFailed => Some("correct spec.backup, then run `kubectl create job NAME-now --from \
+        cronjob/NAME`"),
     NoCommunity => Some("apply the Community, or name one of this namespace in spec.community"),
     CommunityNotReady => Some("see to the Community first"),
     Duplicate => Some("merge the two Overlays into one"),
-    PeerUnlinked => Some("check that the peer hosts the same token, and that its port 3014 can be reached"),
+    PeerUnlinked => Some("check that the peer hosts the same token, and that its port 3014 can \
+        be reached"),
 }
 
 impl Reason {

@@ -138,13 +138,15 @@ impl Report<'_> {
         let generation = self.resource.generation;
         let condition = |finding: &Finding| {
             let unchanged = earlier(old, finding).filter(|old| old["status"] == finding.status());
+            let since = unchanged.map(|old| old["lastTransitionTime"].clone());
+            let since = since.unwrap_or_else(|| format!("{now:.0}").into());
             json!({
                 "type": finding.type_,
                 "status": finding.status(),
                 "reason": finding.reason,
                 "message": finding.message,
                 "observedGeneration": generation,
-                "lastTransitionTime": unchanged.map_or(json!(format!("{now:.0}")), |old| old["lastTransitionTime"].clone()),
+                "lastTransitionTime": since,
             })
         };
         let mut new = if self.facts.is_null() { old.clone() } else { self.facts.clone() };

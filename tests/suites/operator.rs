@@ -26,7 +26,12 @@ fn secret(name: &str, entries: Value) -> Value {
 }
 
 fn overlay(name: &str, spec: Value) -> Value {
-    json!({"apiVersion": "lofleet.io/v1alpha1", "kind": "Overlay", "metadata": {"name": name}, "spec": spec})
+    json!({
+        "apiVersion": "lofleet.io/v1alpha1",
+        "kind": "Overlay",
+        "metadata": {"name": name},
+        "spec": spec,
+    })
 }
 
 fn within(namespace: &str, mut object: Value) -> Value {

@@ -141,7 +141,8 @@ pub enum CopyError {
     #[error("{0} of the backup is missing or damaged")]
     Damaged(String),
     #[error(
-        "{0} packs are missing or damaged; to go on without their blocks, set LOFLEET_ONLY_IF_WHOLE=false"
+        "{0} packs are missing or damaged; to go on without their blocks, set \
+         LOFLEET_ONLY_IF_WHOLE=false"
     )]
     Incomplete(u64),
     #[error("the backup has a format that needs a newer version of Lofleet")]

@@ -57,7 +57,8 @@ impl<'a> Desired<'a> {
         status.peer_address = self.peer_addresses().into_iter().next();
         status.broker_key = self.broker_key.map(|key| key.to_string());
         status.invite_command = Some(format!(
-            "kubectl exec -n {namespace} service/{community} -- lofleet admin invite founder --admin"
+            "kubectl exec -n {namespace} service/{community} -- lofleet admin invite founder \
+             --admin"
         ));
     }
 
@@ -80,14 +81,21 @@ impl<'a> Desired<'a> {
         let mut template = self.broker_template();
         let name = hash(&json!([template, self.stamp, self.broker_key]));
         template["metadata"]["annotations"][TEMPLATE] = name.as_str().into();
-        let mut spec = json!({"replicas": self.spec.replicas, "selector": self.selector(), "template": template});
+        let mut spec = json!({
+            "replicas": self.spec.replicas,
+            "selector": self.selector(),
+            "template": template,
+        });
         let [other, kind] = if self.spec.layout().needs_volume() {
             spec["serviceName"] = self.names.admin_service().into();
             // Under the default policy, a pod that never became ready is never replaced.
             spec["podManagementPolicy"] = "Parallel".into();
             [Kind::DEPLOYMENT, Kind::STATEFUL_SET]
         } else {
-            spec["strategy"] = json!({"type": "RollingUpdate", "rollingUpdate": {"maxSurge": 1, "maxUnavailable": 0}});
+            spec["strategy"] = json!({
+                "type": "RollingUpdate",
+                "rollingUpdate": {"maxSurge": 1, "maxUnavailable": 0},
+            });
             spec["revisionHistoryLimit"] = 2.into();
             [Kind::STATEFUL_SET, Kind::DEPLOYMENT]
         };
@@ -98,7 +106,11 @@ impl<'a> Desired<'a> {
     pub(super) fn extras(&self) -> [Wanted; 5] {
         // A lone broker gets no budget, which could only block a drain or allow everything.
         let budget = (self.spec.replicas > 1).then(|| {
-            json!({"maxUnavailable": 1, "selector": self.selector(), "unhealthyPodEvictionPolicy": "AlwaysAllow"})
+            json!({
+                "maxUnavailable": 1,
+                "selector": self.selector(),
+                "unhealthyPodEvictionPolicy": "AlwaysAllow",
+            })
         });
         [
             self.network_policy(),
@@ -166,7 +178,11 @@ mod tests {
     }
 
     fn fleet(replicas: u32) -> Value {
-        json!({"replicas": replicas, "database": {"urlFrom": {"name": "pg"}}, "storage": {"s3": {"bucket": "b"}}})
+        json!({
+            "replicas": replicas,
+            "database": {"urlFrom": {"name": "pg"}},
+            "storage": {"s3": {"bucket": "b"}},
+        })
     }
 
     #[test]

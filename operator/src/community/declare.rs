@@ -58,7 +58,8 @@ async fn call(
         Ok(Ok(())) => return Ok(()),
         Ok(Err(error)) => with_causes(&error),
         Err(_) => format!(
-            "no answer within {ADMIN_DEADLINE:?}; a NetworkPolicy must let the operator reach port 3013"
+            "no answer within {ADMIN_DEADLINE:?}; a NetworkPolicy must let the operator reach \
+             port 3013"
         ),
     };
     Err(Reason::MembersNotApplied.because(format!("cannot give the {what} to a broker: {cause}")))

@@ -81,7 +81,8 @@ pub(super) fn brokers(
     }
     let Names { namespace, community } = names;
     Err(Reason::Starting.because(format!(
-        "waiting for the brokers to serve this spec; if this lasts, see `kubectl describe -n {namespace} statefulsets,deployments,pods -l {}={community}`",
+        "waiting for the brokers to serve this spec; if this lasts, see `kubectl describe -n \
+         {namespace} statefulsets,deployments,pods -l {}={community}`",
         labels::COMMUNITY
     )))
 }
@@ -105,7 +106,8 @@ pub(super) fn failure(pod: &Value, reason: Reason, what: &str) -> Option<Problem
         "ErrImagePull" | "ImagePullBackOff" | "ErrImageNeverPull" | "InvalidImageName" => {
             let image = text(&container(pod)?["image"]);
             return Some(Reason::ImageUnavailable.because(format!(
-                "the node cannot get image {image}; load it there, or change spec.image or the chart's `image` values"
+                "the node cannot get image {image}; load it there, or change spec.image or the \
+                 chart's `image` values"
             )));
         }
         "CreateContainerConfigError" | "CreateContainerError" => {
@@ -138,7 +140,10 @@ mod tests {
 
     fn pod(template: &str, status: Value) -> Value {
         let labels = labels::of("makers", labels::BROKER);
-        json!({"metadata": {"labels": labels, "annotations": {TEMPLATE: template}}, "status": status})
+        json!({
+            "metadata": {"labels": labels, "annotations": {TEMPLATE: template}},
+            "status": status,
+        })
     }
 
     fn ready_pod(template: &str) -> Value {
@@ -149,7 +154,12 @@ mod tests {
     }
 
     fn pod_in(state: &Value, last_state: &Value) -> Value {
-        let container = json!({"name": CONTAINER, "image": "lofleet:9", "state": state, "lastState": last_state});
+        let container = json!({
+            "name": CONTAINER,
+            "image": "lofleet:9",
+            "state": state,
+            "lastState": last_state,
+        });
         pod("new", json!({"containerStatuses": [container]}))
     }
 

@@ -24,13 +24,15 @@ impl Pass<'_> {
             && claim["spec"]["storageClassName"] != *class
         {
             return Err(Reason::InvalidSpec.because(format!(
-                "PersistentVolumeClaim {volume} cannot change to storage class {class}; if it holds nothing yet, delete it"
+                "PersistentVolumeClaim {volume} cannot change to storage class {class}; if it \
+                 holds nothing yet, delete it"
             )));
         }
         let Some(record) = &self.record else {
             return match has_volume && !wanted.needs_volume() {
                 true => Err(Reason::InvalidSpec.because(format!(
-                    "PersistentVolumeClaim {volume} may hold data; leave out spec.database until the Community is ready, or delete the claim and its pod"
+                    "PersistentVolumeClaim {volume} may hold data; leave out spec.database until \
+                     the Community is ready, or delete the claim and its pod"
                 ))),
                 false => Ok(()),
             };
@@ -38,7 +40,8 @@ impl Pass<'_> {
         if *record.source() != wanted && !record.source().can_move_to(&wanted) {
             let Layout { database, bucket } = record.source();
             return Err(Reason::InvalidSpec.because(format!(
-                "the data needs {} spec.database and {}, as ConfigMap {} records; give those again, or delete that ConfigMap to leave the data behind",
+                "the data needs {} spec.database and {}, as ConfigMap {} records; give those \
+                 again, or delete that ConfigMap to leave the data behind",
                 if *database { "its" } else { "no" },
                 bucket.as_ref().map_or("no bucket".into(), |name| format!("bucket {name}")),
                 self.names.record(),
@@ -46,7 +49,8 @@ impl Pass<'_> {
         }
         if record.source().needs_volume() && !has_volume {
             return Err(Reason::VolumeLost.because(format!(
-                "PersistentVolumeClaim {volume} is gone; bring it back, or delete this Community and ConfigMap {}, and apply it again, empty or with spec.restore",
+                "PersistentVolumeClaim {volume} is gone; bring it back, or delete this Community \
+                 and ConfigMap {}, and apply it again, empty or with spec.restore",
                 self.names.record()
             )));
         }

@@ -37,7 +37,8 @@ impl Pass<'_> {
         if let Some(record) = self.record.as_ref().filter(|it| it.broker_key != secret.broker_key())
         {
             return Err(Reason::SecretInvalid.because(format!(
-                "Secret {name} does not hold the secret of this Community's data, whose recovery kit has the broker key {}",
+                "Secret {name} does not hold the secret of this Community's data, whose recovery \
+                 kit has the broker key {}",
                 record.broker_key
             )));
         }
@@ -53,7 +54,8 @@ impl Pass<'_> {
         let (name, layout) = (self.names.secret(), self.community.spec.layout());
         let lost = |place: &str| {
             Reason::SecretLost.because(format!(
-                "Secret {name} is gone, and a new one could not read {place}; put the recovery kit in a Secret, and name that in spec.secretFrom"
+                "Secret {name} is gone, and a new one could not read {place}; put the recovery \
+                 kit in a Secret, and name that in spec.secretFrom"
             ))
         };
         if has_volume {
@@ -68,7 +70,13 @@ impl Pass<'_> {
         let secret = Secret::generate();
         // With no owner at first: what a create has set, an apply cannot take away.
         let metadata = json!({"name": name, "labels": desired.kept()["labels"]});
-        let object = json!({"apiVersion": "v1", "kind": Kind::SECRET.name, "metadata": metadata, "immutable": true, "stringData": {SECRET_KEY: secret.to_hex()}});
+        let object = json!({
+            "apiVersion": "v1",
+            "kind": Kind::SECRET.name,
+            "metadata": metadata,
+            "immutable": true,
+            "stringData": {SECRET_KEY: secret.to_hex()},
+        });
         self.objects.of(Kind::SECRET).create(&object).await?;
         Ok(self.secret.insert(secret).clone())
     }

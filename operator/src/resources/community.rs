@@ -36,22 +36,29 @@ const MAX_REPLICAS: u32 = 64;
     // The name is also that of a CronJob and of a StatefulSet, each of which adds 11 characters
     // to it in a label of 63.
     validation = Rule::new("self.metadata.name.matches('^[a-z]([-a-z0-9]{0,50}[a-z0-9])?$')")
-        .message("use a name of at most 52 lower-case letters, digits and hyphens that starts with a letter"),
+        .message("use a name of at most 52 lower-case letters, digits and hyphens that starts \
+            with a letter"),
     // These rules go by where the data is, so a mistake can be corrected until a broker has served.
-    validation = Rule::new("has(self.spec.database) || !has(oldSelf.spec.database) || !oldSelf.?status.?storage.?database.orValue(false)")
-        .message("spec.database cannot be removed, because the data is there; to leave PostgreSQL, restore a backup into a new Community"),
+    validation = Rule::new("has(self.spec.database) || !has(oldSelf.spec.database) || \
+        !oldSelf.?status.?storage.?database.orValue(false)")
+        .message("spec.database cannot be removed, because the data is there; to leave \
+            PostgreSQL, restore a backup into a new Community"),
     validation = Rule::new("!has(oldSelf.status) || !has(oldSelf.status.storage) || (has(self.spec.storage.s3) \
         ? (has(oldSelf.spec.storage.s3) && self.spec.storage.s3.bucket == oldSelf.spec.storage.s3.bucket) \
             || (has(oldSelf.status.storage.bucket) \
                 ? self.spec.storage.s3.bucket == oldSelf.status.storage.bucket \
                 : has(self.spec.database) && !oldSelf.status.storage.database) \
         : !has(oldSelf.spec.storage.s3) || !has(oldSelf.status.storage.bucket))")
-        .message("the bucket cannot be added, removed or changed, because the data would be left behind; add it together with spec.database to move there, or restore a backup into a new Community"),
+        .message("the bucket cannot be added, removed or changed, because the data would be left \
+            behind; add it together with spec.database to move there, or restore a backup into a \
+            new Community"),
     validation = Rule::new("!has(oldSelf.status) || !has(oldSelf.status.storage) \
         || !has(self.spec.storage.volume.storageClassName) || (has(oldSelf.spec.storage.volume.storageClassName) \
         && self.spec.storage.volume.storageClassName == oldSelf.spec.storage.volume.storageClassName)")
-        .message("storageClassName cannot be changed, because a volume stays in its class; restore a backup into a new Community"),
-    validation = Rule::new("!has(self.spec.restore) || has(oldSelf.spec.restore) || !oldSelf.?status.?storage.hasValue()")
+        .message("storageClassName cannot be changed, because a volume stays in its class; \
+            restore a backup into a new Community"),
+    validation = Rule::new("!has(self.spec.restore) || has(oldSelf.spec.restore) || \
+        !oldSelf.?status.?storage.hasValue()")
         .message("spec.restore fills only a Community that has no data; put it in a new one"),
     printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].status"),
     printcolumn(name = "Reason", type_ = "string", json_path = ".status.conditions[?(@.type==\"Ready\")].reason"),
@@ -65,11 +72,13 @@ const MAX_REPLICAS: u32 = 64;
 #[schemars(extend("x-kubernetes-validations" = [
     rule(
         "self.replicas <= 1 || (has(self.database) && has(self.storage.s3))",
-        "more than one replica needs spec.database and spec.storage.s3; add both, or set replicas to 1"
+        "more than one replica needs spec.database and spec.storage.s3; add both, or set \
+         replicas to 1"
     ),
     rule(
         "!has(self.restore) || has(self.secretFrom)",
-        "a backup opens only with its recovery kit; put that in a Secret, and name it in spec.secretFrom"
+        "a backup opens only with its recovery kit; put that in a Secret, and name it in \
+         spec.secretFrom"
     ),
     rule(
         "!has(self.backup) || !has(self.storage.s3) || self.backup.s3.bucket != self.storage.s3.bucket \

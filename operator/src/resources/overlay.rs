@@ -27,7 +27,8 @@ const MAX_NAME_LEN: usize = 63;
     validation = Rule::new("!has(self.spec.community) || (has(oldSelf.spec.community) \
         ? self.spec.community == oldSelf.spec.community \
         : !has(oldSelf.status) || !has(oldSelf.status.community) || self.spec.community == oldSelf.status.community)")
-        .message("the data would stay with the old Community; make another Overlay for the new one, with the old one as a peer"),
+        .message("the data would stay with the old Community; make another Overlay for the new \
+            one, with the old one as a peer"),
     printcolumn(
         name = "Ready",
         type_ = "string",
@@ -71,7 +72,8 @@ pub(crate) struct OverlaySpec {
     // There is no `m`, which some would take for months.
     #[schemars(length(max = MAX_CHECKED_LEN), extend("x-kubernetes-validations" = [rule(
         "self.matches('^[1-9][0-9]{0,4}[hdwy]$')",
-        "write hours, days, weeks or years, such as 12h, 90d, 6w or 1y; leave it out to keep the data for ever"
+        "write hours, days, weeks or years, such as 12h, 90d, 6w or 1y; leave it out to keep the \
+         data for ever"
     )]))]
     pub(crate) retention: Option<String>,
 }
@@ -89,7 +91,8 @@ impl Overlay {
 /// A Community in this cluster, or a broker anywhere.
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
 #[schemars(extend("x-kubernetes-validations" = [rule(
-    "has(self.community) ? !has(self.key) && !has(self.address) : has(self.key) && has(self.address) && !has(self.__namespace__)",
+    "has(self.community) ? !has(self.key) && !has(self.address) : has(self.key) && \
+     has(self.address) && !has(self.__namespace__)",
     "give either community, and maybe namespace, or both key and address"
 )]))]
 pub struct OverlayPeer {

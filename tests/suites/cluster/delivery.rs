@@ -45,7 +45,8 @@ fn the_plain_manifest_is_the_rendered_chart() {
         return;
     }
     let rendered = offline(&format!(
-        "helm template lofleet charts/lofleet -n {OPERATOR_NAMESPACE} --set crds.install=false --skip-tests"
+        "helm template lofleet charts/lofleet -n {OPERATOR_NAMESPACE} --set crds.install=false \
+         --skip-tests"
     ));
     // Versions of Helm differ in the blank lines that they leave.
     let lines = rendered.lines().filter(|line| !line.is_empty() && !line.starts_with("# Source:"));
@@ -87,7 +88,10 @@ fn the_plain_manifests_install_a_working_operator() {
     cluster.run("kubectl wait crd --all --for condition=Established");
     // Fails on any difference between the stored definition and the committed one.
     cluster.run("kubectl diff --server-side -f crds");
-    cluster.run("kubectl apply --dry-run=server -f manifests/examples -f manifests/examples/fleet/community.yaml");
+    cluster.run(
+        "kubectl apply --dry-run=server -f manifests/examples -f \
+        manifests/examples/fleet/community.yaml",
+    );
     cluster.run("kubectl kustomize manifests/examples/fleet");
     cluster.apply(&community("makers", json!({})));
     cluster.wait_for("makers", "Serving");

@@ -68,7 +68,9 @@ fn the_end_state_depends_on_the_spec_alone_and_then_nothing_is_written() {
 
 /// Only the name of Gateway API's kind: this cluster has nothing that would act on it.
 fn install_routes(cluster: &Cluster) {
-    let schema = json!({"openAPIV3Schema": {"type": "object", "x-kubernetes-preserve-unknown-fields": true}});
+    let schema = json!({
+        "openAPIV3Schema": {"type": "object", "x-kubernetes-preserve-unknown-fields": true},
+    });
     let annotations = json!({"api-approved.kubernetes.io": "unapproved"});
     cluster.apply(&json!({
         "apiVersion": "apiextensions.k8s.io/v1",
@@ -121,7 +123,14 @@ fn wait_until_equal(cluster: &Cluster, namespace: &str, wanted: &Objects) {
 
 /// For each field of the spec: the rest of the spec, and two values.
 fn cases() -> Vec<(&'static str, Value, [Value; 2])> {
-    let s3 = |bucket| json!({"bucket": bucket, "endpoint": "http://127.0.0.1:9", "region": "r", "credentialsFrom": {"name": "s3"}});
+    let s3 = |bucket| {
+        json!({
+            "bucket": bucket,
+            "endpoint": "http://127.0.0.1:9",
+            "region": "r",
+            "credentialsFrom": {"name": "s3"},
+        })
+    };
     let fleet = json!({"database": {"urlFrom": {"name": "kit"}}, "storage": {"s3": s3("data")}});
     let fleet = with(&fleet, &json!({"database": {"urlFrom": {"name": "kit", "key": "secret"}}}));
     let (exposed, someone) =
@@ -133,8 +142,14 @@ fn cases() -> Vec<(&'static str, Value, [Value; 2])> {
         "env": [{"name": "LOFLEET_MEMBER_QUOTA", "value": "1GiB"}],
         "nodeSelector": {"a": "b"},
         "tolerations": [{"operator": "Exists"}],
-        "affinity": {"podAntiAffinity": {"requiredDuringSchedulingIgnoredDuringExecution": [{"topologyKey": "a"}]}},
-        "topologySpreadConstraints": [{"maxSkew": 2, "topologyKey": "a", "whenUnsatisfiable": "DoNotSchedule"}],
+        "affinity": {
+            "podAntiAffinity": {
+                "requiredDuringSchedulingIgnoredDuringExecution": [{"topologyKey": "a"}],
+            },
+        },
+        "topologySpreadConstraints": [
+            {"maxSkew": 2, "topologyKey": "a", "whenUnsatisfiable": "DoNotSchedule"},
+        ],
         "priorityClassName": "high",
         "serviceAccountName": "other",
         "securityContext": {"runAsNonRoot": true},
@@ -262,7 +277,11 @@ fn kills_change_nothing(cluster: &Cluster, services: &Services) -> [Process; 2] 
     ));
 
     let (key, token) = (some_key(), Overlay::new().token.to_text());
-    let spec = json!({"members": [{"name": "ada", "key": key}], "ingress": {"host": "example.org"}, "deletionPolicy": "Delete"});
+    let spec = json!({
+        "members": [{"name": "ada", "key": key}],
+        "ingress": {"host": "example.org"},
+        "deletionPolicy": "Delete",
+    });
     for namespace in ["town", "valley"] {
         let hosted = overlay("notes", json!({"secretFrom": {"name": "token"}}));
         let all =

@@ -269,7 +269,10 @@ fn tls_comes_from_a_secret_and_the_volume_grows(cluster: &Cluster) {
         json!({"tls.crt": pair.cert.pem(), "tls.key": pair.signing_key.serialize_pem()}),
     ));
     cluster.run(r#"kubectl patch storageclass local -p {"allowVolumeExpansion":true}"#);
-    let spec = json!({"tls": {"certificateFrom": {"name": "tls"}}, "storage": {"volume": {"size": "20Gi"}}});
+    let spec = json!({
+        "tls": {"certificateFrom": {"name": "tls"}},
+        "storage": {"volume": {"size": "20Gi"}},
+    });
     patch(cluster, "community/makers", spec);
     cluster.wait_for("makers", "Serving");
     assert_eq!(cluster.get("pvc/makers-data")["spec"]["resources"]["requests"]["storage"], "20Gi");
@@ -283,7 +286,9 @@ fn definitions_of_another_version(cluster: &Cluster) {
     let change = |op: &str, field: &str| {
         let path =
             format!("/spec/versions/0/schema/openAPIV3Schema/properties/spec/properties/{field}");
-        let patch = json!([{"op": op, "path": path, "value": {"x-kubernetes-preserve-unknown-fields": true}}]);
+        let patch = json!([
+            {"op": op, "path": path, "value": {"x-kubernetes-preserve-unknown-fields": true}},
+        ]);
         cluster.run(&format!("kubectl patch crd communities.lofleet.io --type json -p {patch}"));
     };
     change("replace", "members");

@@ -58,7 +58,8 @@ fn a_fleet_loses_nothing_while_it_changes_and_then_federates_under_prometheus() 
     ada.invite(&cy, "makers", "notes");
     for (name, count) in counts {
         let check = format!(
-            "lofleet get notes {name}-$n -o got-{name}-$n; seq $n $((n + 20000)) | cmp - got-{name}-$n"
+            "lofleet get notes {name}-$n -o got-{name}-$n; seq $n $((n + 20000)) | cmp - \
+             got-{name}-$n"
         );
         cy.sh(&format!("for n in $(seq {count}); do {check}; done"));
     }

@@ -28,14 +28,20 @@ impl<'a> Services<'a> {
         ));
         fs::write(cluster.state().join("password"), DATABASE_PASSWORD).unwrap();
         cluster.run(&format!("install -d -o 65534 {}", folder.display()));
-        let mut init = cluster.serve(&format!("{AS_NOBODY} initdb -D postgres -U lofleet --pwfile=password -A scram-sha-256 --no-sync --locale=C"));
+        let mut init = cluster.serve(&format!(
+            "{AS_NOBODY} initdb -D postgres -U lofleet \
+            --pwfile=password -A scram-sha-256 --no-sync --locale=C"
+        ));
         assert!(init.wait().success(), "{}", init.log());
         fs::write(folder.join("pg_hba.conf"), "host all all 10.0.0.0/8 scram-sha-256\n").unwrap();
         Some(Self { cluster, postgres: Self::run_postgres(cluster), _minio: minio })
     }
 
     pub(super) fn run_postgres(cluster: &Cluster) -> Process {
-        cluster.serve(&format!("{AS_NOBODY} postgres -D postgres -h {NODE} -c unix_socket_directories= -c max_connections=300"))
+        cluster.serve(&format!(
+            "{AS_NOBODY} postgres -D postgres -h {NODE} -c \
+            unix_socket_directories= -c max_connections=300"
+        ))
     }
 
     pub(super) fn url(name: &str) -> String {
@@ -56,14 +62,21 @@ impl<'a> Services<'a> {
         );
         eventually("a bucket", || self.cluster.try_run(&make));
         self.cluster.apply(&within(namespace, s3_key("s3", SECRET_KEY)));
-        json!({"bucket": name, "endpoint": format!("http://{NODE}:9000"), "credentialsFrom": {"name": "s3"}})
+        json!({
+            "bucket": name,
+            "endpoint": format!("http://{NODE}:9000"),
+            "credentialsFrom": {"name": "s3"},
+        })
     }
 
     /// Makes a database, a bucket, and Secrets `pg` and `s3`, and gives a spec that uses them.
     pub(super) fn fleet(&self, namespace: &str, name: &str) -> Value {
         self.sql(&format!("CREATE DATABASE {name}"));
         self.cluster.apply(&within(namespace, secret("pg", json!({"uri": Self::url(name)}))));
-        json!({"database": {"urlFrom": {"name": "pg"}}, "storage": {"s3": self.bucket(namespace, name)}})
+        json!({
+            "database": {"urlFrom": {"name": "pg"}},
+            "storage": {"s3": self.bucket(namespace, name)},
+        })
     }
 }
 

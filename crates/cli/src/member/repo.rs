@@ -124,7 +124,8 @@ pub(super) async fn run(command: Command, client: &Client, global: &Global) -> a
                 before_write(&repository).await || repository.status().await?.is_revoked;
             ensure!(
                 is_current || offline,
-                "cannot sync first, so others' changes might be dropped; see `lofleet sync`, or pass --offline"
+                "cannot sync first, so others' changes might be dropped; see `lofleet sync`, or \
+                 pass --offline"
             );
             lofleet_apps::compact(&repository).await?;
             done(&repository, "Compacted", global).await

@@ -82,7 +82,11 @@ impl Desired<'_> {
         template["metadata"]["annotations"][TEMPLATE] =
             hash(&json!([self.stamp, stamps, key])).into();
         template["spec"]["restartPolicy"] = "OnFailure".into();
-        let spec = json!({"backoffLimit": i32::MAX, "podReplacementPolicy": "Failed", "template": template});
+        let spec = json!({
+            "backoffLimit": i32::MAX,
+            "podReplacementPolicy": "Failed",
+            "template": template,
+        });
         Wanted::new(
             Kind::JOB,
             self.names.with(name),
@@ -93,11 +97,18 @@ impl Desired<'_> {
     /// Its pod only asks: a broker makes the backup, so no volume has to be shared.
     pub(super) fn backup(&self) -> Wanted {
         let spec = self.spec.backup.as_ref().map(|backup| {
-            let url = format!("http://{}.{}.svc:{ADMIN_PORT}", self.names.admin_service(), self.names.namespace);
+            let url = format!(
+                "http://{}.{}.svc:{ADMIN_PORT}",
+                self.names.admin_service(),
+                self.names.namespace
+            );
             let mut role = Role {
                 component: BACKUP,
                 args: vec!["admin".into(), "backup".into()],
-                env: vec![variable("LOFLEET_ADMIN_URL", url), variable("LOFLEET_BACKUP_KEEP", backup.keep.to_string())],
+                env: vec![
+                    variable("LOFLEET_ADMIN_URL", url),
+                    variable("LOFLEET_BACKUP_KEEP", backup.keep.to_string()),
+                ],
                 has_secret: true,
                 has_volume: false,
             };
@@ -105,7 +116,11 @@ impl Desired<'_> {
             let mut template = self.template(role);
             template["spec"]["restartPolicy"] = "Never".into();
             template["spec"]["containers"][0]["resources"] = small();
-            let job = json!({"backoffLimit": 3, "activeDeadlineSeconds": BACKUP_DEADLINE_SECONDS, "template": template});
+            let job = json!({
+                "backoffLimit": 3,
+                "activeDeadlineSeconds": BACKUP_DEADLINE_SECONDS,
+                "template": template,
+            });
             json!({
                 "schedule": backup.schedule,
                 "timeZone": backup.time_zone,
@@ -122,7 +137,10 @@ impl Desired<'_> {
 
 /// With limits too, for namespaces whose quota demands them.
 fn small() -> Value {
-    json!({"requests": {"cpu": "10m", "memory": "32Mi"}, "limits": {"cpu": "500m", "memory": "128Mi"}})
+    json!({
+        "requests": {"cpu": "10m", "memory": "32Mi"},
+        "limits": {"cpu": "500m", "memory": "128Mi"},
+    })
 }
 
 fn add_archive(role: &mut Role<'_>, Archive { s3, prefix }: &Archive) {

@@ -102,12 +102,25 @@ impl Desired<'_> {
 
     pub(super) fn ingress(&self) -> Wanted {
         let body = self.spec.ingress.as_ref().map(|ingress| {
-            let backend = json!({"service": {"name": self.names.community, "port": {"name": "client"}}});
-            let tls = ingress.certificate_from.as_ref().map(|it| json!([{"hosts": [ingress.host], "secretName": it.name}]));
+            let backend = json!({
+                "service": {"name": self.names.community, "port": {"name": "client"}},
+            });
+            let tls = ingress.certificate_from.as_ref().map(|it| {
+                json!([
+                    {"hosts": [ingress.host], "secretName": it.name},
+                ])
+            });
             json!({"metadata": self.annotated(&ingress.annotations), "spec": {
                 "ingressClassName": ingress.class_name,
                 "tls": tls,
-                "rules": [{"host": ingress.host, "http": {"paths": [{"path": "/", "pathType": "Prefix", "backend": backend}]}}],
+                "rules": [
+                    {
+                        "host": ingress.host,
+                        "http": {
+                            "paths": [{"path": "/", "pathType": "Prefix", "backend": backend}],
+                        },
+                    },
+                ],
             }})
         });
         Wanted::new(Kind::INGRESS, self.names.community.into(), body)
@@ -116,7 +129,11 @@ impl Desired<'_> {
     pub(super) fn route(&self) -> Wanted {
         let spec = self.spec.http_route.as_ref().map(|route| {
             let backend = json!({"name": self.names.community, "port": CLIENT_PORT});
-            json!({"parentRefs": route.parent_refs, "hostnames": [route.host], "rules": [{"backendRefs": [backend]}]})
+            json!({
+                "parentRefs": route.parent_refs,
+                "hostnames": [route.host],
+                "rules": [{"backendRefs": [backend]}],
+            })
         });
         self.sole(Kind::ROUTE, spec)
     }
@@ -130,7 +147,10 @@ impl Desired<'_> {
                 .own_namespace
                 .as_ref()
                 .map(|name| json!({"kubernetes.io/metadata.name": name}));
-            let operator = json!({"namespaceSelector": {"matchLabels": namespace}, "podSelector": {"matchLabels": labels::of_operator()}});
+            let operator = json!({
+                "namespaceSelector": {"matchLabels": namespace},
+                "podSelector": {"matchLabels": labels::of_operator()},
+            });
             let mut admins =
                 vec![operator, json!({"podSelector": {"matchLabels": self.labels(BACKUP)}})];
             admins.extend(metrics_from.iter().map(|source| json!(source)));
@@ -139,7 +159,10 @@ impl Desired<'_> {
             json!({"podSelector": self.selector(), "policyTypes": ["Ingress"], "ingress": [
                 {"ports": [{"port": CLIENT_PORT}], "from": anyone_or(clients_from)},
                 {"ports": [{"port": ADMIN_PORT}], "from": admins},
-                self.spec.peers.enabled.then(|| json!({"ports": peer_ports, "from": anyone_or(peers_from)})),
+                self.spec.peers.enabled.then(|| json!({
+                    "ports": peer_ports,
+                    "from": anyone_or(peers_from),
+                })),
             ]})
         };
         self.sole(Kind::POLICY, self.spec.network_policy.as_ref().map(policy))

@@ -73,7 +73,12 @@ impl Desired<'_> {
             annotations[name] = json!(overrides.annotations.get(name).unwrap_or(&value));
         }
         let spread = ["kubernetes.io/hostname", "topology.kubernetes.io/zone"].map(|key| {
-            json!({"maxSkew": 1, "topologyKey": key, "whenUnsatisfiable": "ScheduleAnyway", "labelSelector": self.selector()})
+            json!({
+                "maxSkew": 1,
+                "topologyKey": key,
+                "whenUnsatisfiable": "ScheduleAnyway",
+                "labelSelector": self.selector(),
+            })
         });
         let pod = &mut template["spec"];
         pod["terminationGracePeriodSeconds"] = STOP_SECONDS.into();
@@ -82,11 +87,26 @@ impl Desired<'_> {
             None => json!((!has_volume).then_some(spread)),
         };
 
-        let probe = |path: &str, period_seconds: u32, failures: u32| json!({"httpGet": {"path": path, "port": "admin"}, "periodSeconds": period_seconds, "timeoutSeconds": 5, "failureThreshold": failures});
+        let probe = |path: &str, period_seconds: u32, failures: u32| {
+            json!({
+                "httpGet": {"path": path, "port": "admin"},
+                "periodSeconds": period_seconds,
+                "timeoutSeconds": 5,
+                "failureThreshold": failures,
+            })
+        };
         let own_ports = [("client", CLIENT_PORT, "TCP"), ("admin", ADMIN_PORT, "TCP")].into_iter();
         let ports = own_ports.chain(PEER_PORTS.into_iter().filter(|_| self.spec.peers.enabled));
         let container = &mut pod["containers"][0];
-        container["ports"] = ports.map(|(name, port, protocol)| json!({"name": name, "containerPort": port, "protocol": protocol})).collect();
+        container["ports"] = ports
+            .map(|(name, port, protocol)| {
+                json!({
+                    "name": name,
+                    "containerPort": port,
+                    "protocol": protocol,
+                })
+            })
+            .collect();
         container["startupProbe"] = probe("/healthz", 1, MAX_STARTUP_SECONDS);
         container["readinessProbe"] = probe("/readyz", 5, 3);
         container["livenessProbe"] = probe("/healthz", 10, 6);
@@ -153,7 +173,11 @@ impl Desired<'_> {
             "resources": self.spec.resources.as_ref().map_or(requests, |own| json!(own)),
             // Carries the program's last error to the pod's status, and from there to ours.
             "terminationMessagePolicy": "FallbackToLogsOnError",
-            "securityContext": {"allowPrivilegeEscalation": false, "readOnlyRootFilesystem": true, "capabilities": {"drop": ["ALL"]}},
+            "securityContext": {
+                "allowPrivilegeEscalation": false,
+                "readOnlyRootFilesystem": true,
+                "capabilities": {"drop": ["ALL"]},
+            },
             "volumeMounts": mounts,
         })
     }
@@ -173,7 +197,11 @@ impl Desired<'_> {
                 .secret_from
                 .as_ref()
                 .map_or((made.as_str(), SECRET_KEY), |it| it.or_key(SECRET_KEY));
-            let secret = json!({"secretName": name, "defaultMode": 0o440, "items": [{"key": key, "path": SECRET_KEY}]});
+            let secret = json!({
+                "secretName": name,
+                "defaultMode": 0o440,
+                "items": [{"key": key, "path": SECRET_KEY}],
+            });
             all.push((json!({"name": "secret", "secret": secret}), SECRET_MOUNT));
         }
         if let Some(tls) = self.spec.tls.as_ref().filter(|_| role.component == BROKER) {
