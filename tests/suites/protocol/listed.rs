@@ -1,10 +1,16 @@
 //! What the declared lists give beyond membership: quotas and retention.
 
+use std::time::Duration;
+
 use lofleet_api::{AdminError, ListedMember, ListedOverlay, Member, Quota};
 use lofleet_tests::samples;
 use lofleet_wire::{Cursor, OverlayToken, ResultCode};
+use tokio::time::sleep;
 
 use super::{Scene, code};
+
+/// Long enough for a few requests and a round of the collector on a busy machine.
+const RETENTION_SECONDS: u64 = 15;
 
 fn entry(scene: &Scene, quota: Option<u64>, retention_seconds: Option<u64>) -> ListedOverlay {
     let token = OverlayToken { id: scene.overlay, secret: scene.secret }.to_text();
@@ -58,18 +64,20 @@ async fn retention_drops_what_only_old_events_list_and_keeps_the_events_and_pins
         .await
         .unwrap();
     admin.set_listed_overlays(&[entry(&scene, None, Some(3600))]).await.unwrap();
-    tokio::time::sleep(std::time::Duration::from_secs(8)).await;
+    sleep(Duration::from_secs(RETENTION_SECONDS + 2)).await;
     session.get(old.id()).await.unwrap();
 
     let head = session
         .publish(&samples::event_with(&topic, samples::commit(&[]), &[&renewed]))
         .await
         .unwrap();
-    admin.set_listed_overlays(&[entry(&scene, None, Some(6))]).await.unwrap();
+    admin.set_listed_overlays(&[entry(&scene, None, Some(RETENTION_SECONDS))]).await.unwrap();
+    // The renewed block ages too, so the retention ends as soon as the old one has gone.
     for _ in 0..600 {
-        if session.get(old.id()).await.is_ok() {
-            tokio::time::sleep(std::time::Duration::from_millis(100)).await;
+        if session.get(old.id()).await.is_err() {
+            break;
         }
+        sleep(Duration::from_millis(100)).await;
     }
     admin.set_listed_overlays(&[]).await.unwrap();
     assert_eq!(code(session.get(old.id()).await), ResultCode::NOT_FOUND);

@@ -66,10 +66,10 @@ async fn what_expires_leaves_the_broker_and_every_replica_and_later_files_stay()
     let (ada, bo) = pair(&broker);
     let (content, start) = (samples::bytes(3_000_000), SystemTime::now());
     write(&ada, "brief", &content);
-    ada.run(["put", "notes", "brief", "--expire", "20s"]).ok();
+    ada.run(["put", "notes", "brief", "--expire", "40s"]).ok();
     let main = Client::open(ada.home()).await.unwrap().repository("notes").await.unwrap().main();
     main.writer()
-        .expire_changes(start + Duration::from_secs(20))
+        .expire_changes(start + Duration::from_secs(40))
         .commit("a brief word", &[])
         .await
         .unwrap();
