@@ -2,6 +2,9 @@
 //!
 //! `LOFLEET_FAULT_SEED` and `LOFLEET_FAULT_COUNT` override a test's own. The seed fixes the faults
 //! and their order; the timing of real processes is not repeatable.
+//!
+//! To see the suite fail, make the store's commit task answer first and commit 20 ms later. The short
+//! run then finds an acknowledged block missing after a database crash.
 
 mod disks;
 mod nemesis;
