@@ -1,11 +1,12 @@
 //! What the broker shares with the programs that run it: its configuration, its [`Secret`], and the
-//! admin API's types and client.
+//! admin API's types and client. [`gateway`] has the same for gateways.
 
 mod admin;
 mod care;
 mod client;
 mod config;
 mod federation;
+pub mod gateway;
 mod secret;
 
 pub use admin::*;

@@ -1,0 +1,1 @@
+//! The gateway: Reticulum, tunnels and signals.

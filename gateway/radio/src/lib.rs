@@ -1,0 +1,1 @@
+//! The RNode driver, the airtime governor and an emulated radio.
