@@ -199,7 +199,7 @@ impl Federation {
         mut peers: Vec<Peer>,
     ) -> Outcome<()> {
         within(peers.len(), MAX_PEER_HINTS, "peers in a request")?;
-        peers.retain(|peer| peer.key != self.key.public() && peer.address.is_sound());
+        peers.retain(|peer| peer.key != self.key.public() && peer.address.is_shareable());
         let PeerConfig { listen, allowed, upstream, .. } = &self.config;
         if listen.is_none() && allowed.is_empty() && upstream.is_none() {
             let overlay = self.store.overlay(name, &Keypair::new(&seed).public());

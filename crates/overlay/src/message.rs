@@ -132,7 +132,7 @@ impl Advert {
 
     pub(crate) fn is_sound(&self, scope: &Digest, filter_bytes: usize) -> bool {
         self.addresses.len() <= MAX_ADDRESSES
-            && self.addresses.iter().all(PeerAddress::is_sound)
+            && self.addresses.iter().all(PeerAddress::is_shareable)
             && self.topics.bits.len() <= filter_bytes
             && self.key.verifies(&self.signed_bytes(scope), &self.sig)
     }

@@ -17,11 +17,13 @@ choice! {
         0 => Either,
         1 => Quic,
         2 => Tls,
+        /// TLS through a tunnel of the local gateway, whose port the address names.
+        3 => Mesh,
     }
 }
 
 record! {
-    /// Written `[quic://|tls://]HOST[:PORT]`.
+    /// Written `[quic://|tls://]HOST[:PORT]`, or `mesh://HOST:PORT`.
     #[derive(PartialOrd, Ord, Hash)]
     pub struct PeerAddress {
         pub carrier: Carrier,
@@ -62,6 +64,8 @@ pub enum PeerError {
     Key(#[from] HexError),
     #[error("expected HOST[:PORT], with quic:// or tls:// before it to allow only that")]
     Address,
+    #[error("expected mesh://HOST:PORT, with the port of the gateway's tunnel")]
+    NoTunnelPort,
 }
 
 impl FromStr for PeerAddress {
@@ -73,12 +77,14 @@ impl FromStr for PeerAddress {
             None => (Carrier::Either, &text[..]),
             Some(("quic", rest)) => (Carrier::Quic, rest),
             Some(("tls", rest)) => (Carrier::Tls, rest),
+            Some(("mesh", rest)) => (Carrier::Mesh, rest),
             Some(_) => return Err(PeerError::Address),
         };
         let (host, port) = match rest.rsplit_once(':') {
             Some((host, port)) if !rest.ends_with(']') && rest.parse::<Ipv6Addr>().is_err() => {
                 (host, port.parse().map_err(|_| PeerError::Address)?)
             }
+            _ if carrier == Carrier::Mesh => return Err(PeerError::NoTunnelPort),
             _ => (rest, DEFAULT_PEER_PORT),
         };
         let address = Self { carrier, host: host.trim_matches(['[', ']']).into(), port };
@@ -95,11 +101,22 @@ impl PeerAddress {
             && (1..=MAX_HOST_BYTES).contains(&self.host.len())
             && (is_name || self.host.parse::<Ipv6Addr>().is_ok())
     }
+
+    pub fn is_mesh(&self) -> bool {
+        self.carrier == Carrier::Mesh
+    }
+
+    /// Whether links, adverts and members' requests may hold it. A tunnel means something only to
+    /// the broker beside its gateway, and spends airtime, so only an admin names one.
+    pub fn is_shareable(&self) -> bool {
+        self.is_sound() && !self.is_mesh()
+    }
 }
 
 impl fmt::Display for PeerAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (scheme, port) = (["", "quic://", "tls://"][self.carrier as usize], self.port);
+        let (scheme, port) =
+            (["", "quic://", "tls://", "mesh://"][self.carrier as usize], self.port);
         match self.host.contains(':') {
             true => write!(f, "{scheme}[{}]:{port}", self.host),
             false => write!(f, "{scheme}{}:{port}", self.host),
@@ -159,10 +176,12 @@ fn addresses_are_read_as_people_type_them() {
         ("::1", "[::1]:3014"),
         ("quic://[200::1]", "quic://[200::1]:3014"),
         ("[::1]:9", "[::1]:9"),
+        ("Mesh://roof:4300", "mesh://roof:4300"),
     ] {
         assert_eq!(read(typed).as_deref(), Ok(meant));
     }
     for wrong in ["", "ws://a", "a:0", "a:x", "a b"] {
         assert_eq!(read(wrong), Err(PeerError::Address));
     }
+    assert_eq!(read("mesh://roof"), Err(PeerError::NoTunnelPort));
 }

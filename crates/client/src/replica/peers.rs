@@ -7,7 +7,7 @@ use rusqlite::params;
 use super::{Db, Stored, W, blob};
 
 pub(crate) fn bounded(peers: &[Peer]) -> Vec<Peer> {
-    peers.iter().filter(|peer| peer.address.is_sound()).take(MAX_PEER_HINTS).cloned().collect()
+    peers.iter().filter(|peer| peer.address.is_shareable()).take(MAX_PEER_HINTS).cloned().collect()
 }
 
 pub(crate) fn known(db: &Db, repo: i64) -> Stored<Vec<Peer>> {
