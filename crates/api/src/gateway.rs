@@ -3,6 +3,7 @@
 
 mod address;
 mod config;
+mod identity;
 mod radio;
 mod region;
 mod status;
@@ -13,6 +14,7 @@ pub use config::{
     Backbone, Config, ConfigError, DEFAULT_ADMIN_PORT, Ifac, MAX_BACKBONE_PEERS, MAX_PEERS,
     MAX_TUNNELS, TrustedPeer, Tunnel,
 };
+pub use identity::{Identity, IdentityError, PublicIdentity};
 pub use radio::{BANDWIDTHS_HZ, MAX_FRAME_PACKET_BYTES, MAX_PACKET_BYTES, Modulation, Radio};
 pub use region::{Band, Region};
 pub use status::*;

@@ -203,7 +203,7 @@ impl Config {
 }
 
 /// UTF-8, or the UTF-16 that PowerShell writes.
-fn decode_text(bytes: &[u8]) -> Result<String, ConfigError> {
+pub(super) fn decode_text(bytes: &[u8]) -> Result<String, ConfigError> {
     let wide = |rest: &[u8], read: fn([u8; 2]) -> u16| {
         String::from_utf16(&Vec::from_iter(rest.as_chunks().0.iter().copied().map(read))).ok()
     };
