@@ -42,7 +42,11 @@ pub struct Http {
 impl Http {
     /// `base_url` is the admin port's address, such as `http://127.0.0.1:3013`.
     pub fn new(base_url: &str, secret: &Secret) -> Self {
-        Self { base_url: base_url.trim_end_matches('/').into(), token: secret.admin_token() }
+        Self::with_token(base_url, secret.admin_token())
+    }
+
+    pub fn with_token(base_url: &str, token: String) -> Self {
+        Self { base_url: base_url.trim_end_matches('/').into(), token }
     }
 
     async fn send(&self, call: AdminCall) -> Result<AdminReply, Box<dyn Error + Send + Sync>> {

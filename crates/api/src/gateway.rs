@@ -12,7 +12,7 @@ pub mod tunnel;
 pub use address::{Address, AddressError, Endpoint};
 pub use config::{
     Backbone, Config, ConfigError, DEFAULT_ADMIN_PORT, Ifac, MAX_BACKBONE_PEERS, MAX_PEERS,
-    MAX_TUNNELS, TrustedPeer, Tunnel,
+    MAX_TUNNELS, TrustedPeer, Tunnel, decode_text,
 };
 pub use identity::{Identity, IdentityError, PublicIdentity};
 pub use radio::{BANDWIDTHS_HZ, MAX_FRAME_PACKET_BYTES, MAX_PACKET_BYTES, Modulation, Radio};

@@ -3,6 +3,7 @@
 mod admin;
 mod broker;
 mod cluster;
+mod gateway;
 mod member;
 mod operator;
 mod output;
@@ -55,6 +56,8 @@ enum Command {
     Broker(Box<broker::Args>),
     /// Look after a community
     Admin(admin::Args),
+    /// Run a gateway, which carries repositories over Reticulum and LoRa radio
+    Gateway(gateway::Args),
     /// Run the Kubernetes operator
     Operator(operator::Args),
     /// Look at what runs on Kubernetes
@@ -87,6 +90,7 @@ async fn run(Cli { global, command }: Cli) -> anyhow::Result<()> {
     match command {
         Command::Member(command) => member::run(command, &global).await,
         Command::Broker(args) => broker::run(*args).await,
+        Command::Gateway(args) => gateway::run(args, &global).await,
         Command::Admin(args) => admin::run(args, &global).await,
         Command::Operator(args) => operator::run(args).await,
         Command::Cluster(command) => cluster::run(command, &global).await,

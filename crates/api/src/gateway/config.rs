@@ -106,10 +106,7 @@ fn require_name(field: &'static str, name: &str) -> Result<(), ConfigError> {
 impl Config {
     /// Reads and checks a file. Its relative paths start at its folder.
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
-        let mut bytes = Vec::new();
-        std::fs::File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
-        require(bytes.len() as u64 <= MAX_FILE_BYTES, "the file", "it is larger than 1 MiB")?;
-        let mut config = Self::parse(&decode_text(&bytes)?)?;
+        let mut config = Self::parse(&read_text(path)?)?;
         let folder = std::path::absolute(path)?.with_file_name("");
         let Self { data_dir, identity_file, radio, backbone, .. } = &mut config;
         let (port, ifac) = radio.as_mut().map(|it| (&mut it.port, &mut it.ifac)).unzip();
@@ -122,6 +119,11 @@ impl Config {
             };
         }
         Ok(config)
+    }
+
+    /// Also takes a Gateway resource, or its `spec`, of which it reads what needs no cluster.
+    pub fn read_any(path: &Path) -> Result<Self, ConfigError> {
+        Self::read(path)
     }
 
     /// Takes YAML or JSON.
@@ -202,8 +204,15 @@ impl Config {
     }
 }
 
+fn read_text(path: &Path) -> Result<String, ConfigError> {
+    let mut bytes = Vec::new();
+    std::fs::File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
+    require(bytes.len() as u64 <= MAX_FILE_BYTES, "the file", "it is larger than 1 MiB")?;
+    decode_text(&bytes)
+}
+
 /// UTF-8, or the UTF-16 that PowerShell writes.
-pub(super) fn decode_text(bytes: &[u8]) -> Result<String, ConfigError> {
+pub fn decode_text(bytes: &[u8]) -> Result<String, ConfigError> {
     let wide = |rest: &[u8], read: fn([u8; 2]) -> u16| {
         String::from_utf16(&Vec::from_iter(rest.as_chunks().0.iter().copied().map(read))).ok()
     };

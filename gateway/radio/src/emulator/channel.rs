@@ -22,7 +22,7 @@ pub struct Conditions {
     pub loss: f64,
     /// Whether each radio hears only the one before it and the one after it.
     pub is_chain: bool,
-    pub seed: u64,
+    pub seed: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -85,7 +85,12 @@ fn slot(tuning: Tuning) -> Duration {
 impl Channel {
     pub(super) fn new(radios: usize, conditions: Conditions) -> Self {
         let nodes = (0..radios).map(|_| Node::default()).collect();
-        Self { nodes, recent: Vec::new(), rng: StdRng::seed_from_u64(conditions.seed), conditions }
+        Self {
+            nodes,
+            recent: Vec::new(),
+            rng: StdRng::seed_from_u64(conditions.seed.unwrap_or_else(rand::random)),
+            conditions,
+        }
     }
 
     pub(super) fn tune(&mut self, radio: usize, tuning: Option<Tuning>) {
@@ -194,7 +199,7 @@ mod tests {
 
     /// In how many of 1,000 rounds the first radio's packet meets each fate at the second.
     fn fates(senders: &[usize], bytes: usize, loss: f64, is_chain: bool) -> [usize; 4] {
-        let mut channel = Channel::new(4, Conditions { loss, is_chain, seed: 1 });
+        let mut channel = Channel::new(4, Conditions { loss, is_chain, seed: Some(1) });
         let modulation = Modulation::new(125_000, 7, 5).unwrap();
         for (radio, frequency_hz) in [1, 1, 1, 2].into_iter().enumerate() {
             channel.tune(radio, Some(Tuning { channel: (frequency_hz, 125_000, 7), modulation }));

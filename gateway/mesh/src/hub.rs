@@ -1,0 +1,270 @@
+//! The task that holds a gateway's state, the [`Hub`]. It stands between the stack, the radio, the
+//! tunnels' connections and the log, and waits for none of them but the log.
+
+mod announcer;
+mod links;
+mod peer;
+mod report;
+mod signals;
+mod tunnels;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use lofleet_api::gateway::{Address, Config, Identity, Modulation, Status};
+use lofleet_radio::{Class, Packet, Transceiver};
+use lofleet_wire::Wire;
+use tokio::net::TcpStream;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep_until};
+
+use self::announcer::Announcer;
+use self::links::Link;
+use self::peer::Peer;
+use self::tunnels::Tunnels;
+use crate::log::Log;
+use crate::metrics::Metrics;
+use crate::pump::{Activity, PumpId};
+use crate::session::Token;
+use crate::session::wire::{Presence, Target};
+use crate::stack::{Command, Data, Event, LinkId, Report, Stack};
+use crate::{ListedSignal, StartError};
+
+const TICK: Duration = Duration::from_millis(500);
+/// How long the radio has to send the last packets, which close the links.
+const FAREWELL: Duration = Duration::from_secs(2);
+
+type Mark = Option<(LinkId, Token)>;
+pub(crate) type Radio = Transceiver<Mark>;
+pub(crate) type Answer<T> = oneshot::Sender<Result<T, String>>;
+
+pub(crate) enum Input {
+    /// A local connection that wants a stream to a peer.
+    Caller {
+        peer: usize,
+        target: Target,
+        socket: TcpStream,
+    },
+    Pump(PumpId, Activity),
+    Status(Answer<Status>),
+    Note(String, Answer<ListedSignal>),
+    Signals(Answer<Vec<ListedSignal>>),
+}
+
+pub(crate) struct Inboxes {
+    pub(crate) stack: mpsc::Receiver<Report>,
+    pub(crate) radio: mpsc::Receiver<lofleet_radio::Event<Mark>>,
+    pub(crate) inputs: mpsc::Receiver<Input>,
+}
+
+pub(crate) struct Parts {
+    pub(crate) config: Config,
+    pub(crate) identity: Identity,
+    pub(crate) stack: Stack,
+    /// With its modulation and its hourly airtime.
+    pub(crate) radio: Option<(Radio, Modulation, Duration)>,
+    pub(crate) log: Log,
+    pub(crate) metrics: Arc<Metrics>,
+    pub(crate) inputs: mpsc::Sender<Input>,
+}
+
+pub(crate) struct Hub {
+    parts: Parts,
+    address: Address,
+    presence: Presence,
+    announcer: Announcer,
+    peers: Vec<Peer>,
+    links: BTreeMap<LinkId, Link>,
+    last_dialled: LinkId,
+    tunnels: Tunnels,
+    stack_problem: Option<String>,
+    has_started: bool,
+    is_stopping: bool,
+    /// The stack's interfaces that are up, and how many nodes are connected to the listener.
+    backbone: (Vec<String>, usize),
+    stranger_logged: Option<Duration>,
+    started: Instant,
+    /// Since `started`, as of this turn of the loop.
+    now: Duration,
+}
+
+impl Hub {
+    pub(crate) fn new(parts: Parts) -> Result<Self, StartError> {
+        let (address, log) = (parts.identity.address(), &parts.log);
+        let interval = parts.config.announce_interval()?;
+        let packet_time =
+            parts.radio.as_ref().map(|it| it.1.airtime(lofleet_api::gateway::MAX_PACKET_BYTES));
+        let peer = |it: &lofleet_api::gateway::TrustedPeer| {
+            Ok(Peer::new(it.clone(), log.places(it.address)?, packet_time))
+        };
+        let peers = parts.config.peers.iter().map(peer).collect::<rusqlite::Result<_>>();
+        let unreadable = |error: rusqlite::Error| StartError::Log(error.into());
+        Ok(Self {
+            presence: Presence { boot: 0, latest: log.places(address).map_err(unreadable)?.0 },
+            announcer: Announcer::new(interval),
+            peers: peers.map_err(unreadable)?,
+            links: BTreeMap::new(),
+            last_dialled: 0,
+            tunnels: Tunnels::default(),
+            stack_problem: Some("it is starting".into()),
+            has_started: false,
+            is_stopping: false,
+            backbone: Default::default(),
+            stranger_logged: None,
+            started: Instant::now(),
+            now: Duration::ZERO,
+            address,
+            parts,
+        })
+    }
+
+    /// It fails only if the stack never starts.
+    pub(crate) async fn run(
+        mut self,
+        mut inboxes: Inboxes,
+        stop: impl Future,
+    ) -> Result<(), StartError> {
+        let mut outcome = tokio::select! {
+            Err(error) = self.serve(&mut inboxes) => Err(error),
+            _ = stop => Ok(()),
+        };
+        self.is_stopping = true;
+        let has_links = !self.links.is_empty();
+        self.close_links(|_| true, "this gateway is stopping");
+        if has_links
+            && let Ok(Err(error)) = tokio::time::timeout(FAREWELL, self.serve(&mut inboxes)).await
+        {
+            outcome = Err(error);
+        }
+        drop(inboxes);
+        self.parts.stack.stop().await;
+        if let Some((radio, ..)) = self.parts.radio {
+            radio.stop().await;
+        }
+        outcome
+    }
+
+    async fn serve(
+        &mut self,
+        inboxes: &mut Inboxes,
+    ) -> Result<std::convert::Infallible, StartError> {
+        loop {
+            let due =
+                self.links.values().filter_map(Link::next_due).fold(self.now + TICK, Ord::min);
+            let (mut report, mut radio, mut input) = (None, None, None);
+            tokio::select! {
+                Some(it) = inboxes.stack.recv() => report = Some(it),
+                Some(it) = inboxes.radio.recv() => radio = Some(it),
+                Some(it) = inboxes.inputs.recv() => input = Some(it),
+                () = sleep_until(self.started + due) => {}
+            }
+            self.now = self.started.elapsed();
+            report.map(|report| self.handle_report(report)).transpose()?;
+            radio.into_iter().for_each(|event| self.handle_radio(event));
+            input.into_iter().for_each(|input| self.handle_input(input));
+            self.serve_callers();
+            if self.stack_problem.is_none() && !self.is_stopping {
+                self.dial();
+                if self.announcer.poll(self.now) {
+                    self.parts.stack.tell(Command::Announce);
+                }
+            }
+            self.drive_links();
+        }
+    }
+
+    fn handle_report(&mut self, report: Report) -> Result<(), StartError> {
+        match report {
+            Report::Down(why) if !self.has_started => return Err(StartError::Stack(why)),
+            Report::Down(why) => {
+                tracing::warn!("Reticulum has ended, and will be started again: {why}");
+                self.parts.metrics.stack_restarts.inc();
+                self.close_links(|_| true, "Reticulum has ended");
+                self.peers.iter_mut().for_each(|peer| peer.dialling = None);
+                (self.stack_problem, self.backbone) = (Some(why), Default::default());
+            }
+            Report::Event(Event::Ready { address, .. }) if address != self.address => {
+                return Err(StartError::Stack(format!(
+                    "it takes {address} for this gateway's address"
+                )));
+            }
+            Report::Event(event) => self.handle_event(event),
+        }
+        Ok(())
+    }
+
+    fn handle_event(&mut self, event: Event) {
+        match event {
+            Event::Ready { address, version } => {
+                tracing::info!(%address, "Reticulum {version} is running");
+                (self.stack_problem, self.has_started) = (None, true);
+                self.presence.boot = rand::random();
+                self.publish_presence();
+                self.handle_new_way();
+            }
+            Event::Interfaces { online, clients } => {
+                let is_new =
+                    |name: &String| name.starts_with("peer") && !self.backbone.0.contains(name);
+                if online.iter().any(is_new) {
+                    self.handle_new_way();
+                } else if clients > self.backbone.1 {
+                    self.announcer.hasten(self.now);
+                }
+                self.backbone = (online, clients);
+            }
+            Event::Transmit { data, purpose, token } => {
+                let packet = Packet { class: purpose, bytes: data.0, token };
+                if !self.parts.radio.as_ref().is_some_and(|(radio, ..)| radio.send(packet)) {
+                    self.handle_left(purpose, token, None);
+                }
+            }
+            Event::Unsent { token } => self.handle_left(Class::Tunnel, Some(token), None),
+            Event::Announce { address, data, hops, by_radio } => {
+                if let Ok(presence) = Presence::from_bytes(data.0) {
+                    self.handle_announce(address, presence, hops, by_radio);
+                }
+            }
+            Event::Pathless { link } => self.handle_failed_dial(link, peer::Setback::NoPath),
+            Event::Linked(linked) => self.handle_linked(linked),
+            Event::Packet { link, data } => self.handle_packet(link, data.0),
+            Event::Closed { link, timed_out } => self.handle_closed(link, timed_out),
+        }
+    }
+
+    fn handle_radio(&mut self, event: lofleet_radio::Event<Mark>) {
+        match event {
+            lofleet_radio::Event::Online(true) => self.handle_new_way(),
+            lofleet_radio::Event::Online(false) => {
+                self.close_links(Link::is_on_radio, "this gateway's radio is offline");
+            }
+            lofleet_radio::Event::Heard(bytes) => {
+                self.parts.metrics.radio.received.inc();
+                self.parts.stack.tell(Command::Heard { data: Data(bytes) });
+            }
+            lofleet_radio::Event::Left { class, token, airtime } => {
+                self.handle_left(class, token, airtime)
+            }
+        }
+    }
+
+    fn handle_input(&mut self, input: Input) {
+        match input {
+            Input::Caller { peer, target, socket } => self.handle_caller(peer, target, socket),
+            Input::Pump(pump, activity) => self.handle_activity(pump, activity),
+            Input::Status(answer) => drop(answer.send(Ok(self.report()))),
+            Input::Note(text, answer) => drop(answer.send(self.send_note(text))),
+            Input::Signals(answer) => drop(answer.send(self.list_signals())),
+        }
+    }
+
+    /// An interface has come up, so peers may be within reach that were not.
+    fn handle_new_way(&mut self) {
+        self.announcer.start_over(self.now);
+        self.peers.iter_mut().for_each(|peer| peer.encourage(self.now));
+    }
+
+    fn publish_presence(&self) {
+        self.parts.stack.tell(Command::Presence { data: Data(self.presence.to_bytes().into()) });
+    }
+}

@@ -1,0 +1,82 @@
+//! When a gateway announces itself: the [`Announcer`].
+//!
+//! Beside the regular announces, one goes early when an interface comes up, a new neighbour is heard
+//! or a peer cannot be found. The gap before an early one doubles each time, up to the interval.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use lofleet_api::gateway::Address;
+
+const FIRST_GAP: Duration = Duration::from_secs(15);
+/// Reticulum's announces count seconds, and one that is no later than the last is ignored.
+const LEAST_GAP: Duration = Duration::from_secs(2);
+const MAX_NEIGHBOURS: usize = 256;
+
+pub(super) struct Announcer {
+    interval: Duration,
+    gap: Duration,
+    last: Option<Duration>,
+    early: Option<Duration>,
+    /// Each with its boot number.
+    neighbours: VecDeque<(Address, u32)>,
+}
+
+/// Gateways that are switched on together must not all send at once.
+fn soon(now: Duration) -> Duration {
+    now + Duration::from_millis(rand::random_range(0..2000))
+}
+
+impl Announcer {
+    pub(super) fn new(interval: Duration) -> Self {
+        Self { interval, gap: FIRST_GAP, last: None, early: None, neighbours: VecDeque::new() }
+    }
+
+    pub(super) fn start_over(&mut self, now: Duration) {
+        let earliest = self.last.map_or(now, |last| now.max(last + LEAST_GAP));
+        (self.early, self.gap) = (Some(soon(earliest)), FIRST_GAP / 2);
+    }
+
+    pub(super) fn hasten(&mut self, now: Duration) {
+        let earliest = self.last.map_or(now, |last| now.max(last + self.gap));
+        self.early.get_or_insert_with(|| soon(earliest));
+    }
+
+    /// A neighbour that has just started knows no paths, and can relay for nobody.
+    pub(super) fn handle_neighbour(&mut self, now: Duration, address: Address, boot: u32) {
+        if !self.neighbours.contains(&(address, boot)) {
+            self.neighbours.truncate(MAX_NEIGHBOURS - 1);
+            self.neighbours.push_front((address, boot));
+            self.hasten(now);
+        }
+    }
+
+    /// Says whether to announce now.
+    pub(super) fn poll(&mut self, now: Duration) -> bool {
+        if self.early.is_some_and(|early| early <= now) {
+            self.gap = (self.gap * 2).min(self.interval);
+        } else if self.last.is_some_and(|last| last + self.interval <= now) {
+            // After a quiet interval, news may be answered promptly again.
+            self.gap = if self.early.is_none() { FIRST_GAP } else { self.gap };
+        } else {
+            return false;
+        }
+        (self.last, self.early) = (Some(now), None);
+        true
+    }
+}
+
+#[test]
+fn however_often_it_is_hastened_it_settles_at_the_interval() {
+    for (is_hastened, expected) in [(false, [1, 1, 1]), (true, [8, 1, 1])] {
+        let mut announcer = Announcer::new(Duration::from_secs(3600));
+        announcer.start_over(Duration::ZERO);
+        let mut counts = [0; 3];
+        for second in 0..3 * 3600 {
+            let now = Duration::from_secs(second);
+            is_hastened.then(|| announcer.hasten(now));
+            counts[second as usize / 3600] += usize::from(announcer.poll(now));
+        }
+        assert_eq!(counts, expected);
+    }
+}

@@ -1,0 +1,101 @@
+//! Moves signals between the log and the links. A signal is stored before it is acknowledged.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use tokio::task::block_in_place;
+
+use super::Hub;
+use crate::log::Stored;
+use crate::session::wire::Control;
+use crate::signal::{Kind, Position, Signal};
+use crate::stack::LinkId;
+use crate::{ListedSignal, MAX_SIGNAL_BYTES};
+
+/// How many a link gets at once.
+const BATCH: u32 = 12;
+const MAX_LISTED: u32 = 1000;
+
+fn unusable(error: rusqlite::Error) -> String {
+    format!("the log of signals cannot be used: {error}")
+}
+
+impl Hub {
+    pub(super) fn send_note(&mut self, text: String) -> Result<ListedSignal, String> {
+        if text.len() > MAX_SIGNAL_BYTES {
+            return Err(format!(
+                "a signal holds {MAX_SIGNAL_BYTES} bytes, and this has {}",
+                text.len()
+            ));
+        }
+        let number = self.presence.latest.number.checked_add(1).ok_or("the log is full")?;
+        let signal = Signal::new(&self.parts.identity.keypair(), number, Kind::NOTE, text.into());
+        block_in_place(|| self.parts.log.append(self.address, &signal)).map_err(unusable)?;
+        self.parts.metrics.signals.with_label_values(&["sent"]).inc();
+        self.presence.latest = signal.position();
+        self.publish_presence();
+        let now = UNIX_EPOCH.elapsed().unwrap_or(Duration::ZERO).as_secs() as i64;
+        Ok(self.describe((signal, self.address, now)))
+    }
+
+    pub(super) fn list_signals(&self) -> Result<Vec<ListedSignal>, String> {
+        let stored = self.parts.log.latest(MAX_LISTED).map_err(unusable)?;
+        Ok(stored.into_iter().map(|stored| self.describe(stored)).collect())
+    }
+
+    fn describe(&self, (signal, address, stored_at): Stored) -> ListedSignal {
+        let peer = self.peers.iter().find(|peer| peer.trusted.address == address);
+        let text =
+            String::from_utf8(signal.body.to_vec()).ok().filter(|_| signal.kind == Kind::NOTE);
+        ListedSignal {
+            peer: peer.map(|peer| peer.trusted.name.clone()),
+            number: signal.number,
+            kind: signal.kind.number,
+            body: hex::encode(signal.body),
+            address,
+            text,
+            stored_at,
+        }
+    }
+
+    pub(super) fn resume_signals(&mut self, id: LinkId, follows: Position) -> Result<(), String> {
+        let Some(link) = self.links.get_mut(&id) else { return Ok(()) };
+        link.signalled = self.parts.log.resume(self.address, follows).map_err(unusable)?;
+        Ok(())
+    }
+
+    pub(super) fn feed_signals(&mut self, id: LinkId) -> Result<(), String> {
+        let link = self.links.get_mut(&id);
+        let Some(link) = link.filter(|it| it.speed.is_some() && it.session.is_drained()) else {
+            return Ok(());
+        };
+        let (peer, log) = (&mut self.peers[link.peer], &self.parts.log);
+        if std::mem::replace(&mut peer.delivered, link.signalled) != link.signalled {
+            let (to, number) = (peer.trusted.address, link.signalled);
+            block_in_place(|| log.set_delivered(to, number)).map_err(unusable)?;
+        }
+        if link.signalled < self.presence.latest.number {
+            for signal in log.after(self.address, link.signalled, BATCH).map_err(unusable)? {
+                link.signalled = signal.number;
+                link.session.send(&Control::Signal(signal));
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn handle_signal(&mut self, id: LinkId, signal: &Signal) -> Result<(), String> {
+        let Some(link) = self.links.get(&id) else { return Ok(()) };
+        if !signal.is_from(&link.key) {
+            return Err("it sent a signal that it has not signed".into());
+        }
+        let peer = &mut self.peers[link.peer];
+        let is_new = block_in_place(|| self.parts.log.append(peer.trusted.address, signal));
+        self.parts
+            .metrics
+            .signals
+            .with_label_values(&["received"])
+            .inc_by(is_new.map_err(unusable)?.into());
+        peer.follows = signal.position();
+        peer.latest.take_if(|latest| latest.number <= signal.number);
+        Ok(())
+    }
+}
