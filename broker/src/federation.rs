@@ -12,10 +12,12 @@ mod link;
 mod listen;
 mod log;
 mod metrics;
+mod radio;
 mod search;
 mod status;
 mod tls;
 mod transport;
+mod tunnel;
 
 use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
@@ -87,6 +89,7 @@ pub(crate) struct Federation {
     global: Option<Mutex<lofleet_overlay::Global>>,
     metrics: Metrics,
     links: dial::Links,
+    allowances: radio::Allowances,
     fetches: Semaphore,
     /// The directory that `hosts` is in line with.
     applied: Mutex<Arc<Directory>>,
@@ -126,6 +129,7 @@ impl Federation {
             global: global.map(Mutex::new),
             metrics: Metrics::new(registry),
             links: Default::default(),
+            allowances: Default::default(),
             fetches: Semaphore::new(MAX_FETCHES),
             applied: Default::default(),
             lease: Default::default(),
@@ -181,8 +185,19 @@ impl Federation {
     pub(crate) fn peers_of(&self, overlay: Overlay) -> Option<Vec<Peer>> {
         let directory = self.store.directory();
         let (hosting, mut peers) = (directory.hosting(overlay)?, self.own_peers());
-        for peer in self.named(hosting).into_iter().chain(hosting.peers(false)) {
-            if peer.key != self.key.public() && !peers.contains(&peer) {
+        let named = self.named(hosting);
+        // The key alone is of use to a broker that has a tunnel to this one.
+        let is_on_mesh = named.iter().chain(&self.config.mesh_peers).any(|it| it.address.is_mesh());
+        if peers.is_empty() && is_on_mesh {
+            let (host, port) = (dial::NO_HOST.into(), lofleet_wire::DEFAULT_PEER_PORT);
+            let address = PeerAddress { carrier: Carrier::Either, host, port };
+            peers.push(Peer { key: self.key.public(), address });
+        }
+        for peer in named.into_iter().chain(hosting.peers(false)) {
+            if peer.key != self.key.public()
+                && peer.address.is_shareable()
+                && !peers.contains(&peer)
+            {
                 peers.push(peer);
             }
         }
@@ -200,14 +215,14 @@ impl Federation {
     ) -> Outcome<()> {
         within(peers.len(), MAX_PEER_HINTS, "peers in a request")?;
         peers.retain(|peer| peer.key != self.key.public() && peer.address.is_shareable());
-        let PeerConfig { listen, allowed, upstream, .. } = &self.config;
-        if listen.is_none() && allowed.is_empty() && upstream.is_none() {
+        let PeerConfig { listen, allowed, upstream, mesh_peers, .. } = &self.config;
+        if listen.is_none() && allowed.is_empty() && upstream.is_none() && mesh_peers.is_empty() {
             let overlay = self.store.overlay(name, &Keypair::new(&seed).public());
             let directory = self.store.fresh_directory().await?;
             return directory.hosting(overlay).map(drop).ok_or_else(|| {
                 Refusal::denied(
-                    "this broker links to no others; ask its admin for --peer-listen, --peer-allow \
-                     or --upstream, and then run `lofleet repo federate`",
+                    "this broker links to no others; ask its admin for --peer-listen, --peer-allow, \
+                     --upstream or --mesh-peer, and then run `lofleet repo federate`",
                 )
             });
         }

@@ -47,7 +47,8 @@ pub fn commit(deps: &[Digest]) -> Raw<Block> {
 }
 
 pub fn event_with(topic: &Keypair, first: Raw<Block>, needs: &[&Raw<Block>]) -> Raw<Event> {
-    let needs = needs.iter().map(|block| Need { id: block.id(), expiry: block.expiry }).collect();
+    let need = |block: &&Raw<Block>| Need { id: block.id(), expiry: block.expiry, is_body: false };
+    let needs = needs.iter().map(need).collect();
     let content =
         EventV1 { topic: topic.public(), blocks: vec![first], needs, sealed_key: [7; 72] };
     content.sign(topic).into()

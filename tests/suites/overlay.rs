@@ -5,9 +5,12 @@ mod discovery;
 mod fleet;
 mod links;
 mod members;
+mod mesh;
 mod probe;
+mod radio;
 mod storage;
 mod strangers;
+mod tunnel;
 
 use std::time::{Duration, Instant};
 

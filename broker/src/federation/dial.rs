@@ -10,6 +10,7 @@ use std::time::Duration;
 use futures::future::{BoxFuture, Shared};
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
+use lofleet_overlay::DialFailure;
 use lofleet_wire::{Carrier, PeerAddress, PubKey};
 use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
@@ -23,6 +24,9 @@ const RESOLVE_DEADLINE: Duration = Duration::from_secs(5);
 /// Each further address or carrier is tried this much later, while the earlier ones go on.
 const STAGGER: Duration = Duration::from_millis(300);
 const MAX_ATTEMPTS: usize = 12;
+const MAX_REASON_CHARS: usize = 200;
+/// Stands in a link for a broker that only the mesh reaches. It is never looked up.
+pub(super) const NO_HOST: &str = "mesh.invalid";
 
 /// Why an overlay is not linked to a peer. Admins read it.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -39,6 +43,31 @@ pub(super) enum Problem {
     NotHosted,
     #[error("the link ended: {0}")]
     Ended(&'static str),
+    #[error("it has no address but through the mesh, which needs --mesh-peer")]
+    NoAddress,
+    #[error("cannot reach the gateway: {0}")]
+    NoGateway(String),
+    #[error("the gateway has no tunnel to it: {0}")]
+    NoTunnel(String),
+    #[error("another replica has the link")]
+    LinkedElsewhere,
+}
+
+impl Problem {
+    pub(super) fn failure(&self) -> DialFailure {
+        match self {
+            Self::NotHosted => DialFailure::Declined,
+            Self::NoGateway(_) | Self::LinkedElsewhere => DialFailure::Local,
+            _ => DialFailure::Unreachable,
+        }
+    }
+}
+
+/// For a reason that may hold a peer's own words.
+pub(super) fn printable(why: impl ToString) -> String {
+    let why = why.to_string();
+    let escaped = why.chars().flat_map(|c| c.escape_debug().skip(matches!(c, '\'' | '"').into()));
+    escaped.take(MAX_REASON_CHARS).collect()
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -46,6 +75,13 @@ pub(super) struct Target {
     pub(super) peer: PubKey,
     pub(super) addresses: Vec<PeerAddress>,
     pub(super) is_named: bool,
+}
+
+impl Target {
+    /// Only an admin's word sends a dial through the gateway.
+    pub(super) fn is_mesh(&self) -> bool {
+        self.is_named && self.addresses.first().is_some_and(PeerAddress::is_mesh)
+    }
 }
 
 type Dial = Shared<BoxFuture<'static, Result<Arc<Link>, Problem>>>;
@@ -62,6 +98,12 @@ impl Links {
         self.open.lock().len()
     }
 
+    /// The newest link to a peer through the mesh, or the newest direct one.
+    pub(super) fn find(&self, peer: PubKey, is_mesh: bool) -> Option<Arc<Link>> {
+        let open = self.open.lock();
+        open.iter().rfind(|link| link.peer == peer && link.path.is_mesh() == is_mesh).cloned()
+    }
+
     pub(super) fn add(&self, link: Arc<Link>) {
         self.open.lock().push(link);
     }
@@ -73,8 +115,7 @@ impl Links {
 
 impl Federation {
     pub(super) async fn link_to(self: &Arc<Self>, target: Target) -> Result<Arc<Link>, Problem> {
-        let known = self.links.open.lock().iter().rfind(|link| link.peer == target.peer).cloned();
-        if let Some(link) = known {
+        if let Some(link) = self.links.find(target.peer, target.is_mesh()) {
             return Ok(link);
         }
         let start = |target: &Target| {
@@ -93,6 +134,9 @@ impl Federation {
     }
 
     async fn dial(&self, target: &Target) -> Result<Pipe, Problem> {
+        if target.is_mesh() {
+            return self.dial_tunnels(target).await;
+        }
         let expected = &Expected::key(target.peer);
         let attempt = |(turn, (to, is_quic))| async move {
             sleep(STAGGER * turn).await;
@@ -113,20 +157,23 @@ impl Federation {
             None
         };
         timeout(DEADLINE, first).await.ok().flatten().ok_or_else(|| {
-            // A peer's own words may be in it.
-            let why = why.as_deref().unwrap_or("it does not answer").escape_debug().take(200);
-            expected.found_instead().map_or(Problem::Unreachable(why.collect()), Problem::WrongKey)
+            let why = printable(why.as_deref().unwrap_or("it does not answer"));
+            expected.found_instead().map_or(Problem::Unreachable(why), Problem::WrongKey)
         })
     }
 
     /// Where to try, and whether by QUIC.
     async fn resolve(&self, target: &Target) -> Result<Vec<(SocketAddr, bool)>, Problem> {
+        let direct = target.addresses.iter().filter(|it| !it.is_mesh() && it.host != NO_HOST);
+        if direct.clone().next().is_none() {
+            return Err(Problem::NoAddress);
+        }
         // Even a lookup contacts someone.
         if !target.is_named && self.config.allowed.is_empty() {
             return Err(Problem::NotAllowed);
         }
         let (mut attempts, mut problem) = (Vec::new(), Problem::Unresolved);
-        for PeerAddress { carrier, host, port } in &target.addresses {
+        for PeerAddress { carrier, host, port } in direct {
             let found =
                 timeout(RESOLVE_DEADLINE, tokio::net::lookup_host((&host[..], *port))).await;
             for to in found.into_iter().flatten().flatten() {

@@ -1,4 +1,5 @@
-//! Fetches the objects that peers' events need, so that their community may go offline afterwards.
+//! Fetches over fast links the objects that peers' events need, so that their community may go
+//! offline afterwards.
 //!
 //! A tree is fetched from the top, so a stored block always has a parent or a topic that keeps it,
 //! and a fetch that was cut short goes on where it was. Each level comes in random order, so brokers
@@ -54,7 +55,7 @@ impl Fetcher {
                 Some(done) = running.join_next() => ended.push(done),
                 () = self.host.wanted.notified() => {}
                 // A quota may have been raised.
-                Ok(()) = directory.changed(), if self.host.is_linked() => store.retry_wants(overlay).await?,
+                Ok(()) = directory.changed(), if self.host.has_fast_link() => store.retry_wants(overlay).await?,
                 () = sleep(POLL_INTERVAL) => {}
             }
             sleep(LEAST_PAUSE).await;
@@ -70,7 +71,7 @@ impl Fetcher {
                 renewed = Instant::now();
             }
             store.settle_wants(overlay, outcomes).await?;
-            if self.host.is_linked() && claimed.len() < MAX_OBJECTS {
+            if self.host.has_fast_link() && claimed.len() < MAX_OBJECTS {
                 let due = store.claim_wants(overlay, MAX_OBJECTS - claimed.len()).await?;
                 for want in due.into_iter().filter(|&want| claimed.insert(want)) {
                     let this = self.clone();

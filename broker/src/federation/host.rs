@@ -1,7 +1,8 @@
 //! A [`Host`]: one hosted overlay, as links, searches and the store see it.
 //!
-//! One task owns the overlay's router, and another fetches what its events need. Its inbox is bounded
-//! by each link's budget for unhandled messages, and changes to the store are merged as they wait.
+//! One task owns the overlay's router, and two fetch what its events need: over fast links, and
+//! by radio. Its inbox is bounded by each link's budget for unhandled messages, and changes to the
+//! store are merged as they wait.
 
 mod driver;
 
@@ -18,7 +19,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::link::Channel;
 use super::search::{Seen, Underway};
-use super::{Federation, fetch};
+use super::{Federation, fetch, radio};
 
 /// With more changed topics than this, all are read again.
 const MAX_CHANGED_TOPICS: usize = 1024;
@@ -57,6 +58,7 @@ pub(super) struct Host {
     pub(super) underway: Underway,
     /// There may be something new to fetch.
     pub(super) wanted: Notify,
+    pub(super) wanted_by_radio: Notify,
     hosting: watch::Sender<Hosting>,
     inbox: mpsc::UnboundedSender<Input>,
     changes: Mutex<Changes>,
@@ -79,12 +81,15 @@ impl Host {
             seen,
             underway,
             wanted,
+            wanted_by_radio: Notify::new(),
             inbox,
             changes,
             changed,
         });
         let fetching = fetch::run(federation.clone(), host.clone());
         federation.spawn_essential(host.stopping.clone().run_until_cancelled_owned(fetching));
+        let by_radio = radio::run(federation.clone(), host.clone());
+        federation.spawn_essential(host.stopping.clone().run_until_cancelled_owned(by_radio));
         federation.spawn_essential(driver::run(federation.clone(), host.clone(), inputs));
         host
     }
@@ -109,15 +114,26 @@ impl Host {
             None => changes.all = true,
         }
         self.changed.notify_one();
+        self.wake_fetchers();
+    }
+
+    fn wake_fetchers(&self) {
         self.wanted.notify_one();
+        self.wanted_by_radio.notify_one();
     }
 
     pub(super) fn is_findable(&self) -> bool {
         self.hosting.borrow().requests.values().any(|request| request.is_findable)
     }
 
-    pub(super) fn is_linked(&self) -> bool {
-        !self.neighbours.lock().is_empty()
+    pub(super) fn has_fast_link(&self) -> bool {
+        self.neighbours.lock().iter().any(|it| !it.channel.link.path.is_radio())
+    }
+
+    pub(super) fn radio_channels(&self) -> Vec<Channel> {
+        let neighbours = self.neighbours.lock().clone();
+        let channels = neighbours.iter().map(|neighbour| &neighbour.channel);
+        channels.filter(|channel| channel.link.path.is_radio()).cloned().collect()
     }
 
     pub(super) fn author(&self, store: &Store, origin: PubKey) -> Author {

@@ -1,8 +1,10 @@
 //! A [`Link`] to another broker, which carries a [`Channel`] for each overlay that both have proved.
 //!
 //! Sending never waits for the peer, so one slow neighbour holds up no router: a link whose queue
-//! is full is cut instead. Blocks go in pieces, behind everything else.
+//! is full is cut instead. Blocks go in pieces, behind everything else. A radio link has no padding
+//! and no pings, and blocks cross it only as ranges that the receiver asks for.
 
+mod ranges;
 mod receive;
 mod requests;
 
@@ -13,7 +15,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use lofleet_overlay::{Frame, LinkId, Message, SwarmAddress, frames};
+use lofleet_overlay::{Frame, LinkId, Message, Path, SwarmAddress, frames};
 use lofleet_wire::PubKey;
 use parking_lot::Mutex;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
@@ -21,16 +23,22 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
+use self::ranges::Ranges;
 use self::requests::Requests;
 use super::Federation;
 use super::dial::Problem;
 use super::host::{Host, Input};
 use super::listen::Stranger;
 use super::transport::Pipe;
+use super::tunnel::{answer_deadline, handshake_deadline};
 
 const PING_INTERVAL: Duration = Duration::from_secs(5);
 /// A link that has had no channel for this long is closed.
 const IDLE_DEADLINE: Duration = Duration::from_secs(10);
+/// Added to a handshake's time for a radio link, which is free to keep and costly to make again.
+const RADIO_IDLE_DEADLINE: Duration = Duration::from_secs(600);
+/// On a radio link, frames that are queued within this time share a TLS record.
+const RADIO_GATHERING: Duration = Duration::from_millis(30);
 const OPEN_DEADLINE: Duration = Duration::from_secs(15);
 const MAX_CHANNELS: usize = 16_384;
 /// Well above what a router's window lets out.
@@ -44,10 +52,12 @@ type Queued = (Vec<u8>, OwnedSemaphorePermit);
 pub(super) struct Link {
     pub(super) peer: PubKey,
     pub(super) remote: SocketAddr,
+    pub(super) path: Path,
     binding: [u8; 32],
     is_dialled: bool,
     state: Mutex<State>,
     requests: Requests,
+    ranges: Ranges,
     queue: mpsc::UnboundedSender<Queued>,
     room: Arc<Semaphore>,
     pieces: mpsc::Sender<Vec<u8>>,
@@ -97,7 +107,7 @@ impl Link {
     /// A link that was accepted comes with its place among the strangers.
     pub(super) fn start(
         federation: &Arc<Federation>,
-        Pipe { input, output, peer, remote, binding }: Pipe,
+        Pipe { input, output, peer, remote, path, binding }: Pipe,
         stranger: Option<Stranger>,
     ) -> Arc<Self> {
         let ((queue, queued), (pieces, cut)) =
@@ -106,11 +116,13 @@ impl Link {
             is_dialled: stranger.is_none(),
             state: Mutex::new(State { stranger, ..State::default() }),
             requests: Requests::default(),
+            ranges: Ranges::default(),
             room: Arc::new(Semaphore::new(LINK_QUEUE_BYTES)),
             ended: federation.stopping.child_token(),
             why: OnceLock::new(),
             remote: SocketAddr::new(remote.ip().to_canonical(), remote.port()),
             peer,
+            path,
             binding,
             queue,
             pieces,
@@ -118,10 +130,16 @@ impl Link {
         federation.links.add(link.clone());
         let (federation, this) = (federation.clone(), link.clone());
         tokio::spawn(async move {
+            let sending = async {
+                match path.is_radio() {
+                    true => transmit_by_radio(output, queued).await,
+                    false => transmit(output, queued, cut).await,
+                }
+            };
             let why = tokio::select! {
                 Err(why) = receive::run(&federation, &this, input) => why,
-                Err(_) = transmit(output, queued, cut) => "the connection broke",
-                () = this.idle() => "it carried no overlay",
+                Err(_) = sending => "the connection broke",
+                () = this.idle(&federation) => "it carried no overlay",
                 () = this.ended.cancelled() => "the broker is stopping",
             };
             this.end(why);
@@ -144,7 +162,8 @@ impl Link {
         };
         let tag = host.key.tag(&self.binding, channel, false);
         self.send(&Frame::Open(frames::Open { channel, tag }));
-        match self.ended.run_until_cancelled(timeout(OPEN_DEADLINE, told)).await {
+        let deadline = self.path.pace().map_or(OPEN_DEADLINE, answer_deadline);
+        match self.ended.run_until_cancelled(timeout(deadline, told)).await {
             Some(Ok(Ok(is_accepted))) => is_accepted.then_some(()).ok_or(Problem::NotHosted),
             Some(Err(_)) => Err(Problem::Ended(self.end("the peer did not answer"))),
             _ => Err(Problem::Ended(self.end("the broker is stopping"))),
@@ -162,7 +181,7 @@ impl Link {
     }
 
     fn send_within(&self, room: &Arc<Semaphore>, frame: &Frame) {
-        let bytes = frame.to_padded();
+        let bytes = if self.path.is_radio() { frame.to_unpadded() } else { frame.to_padded() };
         match room.clone().try_acquire_many_owned(bytes.len() as u32) {
             Ok(room) => drop(self.queue.send((bytes, room))),
             Err(_) => drop(self.end("the peer does not read what it is sent")),
@@ -194,9 +213,11 @@ impl Link {
             std::mem::replace(&mut state.is_proved, true)
         };
         if !was_proved {
-            tracing::info!(peer = %self.peer, address = %self.remote, "linked");
+            tracing::info!(peer = %self.peer, address = %self.remote, path = ?self.path, "linked");
             federation.metrics.links.inc();
-            if let Some(local) = federation.swarm.as_ref().map(lofleet_swarm::Swarm::local) {
+            // The address of a tunnel is a gateway's, where no swarm node is.
+            let swarm = federation.swarm.as_ref().filter(|_| !self.path.is_mesh());
+            if let Some(local) = swarm.map(lofleet_swarm::Swarm::local) {
                 let port = local.address.map_or(0, |address| address.port());
                 self.send(&Frame::Swarm(SwarmAddress { key: local.key, port }));
             }
@@ -210,9 +231,14 @@ impl Link {
         channel.is_multiple_of(2) == self.is_dialled
     }
 
-    async fn idle(&self) {
+    async fn idle(&self, federation: &Federation) {
+        let deadline =
+            || match self.path.is_radio() && federation.links.find(self.peer, false).is_none() {
+                true => RADIO_IDLE_DEADLINE + handshake_deadline(self.path),
+                false => IDLE_DEADLINE,
+            };
         let mut last_used = Instant::now();
-        while last_used.elapsed() < IDLE_DEADLINE {
+        while last_used.elapsed() < IDLE_DEADLINE || last_used.elapsed() < deadline() {
             sleep(IDLE_DEADLINE / 10).await;
             let state = self.state.lock();
             if !state.channels.is_empty() || !state.opening.is_empty() {
@@ -251,4 +277,18 @@ async fn transmit(
             output.flush().await?;
         }
     }
+}
+
+async fn transmit_by_radio(
+    mut output: impl AsyncWrite + Unpin,
+    mut queue: mpsc::UnboundedReceiver<Queued>,
+) -> std::io::Result<Infallible> {
+    while let Some(first) = queue.recv().await {
+        sleep(RADIO_GATHERING).await;
+        let rest = std::iter::from_fn(|| queue.try_recv().ok());
+        let (frames, _room): (Vec<_>, Vec<_>) = std::iter::once(first).chain(rest).unzip();
+        output.write_all(&frames.concat()).await?;
+        output.flush().await?;
+    }
+    Err(std::io::ErrorKind::BrokenPipe.into())
 }

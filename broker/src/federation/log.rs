@@ -80,9 +80,14 @@ impl Log for StoreLog {
         Ok(store.log_has(topic, cursor).await?)
     }
 
-    async fn read(&mut self, topic: PubKey, after: Cursor) -> Outcome<Option<Page>> {
+    async fn read(
+        &mut self,
+        topic: PubKey,
+        after: Cursor,
+        most_bytes: usize,
+    ) -> Outcome<Option<Page>> {
         let (store, topic) = self.topic(topic);
-        match store.read_log(topic, after).await {
+        match store.read_log_within(topic, after, most_bytes).await {
             Ok(page) => Ok(Some(Page { events: page.events, after: page.after })),
             Err(ReadError::CursorMismatch) => Ok(None),
             // The store has reported it. This topic stops there, and the others go on.
@@ -151,7 +156,11 @@ impl Log for StoreLog {
     }
 
     async fn is_fetching(&mut self) -> Outcome<bool> {
-        Ok(self.federation.store.is_fetching(self.host.overlay).await?)
+        let (store, overlay) = (&self.federation.store, self.host.overlay);
+        let has_radio = !self.host.radio_channels().is_empty();
+        let has_fast = !has_radio || self.host.has_fast_link();
+        Ok((has_fast && store.is_fetching(overlay).await?)
+            || (has_radio && store.is_fetching_by_radio(overlay).await?))
     }
 
     async fn summarize(&mut self, topic: PubKey) -> Outcome<Option<Known>> {

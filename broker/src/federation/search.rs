@@ -69,7 +69,7 @@ impl Federation {
             return Ok(found);
         };
         let elsewhere = async {
-            if host.is_linked() {
+            if host.has_fast_link() {
                 let _turn = self.fetches.acquire().await;
                 let block = self.fetch(&host, id, None, None).await;
                 // With no cache, the store spares a second fetch. It is swept if no event needs it.
@@ -81,7 +81,7 @@ impl Federation {
                 }
             }
             // A replica that cannot write still answers reads.
-            if self.is_linked_elsewhere(overlay).await?
+            if self.peers_elsewhere(&host).await?.iter().any(|it| it.linked && it.radio.is_none())
                 && self.store.ask_for(overlay, id).await.is_ok()
             {
                 while self.store.is_asked_for(overlay, id).await? {
@@ -159,12 +159,14 @@ impl Federation {
     }
 }
 
-/// The newest channel to each neighbour but one, in random order. With a topic, those that have it.
+/// The newest fast channel to each neighbour but one, in random order. With a topic, those that
+/// have it.
 fn channels(host: &Host, except: Option<PubKey>, topic: Option<PubKey>) -> Vec<Channel> {
     let mut channels = Vec::<Channel>::new();
     for neighbour in host.neighbours.lock().iter() {
         let peer = neighbour.channel.link.peer;
         if Some(peer) != except
+            && !neighbour.channel.link.path.is_radio()
             && topic.is_none_or(|topic| neighbour.topics.contains(&topic))
             && channels.iter().all(|other| other.link.peer != peer)
         {

@@ -6,11 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use lofleet_api::{Hosted, PeerStatus};
-use lofleet_store::{Failure, Overlay, REPORT_LIFETIME};
+use lofleet_store::{Failure, REPORT_LIFETIME};
 use lofleet_wire::{Digest, PubKey};
 use tokio::time::{Instant, sleep};
 
-use super::Federation;
+use super::{Federation, Host};
 
 const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -61,10 +61,10 @@ impl Federation {
         }
     }
 
-    pub(super) async fn is_linked_elsewhere(&self, overlay: Overlay) -> Result<bool, Failure> {
-        let Some(host) = self.hosts.get(overlay) else { return Ok(false) };
-        let reports = self.others_reports().await?;
-        Ok(reports.iter().filter_map(|it| it.get(&host.scope)).flatten().any(|row| row.linked))
+    /// What the other replicas say of an overlay's peers.
+    pub(super) async fn peers_elsewhere(&self, host: &Host) -> Result<Vec<PeerStatus>, Failure> {
+        let reports = self.others_reports().await?.into_iter();
+        Ok(reports.filter_map(|mut report| report.remove(&host.scope)).flatten().collect())
     }
 
     fn own_report(&self) -> Report {

@@ -4,6 +4,7 @@ use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 
+use lofleet_overlay::Path;
 use lofleet_wire::{Keypair, PubKey};
 use parking_lot::Mutex;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
@@ -26,7 +27,9 @@ pub(super) struct Pipe {
     pub(super) input: Box<dyn AsyncRead + Send + Unpin>,
     pub(super) output: Box<dyn AsyncWrite + Send + Unpin>,
     pub(super) peer: PubKey,
+    /// For a tunnel, the gateway's.
     pub(super) remote: SocketAddr,
+    pub(super) path: Path,
     /// Known to the two ends alone, and different on every pipe.
     pub(super) binding: [u8; 32],
 }
@@ -86,8 +89,18 @@ impl Transport {
     pub(super) async fn dial_tls(&self, to: SocketAddr, peer: Arc<Expected>) -> io::Result<Pipe> {
         let stream = TcpStream::connect(to).await?;
         stream.set_nodelay(true)?;
+        self.start_tls(stream, to, Path::Direct, peer).await
+    }
+
+    pub(super) async fn start_tls(
+        &self,
+        stream: TcpStream,
+        to: SocketAddr,
+        path: Path,
+        peer: Arc<Expected>,
+    ) -> io::Result<Pipe> {
         let connector = TlsConnector::from(tls::client(&self.key, peer));
-        over_tls(connector.connect(to.ip().into(), stream).await?.into(), to)
+        over_tls(connector.connect(to.ip().into(), stream).await?.into(), to, path)
     }
 
     pub(super) async fn accept_quic(incoming: quinn::Incoming) -> io::Result<Pipe> {
@@ -95,8 +108,13 @@ impl Transport {
         over_quic(&connection, connection.accept_bi().await?)
     }
 
-    pub(super) async fn accept_tls(&self, stream: TcpStream, from: SocketAddr) -> io::Result<Pipe> {
-        over_tls(self.acceptor.accept(stream).await?.into(), from)
+    pub(super) async fn accept_tls(
+        &self,
+        stream: TcpStream,
+        from: SocketAddr,
+        path: Path,
+    ) -> io::Result<Pipe> {
+        over_tls(self.acceptor.accept(stream).await?.into(), from, path)
     }
 
     fn endpoint_for(&self, to: SocketAddr) -> io::Result<Endpoint> {
@@ -128,12 +146,14 @@ fn over_quic(
     exported.map_err(|_| io::ErrorKind::InvalidData)?;
     let (peer, remote) =
         (key_among(shown.as_deref().map(Vec::as_slice))?, connection.remote_address());
-    Ok(Pipe { input: Box::new(input), output: Box::new(output), peer, remote, binding })
+    let path = Path::Direct;
+    Ok(Pipe { input: Box::new(input), output: Box::new(output), peer, remote, path, binding })
 }
 
 fn over_tls(
     stream: TlsStream<impl AsyncRead + AsyncWrite + Send + Unpin + 'static>,
     remote: SocketAddr,
+    path: Path,
 ) -> io::Result<Pipe> {
     let binding = match &stream {
         TlsStream::Client(it) => {
@@ -146,7 +166,7 @@ fn over_tls(
     let (binding, peer) =
         (binding.map_err(io::Error::other)?, key_among(stream.get_ref().1.peer_certificates())?);
     let (input, output) = tokio::io::split(stream);
-    Ok(Pipe { input: Box::new(input), output: Box::new(output), peer, remote, binding })
+    Ok(Pipe { input: Box::new(input), output: Box::new(output), peer, remote, path, binding })
 }
 
 fn key_among(shown: Option<&[CertificateDer<'_>]>) -> io::Result<PubKey> {

@@ -43,6 +43,7 @@ pub(super) fn label(op: &OverlayOp) -> &'static str {
         OverlayOp::Guard(_) => "guard",
         OverlayOp::Retire(_) => "retire",
         OverlayOp::Federate(_) => "federate",
+        OverlayOp::Waiting(_) => "waiting",
     }
 }
 
@@ -79,6 +80,7 @@ impl Session {
             | OverlayOp::BlocksMissing(_)
             | OverlayOp::Guard(_)
             | OverlayOp::Retire(_)
+            | OverlayOp::Waiting(_)
                 if !is_v1 =>
             {
                 reply.send(Err(needs_version_1()));
@@ -114,6 +116,10 @@ impl Session {
             OverlayOp::BlocksMissing(list) => {
                 reply.when(blocks::missing(context, overlay, list.ids))
             }
+            OverlayOp::Waiting(request) => reply.in_turn(async move {
+                let waiting = context.federation.waiting(overlay, request).await?;
+                Ok(Some(BrokerOverlayResult::Waiting(waiting)))
+            }),
             OverlayOp::ObjectPin(IdOnly { id }) => {
                 reply.in_turn(async move { done(context.store.pin(author, id).await) })
             }

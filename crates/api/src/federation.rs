@@ -37,6 +37,8 @@ pub struct PeerConfig {
     /// Bounds the addresses that no admin gave.
     pub allowed: Vec<Allowed>,
     pub upstream: Option<Peer>,
+    /// Brokers that any overlay may reach through these tunnels.
+    pub mesh_peers: Vec<Peer>,
     pub swarm_listen: Option<SocketAddr>,
     pub swarm_cache_bytes: u64,
     /// The first peers of the global overlay, if this broker takes part in it.
@@ -133,6 +135,19 @@ pub struct PeerStatus {
     /// Events that have yet to cross the link, in either direction.
     pub backlog: u64,
     pub problem: Option<String>,
+    /// Whether it is linked, or being dialled, through a gateway.
+    #[serde(default)]
+    pub mesh: bool,
+    /// Present while its only link crosses a radio.
+    #[serde(default)]
+    pub radio: Option<RadioLink>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct RadioLink {
+    pub bytes_per_second: u32,
+    pub bytes_per_hour: u32,
 }
 
 #[test]

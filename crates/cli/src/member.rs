@@ -6,6 +6,7 @@ mod exchange;
 mod federate;
 mod files;
 mod manifest;
+mod radio;
 mod repo;
 mod secrets;
 
@@ -13,6 +14,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
+use clap::builder::BoolishValueParser;
 use lofleet_apps::files::{Name, NameError};
 use lofleet_client::{Broker, Client, SyncError, Trust};
 use lofleet_wire::{Invitation, PubKey, text};
@@ -65,6 +67,9 @@ pub(crate) enum Command {
         /// Where to write it [default: the last part of NAME]
         #[arg(short, long, env = "LOFLEET_GET_OUTPUT", value_name = "PATH")]
         output: Option<PathBuf>,
+        /// Have the broker bring it over a radio link however large it is, and wait for it
+        #[arg(long, env = "LOFLEET_GET_OVER_RADIO", value_parser = BoolishValueParser::new())]
+        over_radio: bool,
     },
     /// List the files in a repository
     Ls { repo: String },
@@ -104,8 +109,9 @@ pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()>
         Command::Put { repo, path, name, expire } => {
             files::put(&find(&client, &repo).await?, &path, name, expire, global).await
         }
-        Command::Get { repo, name, output } => {
-            files::get(&find(&client, &repo).await?, &name, output.as_deref(), global).await
+        Command::Get { repo, name, output, over_radio } => {
+            let repository = find(&client, &repo).await?;
+            files::get(&repository, &name, output.as_deref(), over_radio, global).await
         }
         Command::Ls { repo } => files::ls(&find(&client, &repo).await?, global).await,
         Command::Sync { repo } => exchange::sync(&find(&client, &repo).await?, global).await,

@@ -67,6 +67,6 @@ pub use login::Broker;
 pub use login::admin_call;
 pub use members::Member;
 pub use repository::{Repository, Status};
-pub use sync::{Downloaded, Synced, Update, Watch};
+pub use sync::{Downloaded, Mesh, Synced, Update, WaitingFile, Watch};
 pub use trust::{NoCertificate, Trust};
 pub use writer::Writer;

@@ -8,6 +8,7 @@ mod federate;
 mod follow;
 mod guard;
 mod publish;
+mod radio;
 mod retry;
 mod session;
 mod watch;
@@ -15,6 +16,7 @@ mod watch;
 use futures::future::join_all;
 use lofleet_wire::Digest;
 
+pub use self::radio::{Mesh, WaitingFile};
 use self::retry::Retry;
 use self::session::Session;
 pub use self::watch::{Update, Watch};
@@ -40,6 +42,8 @@ pub struct Downloaded {
     pub bytes: u64,
     /// Blocks that neither the replica nor a broker has. Their files cannot be read.
     pub missing_blocks: u64,
+    /// Files that have yet to cross a radio link. Their blocks are not counted as missing.
+    pub waiting_files: u64,
 }
 
 #[derive(Default)]
@@ -48,6 +52,7 @@ struct Tally {
     sent: u64,
     downloaded: Downloaded,
     uploaded_blocks: u64,
+    mesh: Mesh,
 }
 
 impl Tally {
@@ -66,6 +71,10 @@ enum Job<'a> {
     /// Groups of trees, each of which fits one walk.
     Download(&'a [Vec<Digest>]),
     DownloadAll,
+    Mesh {
+        ids: &'a [Digest],
+        is_asking: bool,
+    },
 }
 
 impl Client {
@@ -155,7 +164,7 @@ impl Repository {
                 Ok(Tally { downloaded, .. }) => {
                     bytes += downloaded.bytes;
                     outcome = Ok(Downloaded { bytes, ..downloaded });
-                    if downloaded.missing_blocks == 0 {
+                    if downloaded.missing_blocks + downloaded.waiting_files == 0 {
                         break;
                     }
                 }
@@ -265,6 +274,10 @@ impl Repository {
             Job::Exchange => session.exchange().await.map(drop),
             Job::Download(groups) => session.download_groups(groups).await,
             Job::DownloadAll => session.download_history(false).await,
+            Job::Mesh { ids, is_asking } => {
+                session.tally.mesh = session.mesh(ids, is_asking).await?;
+                Ok(())
+            }
         }
     }
 }

@@ -43,10 +43,40 @@ pub mod frames {
             pub bytes: Bytes,
         }
 
+        /// Asks for part of a block, over a radio link.
+        #[derive(Copy)]
+        pub struct Range {
+            pub channel: u32,
+            pub request: u32,
+            pub block: Digest,
+            pub start: u32,
+            pub length: u32,
+            /// If not, the block comes only if it is a whole object that is small enough.
+            pub is_any_size: bool,
+        }
+
+        pub struct RangeReply {
+            pub request: u32,
+            pub answer: RangeAnswer,
+        }
+
+        pub struct Slice {
+            pub block_bytes: u32,
+            pub bytes: Bytes,
+        }
+
         /// Asks a broker where the sender has an account to host an overlay, as a member may.
         pub struct Host {
             pub overlay: Digest,
             pub seed: PrivKey,
+        }
+    }
+
+    choice! {
+        pub enum RangeAnswer {
+            0 => Slice(Slice),
+            1 => Large,
+            2 => Absent,
         }
     }
 }
@@ -70,6 +100,8 @@ choice! {
         /// Starts an exchange in the global overlay, and answers one.
         10 => Gossip(Vec<Record>),
         11 => GossipReply(Vec<Record>),
+        12 => Range(frames::Range),
+        13 => RangeReply(frames::RangeReply),
     }
 }
 
@@ -103,6 +135,12 @@ impl Frame {
         bytes.resize(total, 0);
         bytes[..4].copy_from_slice(&(total as u32 - 4).to_le_bytes());
         bytes
+    }
+
+    /// The same with no padding, for a radio link.
+    pub fn to_unpadded(&self) -> Vec<u8> {
+        let bytes = self.to_bytes();
+        [&(bytes.len() as u32).to_le_bytes()[..], &bytes].concat()
     }
 
     /// Takes what follows the length.

@@ -13,6 +13,7 @@ mod frame;
 mod global;
 mod log;
 mod membership;
+mod mesh;
 mod message;
 mod router;
 
@@ -21,7 +22,8 @@ pub use frame::{
 };
 pub use global::{Global, Record};
 pub use log::{EventId, Log, Page, Place, Refused, TopicState};
-pub use membership::{Membership, Remembered};
+pub use membership::{DialFailure, Membership, Remembered};
+pub use mesh::{Allowance, MAX_RANGE_BYTES, MIN_RANGE_BYTES, Path, range_bytes};
 pub use message::{Advert, Known, Message};
 pub use router::{LinkId, Output, Route, Router, Settings};
 

@@ -62,8 +62,13 @@ pub trait Log {
 
     async fn has_place(&mut self, topic: PubKey, cursor: Cursor) -> Result<bool, Self::Error>;
 
-    /// `None` if the cursor is no place in the log.
-    async fn read(&mut self, topic: PubKey, after: Cursor) -> Result<Option<Page>, Self::Error>;
+    /// At most `most_bytes` of events, or else one. `None` if the cursor is no place in the log.
+    async fn read(
+        &mut self,
+        topic: PubKey,
+        after: Cursor,
+        most_bytes: usize,
+    ) -> Result<Option<Page>, Self::Error>;
 
     /// Those of `ids` that the log does not have.
     async fn lacking(

@@ -1,4 +1,9 @@
 //! Which brokers of an overlay are known, and which to dial: the [`Membership`].
+//!
+//! A peer that has a tunnel is dialled through it only once it cannot be reached directly, and its
+//! direct addresses are tried for as long as that lasts.
+
+mod detour;
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -8,8 +13,9 @@ use lofleet_wire::{Digest, Peer, PeerAddress, PubKey, record};
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{Rng, RngExt};
 
-use crate::Advert;
+use self::detour::Detour;
 use crate::message::TOPIC_FILTER_BYTES;
+use crate::{Advert, Path};
 
 /// Beyond those that an admin named.
 const MAX_KNOWN: usize = 64;
@@ -30,6 +36,22 @@ record! {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum DialFailure {
+    Unreachable,
+    /// The peer answered, and would not have this overlay.
+    Declined,
+    /// Nothing left this site.
+    Local,
+}
+
+/// The peers that there are links to.
+#[derive(Default)]
+pub(crate) struct Linked {
+    pub(crate) directly: BTreeSet<PubKey>,
+    pub(crate) by_mesh: BTreeSet<PubKey>,
+}
+
 struct Entry {
     peer: Remembered,
     /// The addresses that an admin gave. Such a peer is always dialled, and never forgotten.
@@ -39,12 +61,19 @@ struct Entry {
     failures: u32,
     not_before: Duration,
     is_dialling: bool,
+    /// Whether the last direct dial did not reach it.
+    is_out_of_reach: bool,
+    /// Whether it has been linked and has a tunnel, which keeps it known with no address.
+    is_behind_tunnel: bool,
+    detour: Detour,
 }
 
 pub struct Membership {
     me: PubKey,
     overlay: Digest,
     known: BTreeMap<PubKey, Entry>,
+    /// The tunnels that lead to brokers, whichever overlays they have.
+    tunnels: Vec<Peer>,
     has_changed: bool,
 }
 
@@ -58,6 +87,9 @@ impl Entry {
             failures: 0,
             not_before: Duration::ZERO,
             is_dialling: false,
+            is_out_of_reach: false,
+            is_behind_tunnel: false,
+            detour: Detour::default(),
         }
     }
 
@@ -65,12 +97,30 @@ impl Entry {
         !self.named.is_empty() || !self.hinted.is_empty()
     }
 
-    fn addresses(&self) -> Vec<PeerAddress> {
+    fn is_remembered(&self) -> bool {
+        !self.peer.addresses.is_empty() || self.is_behind_tunnel
+    }
+
+    fn is_named_directly(&self) -> bool {
+        self.named.iter().any(|address| !address.is_mesh())
+    }
+
+    fn direct_addresses(&self) -> impl Iterator<Item = &PeerAddress> {
         let advertised = self.peer.addresses.iter().filter(|it| !self.hinted.contains(it));
-        match self.named.is_empty() {
-            true => self.hinted.iter().chain(advertised).cloned().collect(),
-            false => self.named.clone(),
-        }
+        let is_named = self.is_named_directly();
+        let others = self.hinted.iter().chain(advertised).filter(move |_| !is_named);
+        self.named.iter().chain(others).filter(|address| !address.is_mesh())
+    }
+
+    fn tunnels<'a>(&'a self, all: &'a [Peer]) -> impl Iterator<Item = &'a PeerAddress> {
+        let shared = all.iter().filter(|it| it.key == self.peer.key).map(|it| &it.address);
+        let named = self.named.iter().filter(|address| address.is_mesh());
+        named.chain(shared.filter(|address| !self.named.contains(address)))
+    }
+
+    /// Whether it is dialled however many neighbours there are.
+    fn is_kept(&self, tunnels: &[Peer]) -> bool {
+        !self.named.is_empty() || self.tunnels(tunnels).next().is_some()
     }
 
     fn shared_topics(&self, topics: &[PubKey]) -> usize {
@@ -83,7 +133,12 @@ impl Entry {
 
 impl Membership {
     pub(crate) fn new(me: PubKey, overlay: Digest) -> Self {
-        Self { me, overlay, known: BTreeMap::new(), has_changed: false }
+        Self { me, overlay, known: BTreeMap::new(), tunnels: Vec::new(), has_changed: false }
+    }
+
+    /// Says how these brokers can be reached, should the overlay have them as peers. It comes first.
+    pub fn set_tunnels(&mut self, tunnels: &[Peer]) {
+        self.tunnels = tunnels.to_vec();
     }
 
     /// Replaces the peers that an admin named.
@@ -105,13 +160,17 @@ impl Membership {
         for (key, entry) in self.known.iter_mut().filter(|(_, entry)| !entry.is_dialling) {
             if before.get(key) != Some(list(entry)) {
                 (entry.failures, entry.not_before) = (0, Duration::ZERO);
+                entry.detour.forgive();
             }
         }
-        self.known.retain(|_, entry| entry.is_given() || !entry.peer.addresses.is_empty());
+        self.known.retain(|_, entry| entry.is_given() || entry.is_remembered());
     }
 
     /// Takes a peer from storage or from the global overlay. A signed advert wins.
     pub fn remember(&mut self, peer: Remembered, rng: &mut impl Rng) {
+        if peer.addresses.is_empty() {
+            return self.keep_behind_tunnel(peer.key, rng);
+        }
         if let Some(entry) =
             self.entry(peer.key, rng).filter(|it| it.peer.advert.is_none() && it.peer != peer)
         {
@@ -123,12 +182,16 @@ impl Membership {
     /// What to store, if it has changed since the last call.
     pub fn poll_remembered(&mut self) -> Option<Vec<Remembered>> {
         let peers =
-            self.known.values().map(|entry| &entry.peer).filter(|it| !it.addresses.is_empty());
+            self.known.values().filter(|entry| entry.is_remembered()).map(|entry| &entry.peer);
         std::mem::take(&mut self.has_changed).then(|| peers.cloned().collect())
     }
 
     pub(crate) fn is_named(&self, peer: &PubKey) -> bool {
         self.known.get(peer).is_some_and(|entry| !entry.named.is_empty())
+    }
+
+    pub(crate) fn is_kept(&self, peer: &PubKey) -> bool {
+        self.known.get(peer).is_some_and(|entry| entry.is_kept(&self.tunnels))
     }
 
     pub(crate) fn shared_topics(&self, peer: &PubKey, topics: &[PubKey]) -> usize {
@@ -176,11 +239,57 @@ impl Membership {
         Some(self.known.entry(key).or_insert_with(|| Entry::new(key)))
     }
 
-    pub(crate) fn handle_linked(&mut self, peer: &PubKey) {
-        self.known.entry(*peer).and_modify(|entry| entry.is_dialling = false);
+    /// An idle radio link can die unnoticed by the side that dialled, so the other must know to dial.
+    fn keep_behind_tunnel(&mut self, key: PubKey, rng: &mut impl Rng) {
+        if self.tunnels.iter().any(|tunnel| tunnel.key == key)
+            && let Some(entry) = self.entry(key, rng).filter(|it| !it.is_behind_tunnel)
+        {
+            entry.is_behind_tunnel = true;
+            self.has_changed = true;
+        }
     }
 
-    /// A dial failed, or a link ended. After one that had lasted, the pauses start short again.
+    pub(crate) fn handle_linked(&mut self, peer: &PubKey, path: Path, rng: &mut impl Rng) {
+        self.keep_behind_tunnel(*peer, rng);
+        let Some(entry) = self.known.get_mut(peer) else { return };
+        if path.is_mesh() {
+            entry.detour.handle_linked();
+        } else {
+            (entry.is_dialling, entry.is_out_of_reach) = (false, false);
+            entry.detour.forgive();
+        }
+    }
+
+    pub(crate) fn handle_failed_dial(
+        &mut self,
+        peer: &PubKey,
+        is_mesh: bool,
+        failure: DialFailure,
+        now: Duration,
+        rng: &mut impl Rng,
+    ) {
+        let Some(entry) = self.known.get_mut(peer) else { return };
+        if is_mesh {
+            return entry.detour.handle_failure(failure, now, rng);
+        }
+        entry.is_out_of_reach = failure != DialFailure::Declined;
+        self.handle_lost(peer, false, now, rng);
+    }
+
+    pub(crate) fn handle_lost_mesh(
+        &mut self,
+        peer: &PubKey,
+        had_lasted: bool,
+        was_dialled: bool,
+        now: Duration,
+        rng: &mut impl Rng,
+    ) {
+        if let Some(entry) = self.known.get_mut(peer) {
+            entry.detour.handle_lost(had_lasted, was_dialled, now, rng);
+        }
+    }
+
+    /// A direct dial failed, or its link ended. After one that had lasted, the pauses start short again.
     pub(crate) fn handle_lost(
         &mut self,
         peer: &PubKey,
@@ -189,7 +298,7 @@ impl Membership {
         rng: &mut impl Rng,
     ) {
         let Some(entry) = self.known.get_mut(peer) else { return };
-        let most = if entry.named.is_empty() { MAX_PAUSE } else { MAX_PAUSE_FOR_NAMED };
+        let most = if entry.is_kept(&self.tunnels) { MAX_PAUSE_FOR_NAMED } else { MAX_PAUSE };
         entry.failures = if had_lasted { 0 } else { entry.failures.saturating_add(1) };
         let pause = (FIRST_PAUSE * (1 << entry.failures.min(16))).min(most);
         (entry.not_before, entry.is_dialling) =
@@ -200,7 +309,7 @@ impl Membership {
     /// it adds one at random, which is how the two sides of a partition find each other again.
     pub(crate) fn poll_dials(
         &mut self,
-        linked: &BTreeSet<PubKey>,
+        linked: &Linked,
         topics: &[PubKey],
         explores: bool,
         now: Duration,
@@ -208,60 +317,36 @@ impl Membership {
     ) -> Vec<(PubKey, Vec<PeerAddress>, bool)> {
         let dialling =
             self.known.values().filter(|it| it.is_dialling && it.not_before > now).count();
-        let free =
-            self.known.iter_mut().filter(|(key, it)| !linked.contains(key) && it.not_before <= now);
+        let free = self.known.iter_mut().filter(|(key, it)| {
+            !linked.directly.contains(key)
+                && it.not_before <= now
+                && it.direct_addresses().next().is_some()
+        });
         let (mut chosen, mut learned): (Vec<_>, Vec<_>) =
-            free.partition(|(_, it)| !it.named.is_empty());
+            free.partition(|(key, it)| it.is_kept(&self.tunnels) || linked.by_mesh.contains(key));
         learned.shuffle(rng);
         chosen.extend(learned.pop_if(|_| explores));
-        let room = WANTED_NEIGHBOURS.saturating_sub(linked.len() + dialling);
+        let room = WANTED_NEIGHBOURS.saturating_sub(linked.directly.len() + dialling);
         if room > 0 {
             learned.sort_by_cached_key(|(_, it)| (it.failures, Reverse(it.shared_topics(topics))));
             chosen.extend(learned.into_iter().take(room));
         }
         let dial = |(key, entry): (&PubKey, &mut Entry)| {
             (entry.not_before, entry.is_dialling) = (now + DIAL_DEADLINE, true);
-            (*key, entry.addresses(), !entry.named.is_empty())
+            (*key, entry.direct_addresses().cloned().collect(), entry.is_named_directly())
         };
-        chosen.into_iter().map(dial).collect()
+        let mut dials = Vec::from_iter(chosen.into_iter().map(dial));
+        for (key, entry) in &mut self.known {
+            let is_linked = linked.directly.contains(key) || linked.by_mesh.contains(key);
+            let is_cut_off = entry.is_out_of_reach || entry.direct_addresses().next().is_none();
+            let tunnels = Vec::from_iter(entry.tunnels(&self.tunnels).cloned());
+            if !is_linked && is_cut_off && !tunnels.is_empty() && entry.detour.poll_dial(now) {
+                dials.push((*key, tunnels, true));
+            }
+        }
+        dials
     }
 }
 
 #[cfg(test)]
-mod tests {
-    use lofleet_wire::{Bloom, Keypair};
-
-    use super::*;
-
-    #[test]
-    fn a_members_new_address_is_tried_before_that_of_an_old_advert() {
-        let (rng, overlay) = (&mut rand::rng(), Digest([1; 32]));
-        let (key, mut membership) =
-            (Keypair::generate(rng), Membership::new(PubKey([0; 32]), overlay));
-        let [old, new]: [PeerAddress; 2] = ["old", "new"].map(|host| host.parse().unwrap());
-        let advert = Advert::new(&key, &overlay, 1, std::slice::from_ref(&old), Bloom::default());
-        assert!(membership.handle_advert(&advert, rng));
-        membership.set_hinted(&[Peer { key: key.public(), address: new.clone() }]);
-        let dials = membership.poll_dials(&BTreeSet::new(), &[], false, Duration::ZERO, rng);
-        assert_eq!(dials, [(key.public(), vec![new, old], false)]);
-    }
-
-    #[test]
-    fn peers_with_the_same_topics_are_dialled_first_and_an_advert_holds_in_one_overlay() {
-        let (rng, overlay, topic) = (&mut rand::rng(), Digest([1; 32]), PubKey([2; 32]));
-        let (mut membership, mut alike) =
-            (Membership::new(PubKey([0; 32]), overlay), BTreeSet::new());
-        for number in 0..20 {
-            let (key, addresses) = (Keypair::generate(rng), ["localhost".parse().unwrap()]);
-            let carried = if number % 5 == 0 { topic.0 } else { [3; 32] };
-            let advert = |scope| {
-                Advert::new(&key, scope, 1, &addresses, Bloom::new(&[Digest(carried)], 100, 0.01))
-            };
-            assert!(!membership.handle_advert(&advert(&Digest([9; 32])), rng));
-            assert!(membership.handle_advert(&advert(&overlay), rng));
-            alike.extend((carried == topic.0).then(|| key.public()));
-        }
-        let dials = membership.poll_dials(&BTreeSet::new(), &[topic], false, Duration::ZERO, rng);
-        assert_eq!(BTreeSet::from_iter(dials.into_iter().map(|dial| dial.0)), alike);
-    }
-}
+mod tests;

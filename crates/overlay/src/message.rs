@@ -64,7 +64,8 @@ record! {
         pub serial: u32,
     }
 
-    /// What a subscriber with no cursor has already.
+    /// What a subscriber with no cursor has already. With an empty filter, it has nothing.
+    #[derive(Default)]
     pub struct Known {
         pub heads: Vec<Digest>,
         /// Of events' hashes.
@@ -99,10 +100,19 @@ record! {
         pub events: Vec<Raw<Event>>,
     }
 
+    /// It names subscriptions by their serials alone, since every event draws one.
     pub struct Ack {
-        pub stream: Stream,
+        pub serial: u32,
         /// If given, whether new events should cross this link whole, in both directions.
         pub is_eager: Option<bool>,
+        pub in_step: Option<InStep>,
+    }
+
+    /// Moves on the opposite subscription to a topic, whose subscriber has all of the sender's log
+    /// up to `after`. Otherwise its next link would offer it its own events.
+    pub struct InStep {
+        pub serial: u32,
+        pub after: Cursor,
     }
 }
 

@@ -4,34 +4,25 @@
 
 mod feed;
 mod intake;
+mod neighbours;
 mod topics;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::Duration;
 
-use lofleet_wire::{Bloom, Digest, Guard, Keypair, PeerAddress, PubKey};
+use lofleet_wire::{Digest, Guard, Keypair, PeerAddress, PubKey};
+use rand::SeedableRng;
 use rand::rngs::StdRng;
-use rand::seq::{IndexedRandom, SliceRandom};
-use rand::{RngExt, SeedableRng};
 
 use self::feed::Feed;
-use self::intake::Intake;
+use self::intake::{Asked, Intake};
 use self::topics::Topic;
-use crate::message::{TOPIC_FILTER_BYTES, Walk};
-use crate::{Advert, Log, Membership, Message, Place};
+use crate::message::Ack;
+use crate::{Advert, Log, Membership, Message, Path, Place};
 
-/// Beyond this many, a broker takes only the neighbours that an admin named.
-const MAX_NEIGHBOURS: usize = 32;
-/// Beyond this many, it drops one of those that it dialled unasked.
-const COMFORTABLE_NEIGHBOURS: usize = 6;
-const WALK_HOPS: u8 = 4;
-const ADVERTS_FOR_NEWCOMER: usize = 4;
-/// How often, on average, a broker sends its advert on a walk and tries one more peer.
-const ROUND: Duration = Duration::from_secs(60);
-/// A link that has lasted this long was no part of a run of failures.
-const STEADY_AFTER: Duration = Duration::from_secs(10);
 const SAVE_INTERVAL: Duration = Duration::from_secs(5);
 
+/// A later link has a greater one.
 pub type LinkId = u64;
 
 pub struct Settings {
@@ -49,7 +40,8 @@ pub struct Settings {
 #[allow(clippy::large_enum_variant)]
 pub enum Output {
     Send(LinkId, Message),
-    /// The caller answers with [`Router::handle_link`] or [`Router::handle_failed_dial`].
+    /// The caller answers with [`Router::handle_link`] or [`Router::handle_failed_dial`]. Either all
+    /// of the addresses are tunnels, or none is.
     Dial {
         peer: PubKey,
         addresses: Vec<PeerAddress>,
@@ -73,6 +65,7 @@ pub struct Route {
 
 struct Neighbour {
     peer: PubKey,
+    path: Path,
     since: Duration,
     is_dialled: bool,
     edges: BTreeMap<PubKey, Edge>,
@@ -98,6 +91,7 @@ struct Edge {
     theirs: BTreeSet<Digest>,
     feed: Option<Feed>,
     intake: Option<Intake>,
+    unsent_ack: Option<Ack>,
     /// After a refusal, when to subscribe again.
     not_before: Option<Duration>,
 }
@@ -109,8 +103,7 @@ pub struct Router {
     topics: BTreeMap<PubKey, Topic>,
     /// Topics whose adverts, subscriptions or feeds may need attention.
     stale: BTreeSet<PubKey>,
-    /// Events that have been asked for, and when another neighbour may be asked.
-    asked: BTreeMap<Digest, Duration>,
+    asked: BTreeMap<Digest, Asked>,
     /// Intakes that wait for events which their page only named.
     waiting: BTreeSet<(LinkId, PubKey)>,
     unsaved: BTreeMap<(PubKey, PubKey), Place>,
@@ -172,7 +165,10 @@ impl Router {
         let route = |(&link, neighbour): (_, &Neighbour)| {
             let backlog = |(key, edge): (_, &Edge)| {
                 let end = self.topics.get(key).map_or(0, |topic| topic.end.position);
-                let theirs = edge.intake.as_ref().map_or(0, Intake::backlog);
+                // A radio link takes long to tell how much there is.
+                let is_unknown = |it: &Intake| neighbour.path.is_radio() && !it.is_caught_up();
+                let theirs =
+                    edge.intake.as_ref().map_or(0, |it| it.backlog().max(is_unknown(it).into()));
                 theirs.saturating_add(edge.feed.as_ref().map_or(0, |it| it.backlog(end)))
             };
             Route {
@@ -190,62 +186,6 @@ impl Router {
             }
         };
         self.neighbours.iter().map(route).collect()
-    }
-
-    /// A peer has proved that it knows the overlay's secret.
-    pub async fn handle_link<L: Log>(
-        &mut self,
-        log: &mut L,
-        (link, peer): (LinkId, PubKey),
-        is_dialled: bool,
-        now: Duration,
-    ) -> Result<(), L::Error> {
-        self.now = now;
-        let is_welcome = self.membership.is_named(&peer) || self.neighbours.len() < MAX_NEIGHBOURS;
-        let has_many = self.neighbours.values().filter(|it| it.peer == peer).count() >= 4;
-        // Even a peer that is turned away learns of others.
-        let others = self.membership.sample(ADVERTS_FOR_NEWCOMER, &mut self.rng);
-        others
-            .into_iter()
-            .for_each(|advert| self.send(link, Message::Peer(Walk { advert, hops_left: 0 })));
-        if !is_welcome || has_many {
-            self.membership.handle_lost(&peer, false, now, &mut self.rng);
-            self.outputs.push_back(Output::Close(link, "this broker has enough neighbours"));
-            return Ok(());
-        }
-        self.membership.handle_linked(&peer);
-        let (edges, retirements, unguarded, guard_at) = Default::default();
-        self.neighbours.insert(
-            link,
-            Neighbour {
-                peer,
-                since: now,
-                is_dialled,
-                edges,
-                retirements,
-                unguarded,
-                guard_at,
-                walks_left: 256,
-            },
-        );
-        self.advertise(link);
-        self.stale.extend(self.topics.keys());
-        self.settle(log).await
-    }
-
-    pub fn handle_failed_dial(&mut self, peer: &PubKey, now: Duration) {
-        self.membership.handle_lost(peer, false, now, &mut self.rng);
-    }
-
-    /// What follows from it happens at the next tick.
-    pub fn handle_lost_link(&mut self, link: LinkId, now: Duration) {
-        let Some(neighbour) = self.neighbours.remove(&link) else { return };
-        let had_lasted = now >= neighbour.since + STEADY_AFTER;
-        self.membership.handle_lost(&neighbour.peer, had_lasted, now, &mut self.rng);
-        self.waiting.retain(|(of, _)| *of != link);
-        self.stale.extend(neighbour.edges.keys());
-        // Some of these may have been asked of that link.
-        self.asked.clear();
     }
 
     pub async fn handle_message<L: Log>(
@@ -278,7 +218,7 @@ impl Router {
     ) -> Result<(), L::Error> {
         self.now = now;
         self.keep_neighbours();
-        self.asked.retain(|_, until| *until > now);
+        self.asked.retain(|_, asked| asked.until > now);
         for (link, topic) in self.waiting.clone() {
             self.pursue(log, link, topic).await?;
         }
@@ -298,71 +238,8 @@ impl Router {
         Ok(())
     }
 
-    fn keep_neighbours(&mut self) {
-        let is_round = self.now >= self.next_round;
-        if is_round {
-            self.next_round = self.now + ROUND.mul_f64(self.rng.random_range(0.5..1.5));
-            self.neighbours.values_mut().for_each(|neighbour| neighbour.walks_left = 256);
-            if let Some(&link) =
-                Vec::from_iter(self.neighbours.keys().copied()).choose(&mut self.rng)
-            {
-                self.advertise(link);
-            }
-        }
-        let (topics, linked) =
-            (self.carried(), self.neighbours.values().map(|it| it.peer).collect());
-        if self.settings.dials {
-            let dials =
-                self.membership.poll_dials(&linked, &topics, is_round, self.now, &mut self.rng);
-            let dial = |(peer, addresses, is_named)| Output::Dial { peer, addresses, is_named };
-            self.outputs.extend(dials.into_iter().map(dial));
-        }
-        if is_round && self.neighbours.len() > COMFORTABLE_NEIGHBOURS {
-            let chosen = self
-                .neighbours
-                .iter()
-                .filter(|(_, it)| it.is_dialled && !self.membership.is_named(&it.peer));
-            let mut chosen = Vec::from_iter(chosen.map(|(&link, it)| (link, it.peer)));
-            chosen.shuffle(&mut self.rng);
-            if let Some(&(link, _)) =
-                chosen.iter().min_by_key(|it| self.membership.shared_topics(&it.1, &topics))
-            {
-                self.close(link, "another neighbour has taken its place");
-            }
-        }
-    }
-
-    fn advertise(&mut self, link: LinkId) {
-        let Settings { key, overlay, addresses, .. } = &self.settings;
-        let ids = Vec::from_iter(self.carried().into_iter().map(|topic| Digest(topic.0)));
-        // The design's filter: 1,024 bits and seven hashes.
-        let topics = Bloom::new(&ids, 106, 0.01);
-        debug_assert!(topics.bits.len() <= TOPIC_FILTER_BYTES);
-        if self.advert.as_ref().is_none_or(|known| known.topics != topics) && !addresses.is_empty()
-        {
-            let version =
-                self.advert.as_ref().map_or(0, |known| known.version + 1).max(self.now.as_secs());
-            self.advert = Some(Advert::new(key, overlay, version, addresses, topics));
-        }
-        if let Some(advert) = self.advert.clone() {
-            self.send(link, Message::Peer(Walk { advert, hops_left: WALK_HOPS }));
-        }
-    }
-
-    fn handle_walk(&mut self, link: LinkId, Walk { advert, hops_left }: Walk) {
-        let Some(from) = self.neighbours.get_mut(&link).filter(|it| it.walks_left > 0) else {
-            return;
-        };
-        from.walks_left -= 1;
-        if !self.membership.handle_advert(&advert, &mut self.rng) {
-            return self.close(link, "it sent a forged advert");
-        }
-        let onward =
-            self.neighbours.iter().filter(|(to, it)| **to != link && it.peer != advert.key);
-        let next = Vec::from_iter(onward.map(|(&to, _)| to)).choose(&mut self.rng).copied();
-        if let (Some(next), Some(hops_left)) = (next, hops_left.min(WALK_HOPS).checked_sub(1)) {
-            self.send(next, Message::Peer(Walk { advert, hops_left }));
-        }
+    fn is_radio(&self, link: LinkId) -> bool {
+        self.neighbours.get(&link).is_some_and(|neighbour| neighbour.path.is_radio())
     }
 
     fn send(&mut self, link: LinkId, message: Message) {

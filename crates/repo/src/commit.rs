@@ -134,11 +134,12 @@ impl CommitDraft {
         };
         let sig = author.key.sign(&content.to_bytes());
         let object = build(key, Commit { sig, content: content.clone() });
-        let need = |it: &Attachment| Need { id: it.root.id, expiry: it.expiry };
+        let need = |it: &Attachment| Need { id: it.root.id, expiry: it.expiry, is_body: false };
         let mut needs: Vec<_> = self.refs.iter().map(need).collect();
         let mut blocks: Vec<_> = object.blocks.into_iter().rev().collect();
         let body_block = body.blocks.pop_if(|_| is_inline);
-        needs.extend((!is_inline).then_some(Need { id: body.root.id, expiry: self.expiry }));
+        let body_need = Need { id: body.root.id, expiry: self.expiry, is_body: true };
+        needs.extend((!is_inline).then_some(body_need));
         blocks.extend(body_block.iter().cloned().chain(object.dep_list));
         needs.sort_unstable_by_key(|need| need.id);
         needs.dedup();

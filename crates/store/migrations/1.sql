@@ -211,9 +211,26 @@ CREATE TABLE wants (
     expiry BIGINT NOT NULL,
     failures BIGINT NOT NULL,
     due BIGINT NOT NULL,
+    -- For radio links: 0 crosses if it is small, 1 is a body, 2 was asked for and 3 is too large.
+    demand BIGINT NOT NULL,
+    radio_failures BIGINT NOT NULL,
+    radio_due BIGINT NOT NULL,
+    radio_bytes BIGINT NOT NULL,
     PRIMARY KEY (overlay, block, topic)
 ) WITHOUT ROWID;
 CREATE INDEX wants_by_due ON wants (overlay, due);
+CREATE INDEX wants_by_demand ON wants (overlay, demand, block);
+
+-- The starts of blocks that are crossing radio links, each below a wanted root.
+CREATE TABLE ranges (
+    overlay BIGINT NOT NULL,
+    block BLOB NOT NULL,
+    start BIGINT NOT NULL,
+    root BLOB NOT NULL,
+    saved BIGINT NOT NULL,
+    bytes BLOB NOT NULL,
+    PRIMARY KEY (overlay, block, start)
+);
 
 -- The state of each replica's links, as JSON.
 CREATE TABLE reports (replica BIGINT PRIMARY KEY, expires BIGINT NOT NULL, report TEXT NOT NULL);

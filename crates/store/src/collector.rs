@@ -66,6 +66,7 @@ async fn round(lease: &Lease) -> Result<(), Failure> {
         repeat!(expire::aged),
         repeat!(expire::orphans),
         repeat!(expire::events),
+        repeat!(expire::ranges),
         repeat!(expire::leftovers),
         repeat!(condemn),
         repeat!(compact::step),

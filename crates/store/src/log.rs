@@ -10,7 +10,7 @@ use crate::{Author, Failure, ReadError, Store, Topic, WriteError};
 
 const MAX_PAGE_EVENTS: u64 = 256;
 /// A page holds at most this, or else one event.
-const MAX_PAGE_BYTES: i64 = 512 * 1024;
+const MAX_PAGE_BYTES: usize = 512 * 1024;
 
 pub(crate) const HEADS: &str = "SELECT id, position, chain FROM topics WHERE id IN {list}";
 
@@ -69,8 +69,18 @@ impl Store {
 
     /// Each event is checked against the running hash.
     pub async fn read_log(&self, topic: Topic, from: Cursor) -> Result<Page, ReadError> {
+        self.read_log_within(topic, from, MAX_PAGE_BYTES).await
+    }
+
+    /// The same, with at most `most_bytes` of events or else one.
+    pub async fn read_log_within(
+        &self,
+        topic: Topic,
+        from: Cursor,
+        most_bytes: usize,
+    ) -> Result<Page, ReadError> {
         let last = from.position.saturating_add(MAX_PAGE_EVENTS);
-        let select = query!(PAGE, topic.id, from.position, last, MAX_PAGE_BYTES);
+        let select = query!(PAGE, topic.id, from.position, last, most_bytes.min(MAX_PAGE_BYTES));
         let rows = self.0.sql.all::<(u64, [u8; 32], i64, Bytes)>(select).await?;
         let mut rows = rows
             .into_iter()

@@ -17,11 +17,11 @@ use crate::{Failure, Overlay, Store, notices, trees};
 pub const CLAIM: Duration = Duration::from_secs(10);
 const MAX_PAUSE: Duration = Duration::from_secs(600);
 /// After this many failures in a row, nothing waits for an object any longer.
-const HOPELESS_AFTER: i64 = 5;
+pub(crate) const HOPELESS_AFTER: i64 = 5;
 /// How long the other replicas have to find a block that a client asked for.
 const ASKED_FOR: Duration = Duration::from_secs(20);
 /// Stands for the topic of a block that only a client asked for.
-const NO_TOPIC: PubKey = PubKey([0; 32]);
+pub(crate) const NO_TOPIC: PubKey = PubKey([0; 32]);
 
 pub(crate) const INSERT: &str = "INSERT INTO wants {rows} ON CONFLICT DO NOTHING";
 
@@ -101,7 +101,7 @@ impl Store {
         transaction.commit().await
     }
 
-    /// Whether any object that an event needs may still arrive soon.
+    /// Whether a fast link may still bring soon any object that an event needs.
     pub async fn is_fetching(&self, overlay: Overlay) -> Result<bool, Failure> {
         let select = "SELECT failures FROM wants WHERE overlay = $1 AND failures < $2 LIMIT 1";
         Ok(self.0.sql.first::<i64>(query!(select, overlay.id, HOPELESS_AFTER)).await?.is_some())
@@ -118,7 +118,7 @@ impl Store {
     /// Has the other replicas look for a block.
     pub async fn ask_for(&self, overlay: Overlay, block: Digest) -> Result<(), Failure> {
         let (mut transaction, until) = (self.0.sql.begin().await?, self.0.clock.after(ASKED_FOR));
-        let insert = "INSERT INTO wants VALUES ($1, $2, $3, $4, $5, 0, 0) \
+        let insert = "INSERT INTO wants VALUES ($1, $2, $3, $4, $5, 0, 0, 0, 0, 0, 0) \
                       ON CONFLICT (overlay, block, topic) DO UPDATE SET expiry = $5";
         transaction
             .run(query!(insert, overlay.id, block, NO_TOPIC, self.as_asker(), until))
@@ -147,7 +147,7 @@ impl Store {
     }
 
     /// Whatever changes several of an overlay's wants holds its lock, so no two deadlock.
-    async fn lock_wants(&self, overlay: Overlay) -> Result<Connection, Failure> {
+    pub(crate) async fn lock_wants(&self, overlay: Overlay) -> Result<Connection, Failure> {
         let mut transaction = self.0.sql.begin().await?;
         Ledger::lock_overlay(&mut transaction, overlay).await.map(|_| transaction)
     }

@@ -59,6 +59,8 @@ record! {
         pub id: Digest,
         /// The object's expiry. From then on the event is accepted without it.
         pub expiry: Option<Timestamp>,
+        /// Whether it is the commit's body, which crosses a radio link whatever its size.
+        pub is_body: bool,
     }
 
     /// A place in one community's log of a topic: a count of events and a running hash of them.

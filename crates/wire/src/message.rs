@@ -5,7 +5,7 @@ use bytes::Bytes;
 use crate::{
     AccountOp, Block, Bloom, BrokerRequest, BrokerResponse, Cursor, Delivery, Digest, Empty, Event,
     Federate, Guards, Peer, PeerAdvert, PubKey, Raw, ResultCode, SymKey, Timestamp, TopicAdvert,
-    choice, versioned,
+    Waiting, WaitingReq, choice, versioned,
 };
 
 choice! {
@@ -56,6 +56,8 @@ choice! {
         20 => Retire(Guards),
         /// Version 1: asks the broker to share the overlay with other brokers, or takes that back.
         21 => Federate(Federate),
+        /// Version 1: answered with those of the objects that have yet to cross a radio link.
+        22 => Waiting(WaitingReq),
     }
 
     pub enum BrokerOverlayResult {
@@ -70,6 +72,8 @@ choice! {
         5 => Ids(Vec<Digest>),
         /// Version 1: answers a join or a `Federate`, if the overlay is shared with other brokers.
         6 => Peers(Vec<Peer>),
+        /// Version 1.
+        7 => Waiting(Waiting),
     }
 }
 

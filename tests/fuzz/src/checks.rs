@@ -9,6 +9,7 @@ use std::fmt::Debug;
 use std::sync::LazyLock;
 use std::time::{Duration, UNIX_EPOCH};
 
+use lofleet_api::gateway::tunnel::{Notice, Request};
 use lofleet_overlay::{Message, Remembered};
 use lofleet_repo::{
     Attachment, BranchKeys, CommitDraft, Envelope, Fact, FileReader, Government, Link, OpenedEvent,
@@ -71,6 +72,9 @@ pub const MESSAGES: &[Decoder] = &[
     strict!(Remembered),
     strict!(Federate),
     strict!(OverlayToken),
+    strict!(Request),
+    strict!(Notice, federation::use_notice),
+    strict!(Waiting, |waiting| _ = waiting.pace.map(|pace| pace.estimate(u64::MAX))),
 ];
 
 pub const OBJECTS: &[Decoder] = &[

@@ -2,8 +2,11 @@
 
 use std::time::Duration;
 
+use lofleet_api::gateway::tunnel::{Notice, RadioSpeed, Request, Speed};
+use lofleet_overlay::frames::RangeAnswer;
 use lofleet_overlay::{
-    Advert, EventId, Frame, Global, Known, Message, Remembered, Search, SwarmAddress, frames,
+    Advert, Allowance, EventId, Frame, Global, Known, Message, Remembered, Search, SwarmAddress,
+    frames, range_bytes,
 };
 use lofleet_wire::*;
 
@@ -12,7 +15,8 @@ use super::seeds::Seeds;
 
 const NOW: Duration = Duration::from_secs(1_000_000);
 const TOKEN: OverlayToken = OverlayToken { id: REF.id, secret: REF.key };
-const ADDRESSES: [&str; 4] = [" Example.ORG ", "TLS://10.0.0.1:9/", "quic://[200::1]:9", "::1"];
+const ADDRESSES: [&str; 5] =
+    ["mesh://roof:9", " Example.ORG ", "TLS://10.0.0.1:9/", "quic://[200::1]:9", "::1"];
 
 /// Any input may be a frame with padding. The valid ones are those that have none.
 pub(crate) fn frame(input: &[u8]) -> bool {
@@ -44,9 +48,25 @@ pub(crate) fn token(text: &str) -> bool {
     true
 }
 
+/// Anyone may claim any speed.
+pub(crate) fn use_notice(notice: Notice) {
+    let Notice::Open(Speed { radio: Some(speed) }) = notice else { return };
+    let pace =
+        Pace { bytes_per_second: speed.bytes_per_second, bytes_per_hour: speed.bytes_per_hour };
+    let (mut allowance, bytes) = (Allowance::default(), range_bytes(pace));
+    allowance.spend(bytes, pace, NOW);
+    assert!(allowance.wait_for(bytes, pace, NOW) <= pace.allowance_for(2 * u64::from(bytes)));
+}
+
+pub(crate) fn waiting() -> Waiting {
+    let pace = Some(Pace { bytes_per_second: 450, bytes_per_hour: 160_000 });
+    let objects = vec![WaitingObject { id: REF.id, is_queued: true, received_bytes: 9 }];
+    Waiting { pace, is_catching_up: true, objects }
+}
+
 pub(crate) fn peers() -> Vec<Peer> {
     let peer = |text: &str| Peer { key: REPO.id, address: text.parse().expect("an address") };
-    ADDRESSES.map(peer).into()
+    ADDRESSES.map(peer).into_iter().filter(|peer| peer.address.is_shareable()).collect()
 }
 
 pub(crate) fn federate() -> Federate {
@@ -79,7 +99,7 @@ fn messages(event: Raw<Event>) -> [Message; 9] {
         fields![5u8, stream, after, 9u64, vec![fields![0u8, event], fields![1u8, id]]],
         fields![6u8, stream, vec![id.hash]],
         fields![7u8, stream, vec![event]],
-        fields![8u8, stream, Some(true)],
+        fields![8u8, 1u32, Some(true), Some(fields![2u32, after])],
     ];
     laid_out.map(|bytes| Message::from_bytes(bytes.0).expect("a message"))
 }
@@ -100,7 +120,25 @@ pub(crate) fn add_seeds(seeds: &mut Seeds, event: Raw<Event>) {
         Frame::Host(frames::Host { overlay: TOKEN.id, seed: KEY.seed() }),
         Frame::Gossip(vec![advert()]),
         Frame::GossipReply(vec![advert()]),
+        Frame::Range(frames::Range {
+            channel,
+            request,
+            block: REF.id,
+            start: 1,
+            length: 256,
+            is_any_size: true,
+        }),
     ];
+    let slice = RangeAnswer::Slice(frames::Slice { block_bytes: 9, bytes: "data".into() });
+    let answers = [slice, RangeAnswer::Large, RangeAnswer::Absent];
+    seeds.add(
+        "Frame",
+        answers.map(|answer| Frame::RangeReply(frames::RangeReply { request, answer })),
+    );
+    let radio = Some(RadioSpeed { bytes_per_second: 450, bytes_per_hour: 160_000 });
+    seeds.add("Notice", [Notice::Open(Speed { radio }), Notice::Refused("why".into())]);
+    seeds.add("Request", [Request { broker: REPO.id }]);
+    seeds.add("Waiting", [waiting()]);
     seeds.add("Frame", frames);
     seeds.add("Message", messages);
     let (key, addresses) = (KEY.public(), advert().addresses);

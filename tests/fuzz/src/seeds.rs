@@ -165,6 +165,7 @@ fn requests(seeds: &mut Seeds) {
         OverlayOp::Follow(Follow { topic, after: Cursor::START }),
         OverlayOp::BlocksMissing(IdList { ids: vec![id] }),
         OverlayOp::Federate(federation::federate()),
+        OverlayOp::Waiting(WaitingReq { ids: vec![id], is_asking: true }),
     ];
     seeds.add("BrokerMessage", ops.map(|op| BrokerMessage::overlay_request(ID, 1, op)));
     seeds.add("Bloom", [Bloom::default(), sync().known_commits]);
@@ -179,6 +180,7 @@ fn answers(seeds: &mut Seeds) {
         BrokerOverlayResult::Cursor(Cursor::START),
         BrokerOverlayResult::Ids(vec![ID]),
         BrokerOverlayResult::Peers(federation::peers()),
+        BrokerOverlayResult::Waiting(federation::waiting()),
     ];
     let responses = results.map(|result| {
         let content = Some(result);

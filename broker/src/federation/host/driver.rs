@@ -3,20 +3,21 @@
 //! When the store fails, all channels are closed and a new router starts. Its peers then resume from
 //! their saved places, so nothing is lost.
 
-use std::collections::BTreeMap;
+mod publish;
+
+use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use lofleet_api::PeerStatus;
-use lofleet_overlay::{Frame, LinkId, Output, Remembered, Route, Router, Settings, frames};
+use lofleet_overlay::{Frame, LinkId, Output, Remembered, Router, Settings, frames};
 use lofleet_wire::{Peer, PubKey, Wire, versioned};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::{Host, Input, Neighbour};
+use super::{Host, Input};
 use crate::federation::Federation;
 use crate::federation::dial::{Problem, Target};
 use crate::federation::link::Channel;
@@ -48,8 +49,10 @@ struct Driver {
     named: Vec<Peer>,
     channels: BTreeMap<LinkId, Channel>,
     dials: JoinSet<Dialled>,
-    /// The latest for each peer, with the address that was tried.
-    problems: BTreeMap<PubKey, (Problem, Option<String>, Instant)>,
+    /// The peers that are being dialled through the gateway.
+    mesh_dials: BTreeSet<PubKey>,
+    /// The latest for each peer, direct and then through the mesh, with the address that was tried.
+    problems: BTreeMap<(PubKey, bool), (Problem, Option<String>, Instant)>,
     next_poll: Instant,
     next_save: Instant,
 }
@@ -80,14 +83,17 @@ impl Driver {
         let (key, addresses) = (federation.key.clone(), federation.config.addresses.clone());
         let overlay = host.overlay.name;
         let settings = Settings { key, overlay, addresses, wants_all: false, dials: false };
+        let mut router = Router::new(settings, rand::random());
+        router.membership.set_tunnels(&federation.config.mesh_peers);
         Self {
             federation: federation.clone(),
             host: host.clone(),
-            router: Router::new(settings, rand::random()),
+            router,
             log: StoreLog { federation: federation.clone(), host: host.clone() },
             named: Vec::new(),
             channels: BTreeMap::new(),
             dials: JoinSet::new(),
+            mesh_dials: BTreeSet::new(),
             problems: BTreeMap::new(),
             next_poll: Instant::now(),
             next_save: Instant::now(),
@@ -160,7 +166,9 @@ impl Driver {
         }
         if now >= self.next_save {
             self.next_save = now + SAVE_INTERVAL;
-            self.problems.retain(|_, (.., since)| now - *since < PROBLEM_LIFETIME);
+            // The next dial through the mesh may be hours away.
+            self.problems
+                .retain(|(_, is_mesh), (.., since)| *is_mesh || now - *since < PROBLEM_LIFETIME);
             self.publish();
             if let Some(peers) = self.router.membership.poll_remembered() {
                 let saved = SavedPeers { peers }.to_bytes();
@@ -194,14 +202,17 @@ impl Driver {
 
     async fn handle_linked(&mut self, channel: Channel) -> Outcome<()> {
         let (id, peer, is_ours) = (channel.id, channel.link.peer, channel.is_ours);
-        let was_alone = self.channels.is_empty();
+        let (path, was_alone) = (channel.link.path, self.channels.is_empty());
         self.channels.insert(id, channel);
         if was_alone {
             self.router.handle_change(&mut self.log, None).await?;
         }
-        self.router.handle_link(&mut self.log, (id, peer), is_ours, self.federation.now()).await?;
-        // When both dial at once, the one with the greater key gives way.
-        let of_peer = || self.channels.values().filter(|it| it.link.peer == peer);
+        self.router
+            .handle_link(&mut self.log, (id, peer), path, is_ours, self.federation.now())
+            .await?;
+        // When both dial at once, the one with the greater key gives way. The router sees to the mesh.
+        let is_direct_to_peer = |it: &&Channel| it.link.peer == peer && !it.link.path.is_mesh();
+        let of_peer = || self.channels.values().filter(is_direct_to_peer);
         if self.federation.key.public() > peer
             && of_peer().any(|it| !it.is_ours)
             && let Some(ours) = of_peer().find(|it| it.is_ours).map(|it| it.id)
@@ -209,20 +220,34 @@ impl Driver {
             self.router.handle_lost_link(ours, self.federation.now());
             self.forget(ours, "both sides dialled");
         }
-        self.problems.remove(&peer);
+        self.problems.retain(|&(key, is_mesh), _| key != peer || (path.is_mesh() && !is_mesh));
         self.publish();
         if let Err(failure) = self.federation.store.retry_wants(self.host.overlay).await {
             tracing::warn!(%failure, "cannot hasten what is still to be fetched");
         }
-        self.host.wanted.notify_one();
+        self.host.wake_fetchers();
         Ok(())
     }
 
     fn handle_dialled(&mut self, (target, outcome): Dialled) {
+        let is_mesh = target.is_mesh();
+        if is_mesh {
+            self.mesh_dials.remove(&target.peer);
+        }
         if let Err(problem) = outcome {
             tracing::debug!(peer = %target.peer, overlay = %self.host.overlay.name, "not linked: {problem}");
-            self.router.handle_failed_dial(&target.peer, self.federation.now());
-            self.note(target.peer, problem, target.addresses.first().map(ToString::to_string));
+            self.router.handle_failed_dial(
+                &target.peer,
+                is_mesh,
+                problem.failure(),
+                self.federation.now(),
+            );
+            self.note(
+                target.peer,
+                is_mesh,
+                problem,
+                target.addresses.first().map(ToString::to_string),
+            );
             self.publish();
         }
     }
@@ -239,6 +264,7 @@ impl Driver {
                 Output::Dial { peer, addresses, is_named } => {
                     let (federation, host) = (self.federation.clone(), self.host.clone());
                     let target = Target { peer, addresses, is_named };
+                    self.mesh_dials.extend(target.is_mesh().then_some(peer));
                     self.dials.spawn(async move {
                         (target.clone(), dial(federation, host, target).await)
                     });
@@ -251,51 +277,19 @@ impl Driver {
         let Some(channel) = self.channels.remove(&id) else { return };
         channel.close();
         if self.channels.values().all(|other| other.link.peer != channel.link.peer) {
-            self.note(channel.link.peer, Problem::Ended(why), None);
+            self.note(channel.link.peer, channel.link.path.is_mesh(), Problem::Ended(why), None);
         }
         self.publish();
     }
 
-    fn note(&mut self, peer: PubKey, problem: Problem, address: Option<String>) {
+    fn note(&mut self, peer: PubKey, is_mesh: bool, problem: Problem, address: Option<String>) {
         let is_named = self.named.iter().any(|named| named.key == peer);
-        if is_named || self.problems.len() < MAX_PROBLEMS || self.problems.contains_key(&peer) {
-            self.problems.insert(peer, (problem, address, Instant::now()));
+        if is_named
+            || self.problems.len() < MAX_PROBLEMS
+            || self.problems.contains_key(&(peer, is_mesh))
+        {
+            self.problems.insert((peer, is_mesh), (problem, address, Instant::now()));
         }
-    }
-
-    /// Tells searches, the swarm and admins who the neighbours are.
-    fn publish(&self) {
-        let (mut status, mut neighbours) = (BTreeMap::new(), Vec::new());
-        let unlinked =
-            |key, address| PeerStatus { key, address, linked: false, backlog: 0, problem: None };
-        for Peer { key, address } in &self.named {
-            status.entry(*key).or_insert(unlinked(*key, Some(address.to_string())));
-        }
-        status.remove(&self.federation.key.public());
-        for (&key, (problem, address, _)) in &self.problems {
-            let row = status.entry(key).or_insert(unlinked(key, address.clone()));
-            row.problem = Some(problem.to_string());
-        }
-        for Route { link, peer, topics, backlog, is_refused } in self.router.routes() {
-            let Some(channel) = self.channels.get(&link).cloned() else { continue };
-            let row = status.entry(peer).or_insert(unlinked(peer, None));
-            row.address.get_or_insert_with(|| channel.link.remote.to_string());
-            (row.linked, row.backlog) = (true, backlog);
-            row.problem =
-                is_refused.then(|| "a quota or the disk here has no room for its events".into());
-            neighbours.insert(0, Neighbour { channel, topics });
-        }
-        if let Some(swarm) = &self.federation.swarm {
-            let nodes = neighbours.iter().filter_map(|Neighbour { channel, .. }| {
-                let (key, address) = channel.link.swarm()?;
-                let is_named = self.named.iter().any(|named| named.key == channel.link.peer);
-                let may_dial = is_named || self.federation.allows(address.ip());
-                Some(lofleet_swarm::Peer { key, address: may_dial.then_some(address) })
-            });
-            swarm.set_peers(self.host.scope, nodes.collect());
-        }
-        *self.host.status.lock() = status.into_values().collect();
-        *self.host.neighbours.lock() = Arc::new(neighbours);
     }
 }
 
@@ -307,6 +301,12 @@ impl Drop for Driver {
 }
 
 async fn dial(federation: Arc<Federation>, host: Arc<Host>, target: Target) -> Result<(), Problem> {
+    if target.is_mesh() {
+        let elsewhere = federation.peers_elsewhere(&host).await.unwrap_or_default();
+        if elsewhere.iter().any(|peer| peer.key == target.peer && peer.linked) {
+            return Err(Problem::LinkedElsewhere);
+        }
+    }
     let link = federation.link_to(target).await?;
     if federation.config.upstream.as_ref().is_some_and(|upstream| upstream.key == link.peer) {
         let (overlay, seed) = (host.overlay.name, host.hosting.borrow().seed);

@@ -24,6 +24,8 @@ const MAX_STRANGER_FRAMES: usize = 8192;
 /// Reading stops while routers have this much of the link's messages before them.
 const UNHANDLED_BYTES: usize = 8 * 1024 * 1024;
 
+const DISAGREEMENT: &str = "the two sides disagree on whether it crosses a radio";
+
 pub(super) type Ended<T> = Result<T, &'static str>;
 
 pub(super) async fn run(
@@ -33,19 +35,22 @@ pub(super) async fn run(
 ) -> Ended<Infallible> {
     let (mut input, unhandled) = (BufReader::new(input), Arc::new(Semaphore::new(UNHANDLED_BYTES)));
     let (mut gossiper, mut frames_as_stranger) = (Gossiper::default(), 0);
+    // The gateway ends a radio link that has died.
+    let is_radio = link.path.is_radio();
+    let silence = if is_radio { Duration::MAX } else { SILENCE_DEADLINE };
     loop {
         let is_proved = link.state.lock().is_proved;
         frames_as_stranger += usize::from(!is_proved);
         let most = if is_proved { MAX_FRAME_BYTES } else { MAX_STRANGER_FRAME_BYTES };
         let mut length = [0; 4];
-        fill(&mut input, &mut length, || ()).await?;
+        fill(&mut input, &mut length, silence, || ()).await?;
         let length = u32::from_le_bytes(length);
         if length as usize > most || frames_as_stranger > MAX_STRANGER_FRAMES {
             return Err("the peer sent too much");
         }
         let mut bytes = vec![0; length as usize];
         let is_long = length as usize > LEAST_FRAME_BYTES;
-        fill(&mut input, &mut bytes, || {
+        fill(&mut input, &mut bytes, silence, || {
             if is_long {
                 link.requests.handle_progress()
             }
@@ -59,6 +64,10 @@ pub(super) async fn run(
                     channel.host.tell(Input::Message(channel.id, Box::new(message), room));
                 }
             }
+            Frame::Range(range) if is_radio => link.handle_range(federation, range),
+            Frame::RangeReply(reply) if is_radio => link.ranges.handle_reply(reply),
+            Frame::Range(_) | Frame::RangeReply(_) => return Err(DISAGREEMENT),
+            Frame::Get(_) | Frame::Gossip(_) if is_radio => return Err(DISAGREEMENT),
             Frame::Ping => {}
             Frame::Open(open) => handle_open(federation, link, open)?,
             Frame::Accept(accept) => handle_accept(federation, link, accept)?,
@@ -68,7 +77,7 @@ pub(super) async fn run(
             Frame::Absent(request) => link.requests.handle_absent(request),
             Frame::Swarm(address) => {
                 let mut state = link.state.lock();
-                if state.is_proved && state.swarm.is_none() {
+                if state.is_proved && state.swarm.is_none() && !link.path.is_mesh() {
                     state.swarm = Some(address);
                     for channel in state.channels.values() {
                         channel.host.tell(Input::Vouched);
@@ -86,10 +95,11 @@ pub(super) async fn run(
 async fn fill(
     input: &mut (impl AsyncRead + Unpin),
     mut buffer: &mut [u8],
+    silence: Duration,
     on_bytes: impl Fn(),
 ) -> Ended<()> {
     while !buffer.is_empty() {
-        match timeout(SILENCE_DEADLINE, input.read(buffer)).await {
+        match timeout(silence, input.read(buffer)).await {
             Ok(Ok(count @ 1..)) => buffer = &mut buffer[count..],
             Ok(_) => return Err("the connection was closed"),
             Err(_) => return Err("the peer fell silent"),

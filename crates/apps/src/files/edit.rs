@@ -59,6 +59,11 @@ impl Entry {
         self.item.content().map(|content| content.length())
     }
 
+    /// `None` for a folder.
+    pub fn content(&self) -> Option<FileRef> {
+        self.item.content()
+    }
+
     pub fn expires(&self) -> Option<SystemTime> {
         self.item.content()?.expires()
     }

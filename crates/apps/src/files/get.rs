@@ -11,12 +11,16 @@ use super::edit::{FileItem, Item};
 use super::target::Folder;
 use super::{Listing, Name, Report};
 
+const WAITS: &str = "is still on the far side of a radio link; it comes once there is a fast path, or with `lofleet get --over-radio`";
+
 #[derive(Debug, thiserror::Error)]
 pub enum GetError {
     #[error("the repository has nothing named {0}; `lofleet ls` shows what it has")]
     NotFound(Name),
     #[error("cannot download {name}")]
     Download { name: Name, source: SyncError },
+    #[error("{0} {WAITS}")]
+    Waits(Name),
     #[error("cannot write {path}")]
     Write { path: PathBuf, source: io::Error },
     #[error("cannot get {path}")]
@@ -36,14 +40,15 @@ pub async fn get(
     path: Option<&Path>,
 ) -> Result<Report, GetError> {
     let listing = Listing::read(repository).await?;
-    let entries: Vec<_> = match listing.get(name) {
-        Some(entry) if listing.is_file(name) => vec![entry],
-        _ if listing.is_folder(name) => listing.within(name).collect(),
-        _ => return Err(GetError::NotFound(name.clone())),
-    };
+    let entries = listing.select(name).ok_or_else(|| GetError::NotFound(name.clone()))?;
     let contents: Vec<_> = entries.iter().filter_map(|entry| entry.item.content()).collect();
     let downloaded = repository.download(&contents).await;
-    downloaded.map_err(|source| GetError::Download { name: name.clone(), source })?;
+    let failed = |source| GetError::Download { name: name.clone(), source };
+    let waiting = match downloaded.map_err(failed)?.waiting_files {
+        0 => Default::default(),
+        _ if listing.is_file(name) => return Err(GetError::Waits(name.clone())),
+        _ => repository.mesh(&contents).await.map_err(failed)?.waiting,
+    };
 
     if let Some(Item::File(file)) = listing.get(name).map(|entry| entry.item) {
         return get_file(repository, name, &file, path).await;
@@ -54,6 +59,10 @@ pub async fn get(
     for entry in entries {
         let Some(rest) = entry.name.within(name) else { continue };
         let path = top_path.join(rest.as_str());
+        if entry.content().is_some_and(|content| waiting.contains_key(&content.id())) {
+            report.skipped.push((path, format!("it {WAITS}")));
+            continue;
+        }
         match write_item(repository, &top, &rest, &entry.item, &path).await {
             Ok(()) => {
                 report.files += u64::from(entry.item != Item::Folder);

@@ -53,6 +53,14 @@ impl Listing {
         self.0.values().filter_map(Versions::shown)
     }
 
+    /// A file, or all that is in a folder. `None` if there is nothing of that name.
+    pub fn select(&self, name: &Name) -> Option<Vec<&Entry>> {
+        match self.get(name) {
+            Some(entry) if self.is_file(name) => Some(vec![entry]),
+            _ => self.is_folder(name).then(|| self.within(name).collect()),
+        }
+    }
+
     pub(super) fn get(&self, name: &Name) -> Option<&Entry> {
         self.0.get(name)?.shown()
     }

@@ -17,7 +17,7 @@ pub(super) enum Command {
     Add {
         /// What `lofleet repo token` prints, or - to read it from stdin
         token: String,
-        /// A broker to keep a link to
+        /// A broker to keep a link to. KEY@mesh://HOST:PORT names a tunnel of the local gateway
         #[arg(long, env = "LOFLEET_OVERLAY_PEER", value_name = "KEY@ADDR", value_delimiter = ',')]
         peer: Vec<Peer>,
         /// Carry only the topics that members or neighbours subscribe to
@@ -66,9 +66,16 @@ fn describe(Hosted { id, asked_by, revision, wanted_objects, peers }: &Hosted) -
     let admin = if revision.is_some() { "an Overlay resource" } else { "an admin" };
     let asker = asked_by.map_or(admin.into(), |key| key.to_string());
     let mut lines = vec![format!("{id}\tasked for by {asker}\t{wanted_objects} objects to fetch")];
-    for PeerStatus { key, address, linked, backlog, problem } in peers {
-        let state =
-            if *linked { format!("linked, backlog {backlog}") } else { "not linked".into() };
+    for PeerStatus { key, address, linked, backlog, problem, mesh, radio } in peers {
+        let state = match (linked, mesh, radio) {
+            (true, _, Some(it)) => {
+                format!("linked by radio at {} B/s, backlog {backlog}", it.bytes_per_second)
+            }
+            (true, true, None) => format!("linked through the mesh, backlog {backlog}"),
+            (true, false, None) => format!("linked, backlog {backlog}"),
+            (false, true, _) => "dialling through the mesh".into(),
+            (false, false, _) => "not linked".into(),
+        };
         let [address, problem] =
             [address, problem].map(|text| output::printable(text.as_deref().unwrap_or_default()));
         lines.push(format!("  {key}\t{address}\t{state}\t{problem}").trim_end().into());

@@ -27,6 +27,7 @@ pub(super) async fn sync(repository: &Repository, global: &Global) -> anyhow::Re
         "queued": status.queued,
         "downloadedBytes": downloaded.bytes,
         "missingBlocks": downloaded.missing_blocks,
+        "waitingFiles": downloaded.waiting_files,
     });
     let text = format!(
         "Sent {}, received {received}, downloaded {}",
@@ -35,6 +36,10 @@ pub(super) async fn sync(repository: &Repository, global: &Global) -> anyhow::Re
     );
     output::data(global, &value, text)?;
     is_sent(repository).await?;
+    if downloaded.waiting_files > 0 {
+        let files = count(downloaded.waiting_files, "file");
+        output::note(format!("Not yet across the radio link: {files}; see `lofleet ls`"));
+    }
     ensure!(
         downloaded.missing_blocks == 0,
         "the broker lacks {}, so some files cannot be read until a member who has them syncs",
@@ -78,16 +83,21 @@ fn is_full(error: &SyncError) -> bool {
 
 /// Before a read. Being offline, revoked or out of room is a note, and other refusals are errors.
 pub(super) async fn refresh(repository: &Repository) -> anyhow::Result<()> {
+    try_refresh(repository).await.map(drop)
+}
+
+/// The same, and says whether a broker was read.
+pub(super) async fn try_refresh(repository: &Repository) -> anyhow::Result<bool> {
     match exchange(repository).await? {
         Err(error) if is_offline(&error) || matches!(error, SyncError::Revoked) => {
             output::note(format!("Using the copy on this device: {}", describe(error)));
-            Ok(())
+            Ok(false)
         }
         Err(error) if is_full(&error) => {
             output::note(format!("Your changes stay queued: {}", describe(error)));
-            Ok(())
+            Ok(true)
         }
-        outcome => Ok(outcome.map(drop)?),
+        outcome => Ok(outcome.map(|_| true)?),
     }
 }
 

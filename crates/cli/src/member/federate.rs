@@ -8,12 +8,14 @@ use lofleet_wire::{Invitation, ResultCode, text};
 use serde_json::json;
 use tokio::time::{Instant, sleep};
 
-use super::exchange::{refresh, send};
+use super::exchange::{send, try_refresh};
 use super::secrets;
 use crate::{Global, output};
 
 /// How long a join waits for the user's own broker to bring the invitation from its peers.
 const ARRIVAL_DEADLINE: Duration = Duration::from_secs(20);
+/// The same, for as long as the broker is making or using a link through its gateway.
+const MESH_ARRIVAL_DEADLINE: Duration = Duration::from_secs(600);
 const ARRIVAL_POLL: Duration = Duration::from_millis(500);
 
 pub(super) async fn join(
@@ -35,7 +37,7 @@ pub(super) async fn join(
 async fn first_sync(repository: &Repository) -> anyhow::Result<()> {
     let (theirs, own) = (repository.brokers().await?, repository.client().brokers().await?);
     let is_foreign = theirs.iter().all(|broker| own.iter().all(|own| own.key != broker.key));
-    let has_moved = match (refresh(repository).await, own.first()) {
+    let (is_online, has_moved) = match (try_refresh(repository).await, own.first()) {
         (Err(error), Some(own)) if is_foreign && is_denied(&error) => {
             output::note(format!("You have no account at its broker, so it goes on {}", own.url));
             repository.add_broker(own).await?;
@@ -43,28 +45,44 @@ async fn first_sync(repository: &Repository) -> anyhow::Result<()> {
                 repository.remove_broker(broker).await?;
             }
             repository.federate(&[]).await?;
-            true
+            (true, true)
         }
-        (outcome, _) => outcome.map(|()| false)?,
+        (outcome, _) => (outcome?, false),
     };
-    let start = Instant::now();
-    while has_moved || !repository.peers().await?.is_empty() {
+    if has_moved || (is_online && !repository.peers().await?.is_empty()) {
+        await_arrival(repository).await?;
+    }
+    Ok(())
+}
+
+/// Over a radio, the invitation can be well ahead of the branches that it opens.
+async fn await_arrival(repository: &Repository) -> anyhow::Result<()> {
+    let (start, mut last_busy) = (Instant::now(), None);
+    loop {
+        let is_busy = repository.mesh(&[]).await.is_ok_and(|mesh| mesh.is_catching_up);
+        if is_busy && last_busy.replace(Instant::now()).is_none() {
+            output::note(
+                "Waiting for its commits to cross the mesh; they go on if you stop this command",
+            );
+        }
+        match repository.sync().await {
+            Err(error) if error.is_temporary() || matches!(error, SyncError::Revoked) => break,
+            outcome => outcome.map(drop)?,
+        }
         let status = repository.status().await?;
-        if status.role.is_some() || status.is_revoked {
+        if (status.role.is_some() && !is_busy) || status.is_revoked {
             break;
         }
-        if start.elapsed() > ARRIVAL_DEADLINE {
+        if last_busy.unwrap_or(start).elapsed() > ARRIVAL_DEADLINE
+            || start.elapsed() > MESH_ARRIVAL_DEADLINE
+        {
             output::note(
-                "Its commits have not reached your broker yet; an admin sees why with \
+                "Its commits have not all reached your broker yet; an admin sees why with \
                  `lofleet admin overlay list`",
             );
             break;
         }
         sleep(ARRIVAL_POLL).await;
-        match repository.sync().await {
-            Err(error) if error.is_temporary() || matches!(error, SyncError::Revoked) => break,
-            outcome => outcome.map(drop)?,
-        }
     }
     Ok(())
 }

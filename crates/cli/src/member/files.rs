@@ -6,10 +6,10 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::ensure;
 use lofleet_apps::files::{self, Entry, Listing, Name, Report};
-use lofleet_client::{Repository, Update};
+use lofleet_client::{Mesh, Repository, Update};
 use serde_json::{Value, json};
 
-use super::exchange::{before_write, describe, refresh, send, whereabouts};
+use super::exchange::{before_write, describe, refresh, send, try_refresh, whereabouts};
 use crate::{Global, output};
 
 pub(super) async fn put(
@@ -32,9 +32,13 @@ pub(super) async fn get(
     repository: &Repository,
     name: &Name,
     path: Option<&Path>,
+    is_over_radio: bool,
     global: &Global,
 ) -> anyhow::Result<()> {
     refresh(repository).await?;
+    if is_over_radio {
+        super::radio::bring(repository, name).await?;
+    }
     let report = files::get(repository, name, path).await?;
     let (value, amount) = summarize(&report);
     output::data(global, &value, format!("Got {amount}"))?;
@@ -44,8 +48,24 @@ pub(super) async fn get(
 }
 
 pub(super) async fn ls(repository: &Repository, global: &Global) -> anyhow::Result<()> {
-    refresh(repository).await?;
+    let is_online = try_refresh(repository).await?;
     let listing = Listing::read(repository).await?;
+    let contents = Vec::from_iter(listing.entries().filter_map(Entry::content));
+    let mesh = match is_online {
+        true => repository.mesh(&contents).await.unwrap_or_default(),
+        false => Mesh::default(),
+    };
+    let show = |entry: &Entry| {
+        let (mut value, line) = show(entry);
+        let waiting = entry.content().and_then(|content| mesh.waiting.get(&content.id()));
+        let (state, mark) = match waiting.map(|file| file.is_queued) {
+            Some(true) => (Some("radio"), "  (queued for the radio)"),
+            Some(false) => (Some("fastPath"), "  (waits for a fast path)"),
+            None => (None, ""),
+        };
+        value["waitsFor"] = json!(state);
+        (value, line + mark)
+    };
     let (values, lines): (Vec<_>, Vec<_>) = listing.entries().map(show).unzip();
     Ok(output::data(global, &values, lines.join("\n"))?)
 }

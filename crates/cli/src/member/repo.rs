@@ -68,6 +68,7 @@ pub(crate) enum Command {
         name: String,
         /// A broker that has it, as `lofleet admin overlay address` prints it there
         #[arg(long, env = "LOFLEET_FEDERATE_PEER", value_name = "KEY@ADDR", value_delimiter = ',')]
+        #[arg(value_parser = crate::peers::direct_peer)]
         peer: Vec<Peer>,
         /// Take the request back
         #[arg(long, env = "LOFLEET_FEDERATE_STOP", value_parser = BoolishValueParser::new())]

@@ -72,7 +72,7 @@ impl Session<'_> {
         groups: &[Vec<Digest>],
     ) -> Result<(), SyncError> {
         for group in groups {
-            self.download_trees(group.clone()).await?;
+            self.download_files(group.clone()).await?;
         }
         Ok(())
     }
@@ -82,7 +82,7 @@ impl Session<'_> {
         let mut after = 0;
         while let Some((row, event)) = next_not_whole(self.repository, after, only_relayed).await? {
             after = row;
-            if self.download_trees(living_needs(&event).collect()).await? {
+            if self.download_files(living_needs(&event).collect()).await? {
                 let mark = self.repository.replica().write(move |tx| {
                     tx.has_queued |= only_relayed;
                     outbox::mark_whole(tx.db, row)

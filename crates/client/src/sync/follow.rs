@@ -155,7 +155,9 @@ impl Session<'_> {
         let applied = apply.await?;
         self.tally.received += applied;
         if !is_whole && applied == 0 {
-            tracing::warn!("a commit waits for object {object}, which the broker lacks");
+            tracing::warn!(
+                "a commit waits for object {object}, which the broker does not have yet"
+            );
             self.lacking.insert(object);
         }
         Ok(())

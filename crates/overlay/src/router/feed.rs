@@ -5,11 +5,14 @@ use std::collections::BTreeSet;
 use lofleet_wire::{Bloom, Cursor, Digest, Event, PubKey, Raw, Wire};
 
 use super::{LinkId, Router};
-use crate::message::{Ack, Item, Page, Stream, Subscribe, Supply, Want};
+use crate::message::{Ack, InStep, Item, Page, Stream, Subscribe, Supply, Want};
 use crate::{EventId, Log, Message};
 
 /// No further page is sent on a link while this much of earlier ones is unacknowledged.
 const WINDOW_BYTES: usize = 4 * 1024 * 1024;
+const PAGE_BYTES: usize = 512 * 1024;
+/// Both of those on a radio link, so that little waits in the gateway or is lost with the link.
+const RADIO_PAGE_BYTES: usize = 4096;
 
 pub(super) struct Feed {
     stream: Stream,
@@ -23,6 +26,8 @@ pub(super) struct Feed {
     /// Whether it has once reached the log's end. Until then events are only named, since a new
     /// neighbour may be getting them from others.
     is_live: bool,
+    /// Whether the subscriber began with nothing, so that naming events would only cost airtime.
+    is_first: bool,
     /// A filter of the subscriber's events, and the commits that its heads do not reach.
     known: Option<(Bloom, BTreeSet<Digest>)>,
 }
@@ -61,7 +66,8 @@ impl Router {
             feed.distance = distance;
             return Ok(());
         }
-        let known = match known {
+        let is_first = known.as_ref().is_some_and(|known| known.events.bits.is_empty());
+        let known = match known.filter(|_| !is_first) {
             Some(known) => log
                 .beyond(topic, &known.heads)
                 .await?
@@ -76,6 +82,7 @@ impl Router {
             out: None,
             out_bytes: 0,
             is_live: false,
+            is_first,
             known,
         };
         if let Some(edge) = self.edge(link, &topic) {
@@ -98,13 +105,29 @@ impl Router {
         self.send(link, Message::Supply(Supply { stream, events }));
     }
 
-    pub(super) fn handle_ack(&mut self, link: LinkId, Ack { stream, is_eager }: Ack) {
+    pub(super) fn handle_ack(&mut self, link: LinkId, Ack { serial, is_eager, in_step }: Ack) {
+        let edges = self.neighbours.get(&link).into_iter().flat_map(|it| it.edges.values());
+        let mut streams = edges.filter_map(|edge| Some(edge.feed.as_ref()?.stream));
+        let Some(stream) = streams.find(|stream| stream.serial == serial) else { return };
+        if let Some(in_step) = in_step {
+            self.handle_in_step(link, stream.topic, in_step);
+        }
         let Some(feed) = self.feed(link, stream) else { return };
         (feed.acknowledged, feed.out, feed.out_bytes) = (feed.sent, None, 0);
         if let (Some(is_eager), Some(edge)) = (is_eager, self.edge(link, &stream.topic)) {
             edge.is_lazy = !is_eager;
         }
         self.reconsider_feeds(link, stream.topic);
+    }
+
+    /// Sends an acknowledgement that is due. It follows [`Self::pump`], which has passed over the
+    /// events that the neighbour sent.
+    pub(super) fn acknowledge(&mut self, link: LinkId, topic: PubKey) {
+        let Some(edge) = self.edge(link, &topic) else { return };
+        let Some(ack) = edge.unsent_ack.take() else { return };
+        let idle = edge.feed.as_ref().filter(|feed| feed.is_live && feed.out.is_none());
+        let in_step = idle.map(|feed| InStep { serial: feed.stream.serial, after: feed.sent });
+        self.send(link, Message::Ack(Ack { in_step, ..ack }));
     }
 
     /// Room in the link's window may let other feeds go on.
@@ -147,11 +170,15 @@ impl Router {
             let Some(&Feed { stream, sent, .. }) = feed.filter(is_due) else { return Ok(()) };
             let out =
                 neighbour.edges.values().filter_map(|edge| Some(edge.feed.as_ref()?.out_bytes));
-            if out.sum::<usize>() >= WINDOW_BYTES {
+            let (window_bytes, page_bytes) = match neighbour.path.is_radio() {
+                true => (RADIO_PAGE_BYTES, RADIO_PAGE_BYTES),
+                false => (WINDOW_BYTES, PAGE_BYTES),
+            };
+            if out.sum::<usize>() >= window_bytes {
                 return Ok(());
             }
             let end = topic.end.position;
-            let Some(page) = log.read(key, sent).await? else {
+            let Some(page) = log.read(key, sent, page_bytes).await? else {
                 self.edge(link, &key).into_iter().for_each(|edge| edge.feed = None);
                 self.send(link, Message::Mismatch(stream));
                 return Ok(());
@@ -173,7 +200,7 @@ impl Router {
         let Some(edge) = self.edge(link, &stream.topic) else { return false };
         let Some(feed) = &mut edge.feed else { return false };
         let (mut items, mut out, is_whole) =
-            (Vec::new(), Vec::new(), feed.is_live && !edge.is_lazy);
+            (Vec::new(), Vec::new(), (feed.is_live || feed.is_first) && !edge.is_lazy);
         for event in events.into_iter().flat_map(Raw::<Event>::from_bytes) {
             let id = EventId::of(&event);
             if !edge.theirs.remove(&id.hash) && !feed.is_known(&id) {

@@ -7,14 +7,17 @@ use std::time::Duration;
 use lofleet_wire::{Cursor, Digest, Event, PubKey, Raw};
 
 use super::{LinkId, Router};
-use crate::message::{Ack, Item, Page, Stream, Subscribe, Supply, Want};
-use crate::{EventId, Log, Message, Place, Refused};
+use crate::message::{Ack, InStep, Item, Page, Stream, Subscribe, Supply, Want};
+use crate::{EventId, Known, Log, Message, Place, Refused};
 
 /// How long an event that was only named may take to come along the tree.
 const PATIENCE: Duration = Duration::from_millis(500);
 /// How long a neighbour has to supply an event, before another that named it is asked.
 const SUPPLY_DEADLINE: Duration = Duration::from_secs(5);
+const RADIO_SUPPLY_DEADLINE: Duration = Duration::from_secs(600);
 pub(super) const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(10);
+/// Each new try costs airtime.
+const RADIO_PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(900);
 const MAX_PAGE_ITEMS: usize = 1024;
 const MAX_REMEMBERED_HASHES: usize = 2048;
 
@@ -25,6 +28,13 @@ pub(super) struct Intake {
     is_live: bool,
     backlog: u64,
     page: Option<OpenPage>,
+}
+
+/// An event that a neighbour has been asked for.
+pub(super) struct Asked {
+    /// When another neighbour may be asked.
+    pub(super) until: Duration,
+    is_by_radio: bool,
 }
 
 struct OpenPage {
@@ -91,8 +101,11 @@ impl Router {
         after: Cursor,
     ) -> Result<(), L::Error> {
         let has_events = self.topics.get(&topic).is_some_and(|it| it.end != Cursor::START);
-        let known =
-            if after == Cursor::START && has_events { log.summarize(topic).await? } else { None };
+        let known = match after == Cursor::START {
+            true if has_events => log.summarize(topic).await?,
+            true => self.is_radio(link).then(Known::default),
+            false => None,
+        };
         self.serial = self.serial.wrapping_add(1);
         let stream = Stream { topic, serial: self.serial };
         if let Some(edge) = self.edge(link, &topic) {
@@ -154,7 +167,8 @@ impl Router {
         let has_tree = others.any(|(_, it)| {
             it.edges.get(&stream.topic).is_some_and(|it| it.intake.is_some() && !it.is_lazy)
         });
-        let ask_at = if was_live && has_tree { now + PATIENCE } else { now };
+        let ask_at =
+            if (was_live || self.is_radio(link)) && has_tree { now + PATIENCE } else { now };
         let is_eager = (count > 0).then_some(!whole.is_empty());
         let Some(edge) = self.edge(link, &stream.topic) else { return Ok(()) };
         if edge.theirs.len() + ids.len() > MAX_REMEMBERED_HASHES {
@@ -212,12 +226,25 @@ impl Router {
             Ok(()) => self.handle_stored(topic, &stored),
             Err(Refused::Forged) => self.close(link, "it sent a forged event"),
             Err(Refused::Full) => {
-                let again = self.now + PAUSE_AFTER_REFUSAL;
+                let is_radio = self.is_radio(link);
+                let again = self.now
+                    + if is_radio { RADIO_PAUSE_AFTER_REFUSAL } else { PAUSE_AFTER_REFUSAL };
                 self.edge(link, &topic).into_iter().for_each(|edge| edge.not_before = Some(again));
                 self.unsubscribe(link, topic);
             }
         }
         Ok(())
+    }
+
+    pub(super) fn handle_in_step(&mut self, link: LinkId, topic: PubKey, in_step: InStep) {
+        let stream = Stream { topic, serial: in_step.serial };
+        if self.intake(link, stream).is_some_and(|intake| intake.page.is_none())
+            && let (Some(neighbour), Some(ours)) =
+                (self.neighbours.get(&link), self.topics.get(&topic))
+        {
+            self.unsaved
+                .insert((neighbour.peer, topic), Place { theirs: in_step.after, ours: ours.end });
+        }
     }
 
     fn handle_stored(&mut self, topic: PubKey, stored: &BTreeSet<EventId>) {
@@ -258,14 +285,22 @@ impl Router {
             let ours = self.topics.get(&topic).map_or(Cursor::START, |it| it.end);
             self.unsaved.insert((neighbour.peer, topic), Place { theirs: after, ours });
             self.waiting.remove(&(link, topic));
-            return self.send(link, Message::Ack(Ack { stream, is_eager }));
+            edge.unsent_ack = Some(Ack { serial: stream.serial, is_eager, in_step: None });
+            self.stale.insert(topic);
+            return;
         }
         let Some(page) = intake.page.as_mut().filter(|page| page.ask_at <= self.now) else {
             return;
         };
         let mut hashes = Vec::from_iter(page.lacking.iter().map(|id| id.hash));
-        hashes.retain(|hash| !self.asked.contains_key(hash) && page.asked.insert(*hash));
-        self.asked.extend(hashes.iter().map(|&hash| (hash, self.now + SUPPLY_DEADLINE)));
+        // A fast link does not wait for what a radio link was asked.
+        let is_radio = neighbour.path.is_radio();
+        let is_free =
+            |hash: &Digest| self.asked.get(hash).is_none_or(|it| it.is_by_radio && !is_radio);
+        hashes.retain(|hash| is_free(hash) && page.asked.insert(*hash));
+        let until = self.now + if is_radio { RADIO_SUPPLY_DEADLINE } else { SUPPLY_DEADLINE };
+        self.asked
+            .extend(hashes.iter().map(|&hash| (hash, Asked { until, is_by_radio: is_radio })));
         page.ask_at = self.now + PATIENCE;
         if !hashes.is_empty() {
             self.send(link, Message::Want(Want { stream, hashes }));

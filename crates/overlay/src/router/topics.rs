@@ -233,6 +233,7 @@ impl Router {
                 for &topic in &stale {
                     self.choose_subscription(log, link, topic).await?;
                     self.pump(log, link, topic).await?;
+                    self.acknowledge(link, topic);
                 }
                 if self.is_fed(link) {
                     let retired = self

@@ -80,14 +80,23 @@ impl Log for MemoryLog {
             == Some(cursor))
     }
 
-    async fn read(&mut self, topic: PubKey, mut after: Cursor) -> Sure<Option<Page>> {
+    async fn read(
+        &mut self,
+        topic: PubKey,
+        mut after: Cursor,
+        most_bytes: usize,
+    ) -> Sure<Option<Page>> {
         if !self.has_place(topic, after).await? {
             return Ok(None);
         }
-        let mut events = Vec::new();
+        let (mut events, mut bytes) = (Vec::new(), 0);
         for (event, cursor) in
             self.events(&topic)[after.position as usize..].iter().take(PAGE_EVENTS)
         {
+            bytes += event.bytes().len();
+            if bytes > most_bytes && !events.is_empty() {
+                break;
+            }
             events.push(event.bytes().clone());
             after = *cursor;
         }

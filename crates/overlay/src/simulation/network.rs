@@ -11,7 +11,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::log::MemoryLog;
-use crate::{LinkId, Log, Message, Output, Remembered, Router, Settings};
+use crate::{DialFailure, LinkId, Log, Message, Output, Path, Remembered, Router, Settings};
 
 pub(super) const OVERLAY: Digest = Digest([1; 32]);
 const TICK: Duration = Duration::from_millis(100);
@@ -183,13 +183,15 @@ impl Network {
         let Node { router: Some(router), log, .. } = &mut self.nodes[index] else { return };
         match input {
             Input::Link(link, peer, is_dialled) => {
-                now(router.handle_link(log, (link, peer), is_dialled, self.now))
+                now(router.handle_link(log, (link, peer), Path::Direct, is_dialled, self.now))
             }
             Input::Message(link, message) => {
                 now(router.handle_message(log, link, message, self.now))
             }
             Input::Lost(link) => router.handle_lost_link(link, self.now),
-            Input::FailedDial(peer) => router.handle_failed_dial(&peer, self.now),
+            Input::FailedDial(peer) => {
+                router.handle_failed_dial(&peer, false, DialFailure::Unreachable, self.now)
+            }
         }
         self.drain(index);
     }

@@ -50,6 +50,24 @@ pub(super) async fn aged(lease: &Lease) -> Result<bool, Failure> {
     Ok(has_more)
 }
 
+/// Drops what a radio link had brought of objects that are no longer wanted.
+pub(super) async fn ranges(lease: &Lease) -> Result<bool, Failure> {
+    const UNWANTED: &str = "FROM ranges WHERE NOT EXISTS (SELECT 1 FROM wants \
+        WHERE overlay = ranges.overlay AND block = ranges.root AND expiry > $1)";
+    let (store, now) = (&lease.store.0, lease.store.0.clock.now());
+    if store
+        .sql
+        .first::<i64>(query!(format!("SELECT start {UNWANTED} LIMIT 1"), now))
+        .await?
+        .is_some()
+    {
+        let mut transaction = lease.begin().await?;
+        transaction.run(query!(format!("DELETE {UNWANTED}"), now)).await?;
+        transaction.commit().await?;
+    }
+    Ok(false)
+}
+
 async fn sweep_all(lease: &Lease, select: Query) -> Result<bool, Failure> {
     let store = &lease.store.0;
     let mut suspects: Vec<(i64, Digest)> = store.sql.all(select).await?;

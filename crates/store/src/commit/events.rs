@@ -12,6 +12,7 @@ use super::{Appended, Outcome, Publish};
 use crate::clock::expiry;
 use crate::ledger::Ledger;
 use crate::lookups::{self, select_events};
+use crate::radio::demand;
 use crate::sql::{Connection, query, values};
 use crate::store::Inner;
 use crate::trees::{self, hold};
@@ -171,10 +172,15 @@ async fn take_over(
     roots.sort_unstable();
     roots.dedup();
     if let Some(origin) = author.origin {
-        let listed: HashMap<_, _> = event.needs().iter().map(|it| (it.id, it.expiry)).collect();
+        let listed: HashMap<_, _> = event.needs().iter().map(|it| (it.id, it)).collect();
         let want = |&id: &Digest| {
-            let expiry = expiry(listed.get(&id).copied().flatten());
-            values![topic.overlay.id, id, topic.key, origin, expiry, 0_i64, 0_i64]
+            let need = listed.get(&id);
+            let expiry = expiry(need.and_then(|need| need.expiry));
+            // What is not listed is part of the commit itself.
+            let demand =
+                if need.is_none_or(|it| it.is_body) { demand::BODY } else { demand::IF_SMALL };
+            let (overlay, none) = (topic.overlay.id, 0_i64);
+            values![overlay, id, topic.key, origin, expiry, none, none, demand, none, none, none]
         };
         transaction.run(query!(wants::INSERT).rows(roots.iter().map(want))).await?;
     }

@@ -133,6 +133,9 @@ mod tests {
         let names = schema.map(|rest| rest.split(' ').next().unwrap());
         let left_out: Vec<_> =
             names.filter(|name| TABLES.iter().all(|t| t.name != *name)).collect();
-        assert_eq!(left_out, ["identity", "leases", "joins", "frontiers", "places", "reports"]);
+        assert_eq!(
+            left_out,
+            ["identity", "leases", "joins", "frontiers", "places", "ranges", "reports"]
+        );
     }
 }
