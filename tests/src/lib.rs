@@ -10,6 +10,7 @@ pub mod cluster;
 mod disk;
 mod environment;
 mod federation;
+pub mod gateway;
 mod namespace;
 mod postgres;
 mod process;

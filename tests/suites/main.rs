@@ -7,6 +7,7 @@ mod cluster;
 mod decoders;
 mod faults;
 mod fleet;
+mod gateway;
 mod notes;
 mod operator;
 mod overlay;

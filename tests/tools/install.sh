@@ -23,6 +23,22 @@ from_conda() {
   micromamba create -yq -p "$prefix" -c conda-forge "$2" >&2
 }
 
+# from_pypi NAME REQUIREMENTS_FILE installs into a Python of that name.
+from_pypi() {
+  local prefix=${cache:?}/peers/$1
+  cmp -s "$2" "$prefix/requirements.txt" && return
+  python3 -c 'import ensurepip' 2>/dev/null || from_debian python3-venv python3-venv || return
+  python3 -m venv --clear "$prefix" && "$prefix/bin/pip" install -q -r "$2" >&2 &&
+    cp "$2" "$prefix/requirements.txt"
+}
+
+install_reticulum() {
+  from_debian ip iproute2 || true
+  from_debian curl curl || true
+  from_pypi reticulum gateway/requirements.txt || return 0
+  export LOFLEET_TEST_PYTHON=$cache/peers/reticulum/bin/python3
+}
+
 install_services() {
   from_debian curl curl || true
   from_debian nginx nginx-light || true

@@ -14,6 +14,7 @@ mod idle;
 mod join;
 mod nats;
 mod operator;
+mod radio;
 mod row;
 mod socket;
 mod swarm;
@@ -24,7 +25,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use self::row::Row;
 
-const NAMES: [&str; 12] = [
+const NAMES: [&str; 13] = [
     "publish",
     "publish-fleet",
     "fanout",
@@ -37,6 +38,7 @@ const NAMES: [&str; 12] = [
     "late-join",
     "swarm",
     "operator",
+    "radio",
 ];
 
 /// `None` if a peer is not installed, which has been said.
@@ -53,6 +55,7 @@ async fn measure(name: &'static str) -> Option<Vec<Row>> {
         "late-join" => vec![join::late_join().await?],
         "swarm" => vec![swarm::copies().await, swarm::bad_peers().await],
         "operator" => operator::operator()?.into(),
+        "radio" => radio::radio()?,
         _ => growth::growth().await,
     })
 }

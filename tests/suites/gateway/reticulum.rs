@@ -1,0 +1,49 @@
+//! A gateway as a transport node for unmodified Python Reticulum nodes.
+
+use std::process::Command;
+use std::time::Duration;
+
+use lofleet_tests::Process;
+use lofleet_tests::gateway::{Air, Gateway, patiently, python};
+use serde_json::json;
+use tempfile::TempDir;
+
+fn node(folder: &TempDir, interface: &str, args: &[&str]) -> Process {
+    let config = "[reticulum]\nshare_instance = no\n[interfaces]\n[[only]]\nenabled = yes\n";
+    std::fs::write(folder.path().join("config"), format!("{config}{interface}")).unwrap();
+    let mut command = Command::new(python().unwrap());
+    Process::spawn(
+        command.args(["-u", "-c", include_str!("node.py")]).arg(folder.path()).args(args),
+    )
+}
+
+#[test]
+fn a_python_node_on_its_own_rnode_reaches_one_on_the_backbone_whose_noise_stays_off_the_air() {
+    let (air, Some(mut gateway)) = (Air::start(2, &[]), Gateway::new()) else { return };
+    let (port, folders) = (lofleet_tests::free_port(), [(); 2].map(|()| TempDir::new().unwrap()));
+    gateway.plug(&air, 0);
+    gateway.config["backbone"] = json!({"listen": format!("127.0.0.1:{port}")});
+    gateway.start();
+    let tcp = format!("type = TCPClientInterface\ntarget_host = 127.0.0.1\ntarget_port = {port}\n");
+    let echo = node(&folders[0], &tcp, &["echo"]);
+    patiently("the backbone has been busy", || echo.log().contains("noise 30\n"));
+    air.wait_for_quiet(Duration::from_secs(2));
+    // Its own announces are all that the gateway has sent.
+    assert!(gateway.metric("radio_packets_sent_total{class=\"tunnel\"") > 0.0);
+    assert_eq!(gateway.metric("radio_packets_sent_total{class=\"stack\""), 0.0);
+    assert_eq!(gateway.metric("radio_packets_dropped_total{class=\"stack\""), 0.0);
+    assert!(air.packets().len() <= 4, "{:?}", air.packets());
+
+    let log = echo.log();
+    let address = log.lines().find_map(|line| line.strip_prefix("address ")).unwrap();
+    let rnode = format!(
+        "type = RNodeInterface\nport = {}\nfrequency = 869525000\nbandwidth = 125000\n\
+         txpower = 14\nspreadingfactor = 7\ncodingrate = 5\n",
+        air.port(1).display()
+    );
+    let mut caller = node(&folders[1], &rnode, &["call", address]);
+    patiently("the caller is done", || caller.exit_status().is_some());
+    assert!(caller.log().contains("echoed 431 bytes over 2 hops"), "{}", caller.log());
+    // What it relayed has counted.
+    assert!(gateway.metric("radio_airtime_seconds_total{class=\"stack\"") > 1.0);
+}
