@@ -266,7 +266,7 @@ tunnels: [{peer: valley, listen: 127.0.0.1:4100, broker: localhost:3014}]
             ("broker:", "forward:", "`service` and `forward`"),
             ("dataDir: roof", "announceInterval: 1s", "10s to 24h"),
         ] {
-            let error = Config::parse(&EXAMPLE.replace(right, wrong)).unwrap_err().to_string();
+            let error = Config::parse(&EXAMPLE.replacen(right, wrong, 1)).unwrap_err().to_string();
             assert!(error.contains(named), "{wrong}: {error}");
         }
     }
