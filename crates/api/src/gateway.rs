@@ -4,6 +4,7 @@
 mod address;
 mod config;
 mod identity;
+mod manifest;
 mod radio;
 mod region;
 mod status;

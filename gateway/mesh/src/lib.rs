@@ -78,6 +78,8 @@ pub async fn run(config: Config, python: &Path, stop: impl Future) -> Result<(),
     if config.peers.iter().any(|peer| peer.address == identity.address()) {
         return Err(StartError::Settings("`peers` has this gateway's own address".into()));
     }
+    let stack_folder = folder.join("reticulum");
+    stack::wait_for_predecessor(&stack_folder).await?;
     let log = log::Log::open(&folder.join("signals.sqlite"))?;
     let metrics = Arc::new(metrics::Metrics::new(config.radio.is_some()));
     let ((inputs, from_others), mut tasks) = (mpsc::channel(MAX_INPUTS), JoinSet::new());
@@ -102,8 +104,7 @@ pub async fn run(config: Config, python: &Path, stop: impl Future) -> Result<(),
     let ((reports, from_stack), (events, from_radio)) =
         (mpsc::channel(MAX_INPUTS), mpsc::channel(MAX_INPUTS));
     let radio = config.radio.as_ref().map(|radio| radio_settings(radio, &folder)).transpose()?;
-    let stack =
-        stack::Stack::start(&config, &identity, (python, &folder.join("reticulum")), reports)?;
+    let stack = stack::Stack::start(&config, &identity, (python, &stack_folder), reports)?;
     let radio = radio.map(|settings| {
         let (modulation, limit) = (settings.modulation, settings.limit);
         (Transceiver::start(settings, events), modulation, limit)

@@ -26,6 +26,7 @@ const START_DEADLINE: Duration = Duration::from_secs(150);
 const STOP_DEADLINE: Duration = Duration::from_secs(5);
 /// A stack that reads no command for this long is taken to be stuck.
 const WRITE_DEADLINE: Duration = Duration::from_secs(60);
+const PREDECESSOR_POLL: Duration = Duration::from_millis(50);
 const PAUSES: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(60));
 const MAX_COMMANDS: usize = 4096;
 const MAX_LINE_BYTES: u64 = 1024 * 1024;
@@ -77,6 +78,17 @@ impl Stack {
         drop(self.commands);
         let _ = timeout(STOP_DEADLINE, self.task).await;
     }
+}
+
+/// The stack of a gateway that was killed takes a moment to end, and has its ports until then.
+pub(crate) async fn wait_for_predecessor(folder: &Path) -> Result<(), StartError> {
+    let Ok(lock) = std::fs::File::open(folder.join("lock")) else { return Ok(()) };
+    let free = async {
+        while let Err(std::fs::TryLockError::WouldBlock) = lock.try_lock() {
+            sleep(PREDECESSOR_POLL).await;
+        }
+    };
+    timeout(WRITE_DEADLINE, free).await.map_err(|_| StartError::InUse(folder.into()))
 }
 
 impl Supervisor {

@@ -27,6 +27,12 @@ fn check_needs_no_device_and_names_what_the_region_allows() {
     let band = "{lowHz: 869000000, highHz: 870000000, maxPowerDbm: 14, dutyCyclePercent: 2.5}";
     let custom = check(&radio.replace("EU868", &format!("Custom, custom: {band}")));
     assert!(custom.ok().contains("90 s in any hour"));
+    let spec = radio.replace("14}", "14, resource: example.org/serial}");
+    let resource =
+        format!("---\nkind: Gateway\nmetadata: {{name: a}}\nspec:\n  volume: {{}}\n  {spec}");
+    assert!(check(&resource).ok().contains("360 s in any hour"));
+    check(&resource.replace("EU868", "US915")).fails_with("902000000 to 928000000 Hz");
+    check(&resource.replace("Gateway", "Community")).fails_with("expected one Gateway");
 }
 
 #[test]

@@ -139,6 +139,11 @@ fn a_link_moves_to_the_radio_when_the_backbone_fails_and_back() {
     let uses = |is_slow| {
         gateways[0].run(["signal", "hello"]).ok();
         patiently(&format!("slow is {is_slow}"), || {
+            // A link is made only while something needs one.
+            if !gateways[0].status().peers[0].linked {
+                gateways[0].run(["signal", "hello"]).ok();
+                std::thread::sleep(Duration::from_secs(3));
+            }
             gateways
                 .iter()
                 .all(|it| it.status().peers.iter().all(|it| it.linked && it.slow == is_slow))

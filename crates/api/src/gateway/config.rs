@@ -121,9 +121,10 @@ impl Config {
         Ok(config)
     }
 
-    /// Also takes a Gateway resource, or its `spec`, of which it reads what needs no cluster.
+    /// Also takes a Gateway resource, of which it reads what needs no cluster.
     pub fn read_any(path: &Path) -> Result<Self, ConfigError> {
-        Self::read(path)
+        let text = read_text(path)?;
+        super::manifest::parse(&text).unwrap_or_else(|| Self::parse(&text))
     }
 
     /// Takes YAML or JSON.

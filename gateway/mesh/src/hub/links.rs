@@ -109,6 +109,8 @@ impl Hub {
         };
         if link.is_on_radio() && !by_radio {
             self.close_link(id, "the backbone reaches it now");
+            // It may not know that yet, and dial by radio again.
+            self.announcer.hasten(self.now);
         } else if has_restarted && link.speed.is_some() {
             // The announce may be an old one that a relay kept.
             peer.latest = Some(presence.latest);

@@ -7,8 +7,10 @@ its input does.
 
 import base64
 import contextlib
+import fcntl
 import json
 import os
+import signal
 import sys
 import threading
 import time
@@ -30,6 +32,7 @@ DESTINATION = ("lofleet", "gateway")
 MAX_INBOUND_LINKS = 256
 # A link whose other end has not said who it is by then is closed.
 IDENTIFY_SECONDS = 180
+EXIT_SECONDS = 10
 
 output = os.fdopen(os.dup(1), "w")
 output_lock = threading.Lock()
@@ -94,6 +97,9 @@ class Adapter:
 
     def __init__(self, settings: Json) -> None:
         folder = Path(settings["folder"])
+        # If the gateway is killed, the next one waits on this until we have gone.
+        self.lock = (folder / "lock").open("w")
+        fcntl.flock(self.lock, fcntl.LOCK_EX)
         (folder / "interfaces").mkdir(exist_ok=True)
         (folder / "interfaces/Radio.py").write_text("from __main__ import Radio as interface_class")
         config = ConfigObj(settings["config"], encoding="utf-8", interpolation=False)
@@ -221,6 +227,7 @@ def main() -> None:
         except Exception as error:  # noqa: BLE001
             # A link may close under a command, on another thread.
             print(f"a command failed: {error!r}", file=sys.stderr, flush=True)
+    signal.alarm(EXIT_SECONDS)
     RNS.exit(0)
 
 
