@@ -27,6 +27,7 @@ choice! {
         7 => Supply(Supply),
         /// Says that all of the last page is stored.
         8 => Ack(Ack),
+        9 => Next(Next),
     }
 
     pub enum Item {
@@ -90,6 +91,13 @@ record! {
         pub items: Vec<Item>,
     }
 
+    /// Short for a page of whole events that ends the log, and that follows the last cursor with
+    /// no gap, so the receiver can work out the new one.
+    pub struct Next {
+        pub serial: u32,
+        pub events: Vec<Raw<Event>>,
+    }
+
     pub struct Want {
         pub stream: Stream,
         pub hashes: Vec<Digest>,
@@ -121,7 +129,7 @@ impl Message {
     pub fn event_count(&self) -> usize {
         match self {
             Self::Page(page) => page.items.iter().filter(|it| matches!(it, Item::Whole(_))).count(),
-            Self::Supply(supply) => supply.events.len(),
+            Self::Supply(Supply { events, .. }) | Self::Next(Next { events, .. }) => events.len(),
             _ => 0,
         }
     }

@@ -204,6 +204,7 @@ impl Router {
             Message::Unsubscribe(stream) => self.handle_unsubscribe(link, stream),
             Message::Mismatch(stream) => self.handle_mismatch(log, link, stream).await?,
             Message::Page(page) => self.handle_page(log, link, page).await?,
+            Message::Next(next) => self.handle_next(log, link, next).await?,
             Message::Want(want) => self.handle_want(link, want),
             Message::Supply(supply) => self.handle_supply(log, link, supply).await?,
             Message::Ack(ack) => self.handle_ack(link, ack),

@@ -85,7 +85,7 @@ macro_rules! fields {
     ($($field:expr),*) => { Verbatim([$($field.to_bytes()),*].concat().into()) };
 }
 
-fn messages(event: Raw<Event>) -> [Message; 9] {
+fn messages(event: Raw<Event>) -> [Message; 10] {
     let (topic, id) = (KEY.public(), EventId::of(&event));
     let (stream, after) = (fields![topic, 1u32], Cursor::START.after(&id.hash));
     let guards = vec![Guard::standing(topic, REPO.id), Guard::retired(&TOKEN.id, topic, &KEY)];
@@ -98,8 +98,9 @@ fn messages(event: Raw<Event>) -> [Message; 9] {
         fields![4u8, stream],
         fields![5u8, stream, after, 9u64, vec![fields![0u8, event], fields![1u8, id]]],
         fields![6u8, stream, vec![id.hash]],
-        fields![7u8, stream, vec![event]],
+        fields![7u8, stream, vec![event.clone()]],
         fields![8u8, 1u32, Some(true), Some(fields![2u32, after])],
+        fields![9u8, 1u32, vec![event]],
     ];
     laid_out.map(|bytes| Message::from_bytes(bytes.0).expect("a message"))
 }

@@ -2,14 +2,14 @@
 
 use std::process::Stdio;
 
-use lofleet_tests::{Broker, COLLECT_AT_ONCE, User, samples};
+use lofleet_tests::{Broker, BrokerSetup, COLLECT_AT_ONCE, ObjectStore, Postgres, User, samples};
 use lofleet_wire::Digest;
 use serde_json::{Value, json};
 
 use super::mesh::settled;
 use super::tunnel::{BACK, Kind, OUT, RADIO, Tunnel, radio};
 use super::{eventually, owner, sees, throughout};
-use crate::notes::{get, invited, json, put};
+use crate::notes::{get, invited, json, names, put, write};
 
 /// Ada is at A. Bo's broker B may dial no address, and has a tunnel to A.
 struct Valley {
@@ -23,10 +23,14 @@ struct Valley {
 
 impl Valley {
     fn new(kind: Kind) -> Self {
+        Self::with(kind, Broker::setup())
+    }
+
+    fn with(kind: Kind, b: BrokerSetup) -> Self {
         let a = Broker::setup().listening().start();
         let (tunnel, (ada, token)) = (Tunnel::to(&a, kind), owner(&a));
         let peer = tunnel.peer().replace("mesh://", "");
-        let b = Broker::setup().args(["--mesh-peer", &peer]).args(COLLECT_AT_ONCE).start();
+        let b = b.args(["--mesh-peer", &peer]).args(COLLECT_AT_ONCE).start();
         ada.run(["repo", "federate", "notes"]).ok();
         let bo = invited(&b, &ada);
         Self { a, b, tunnel, ada, bo, id: token.id }
@@ -80,7 +84,9 @@ fn an_invitation_leads_to_shared_edits_that_are_small_and_then_to_silence() {
         let out = valley.edit(bo, ada, &format!("bo{round}"), &letter.repeat(100));
         let back = valley.edit(ada, bo, &format!("ada{round}"), &letter.repeat(100));
         println!("100-byte edits: {out:?} {back:?}");
-        assert!(out[OUT].max(back[BACK]) <= 1150 && out[BACK].max(back[OUT]) <= 100);
+        // Two packets, and a short one back. The first after a catch-up may carry its cursor.
+        let most = if round == 0 { 1150 } else { 830 };
+        assert!(out[OUT].max(back[BACK]) <= most && out[BACK].max(back[OUT]) <= 100);
     }
 
     // Longer than the silence that ends any other link.
@@ -174,8 +180,9 @@ fn a_large_snapshot_crosses_unasked_and_history_goes_though_a_file_still_waits()
     let valley @ Valley { b, ada, bo, id, .. } = &Valley::new(RADIO);
     let text = hex::encode(samples::bytes(45_000));
     put(ada, "large", samples::bytes(200_000));
-    for version in 0..20 {
-        put(ada, "small", [version; 3000]);
+    for version in [0, 100] {
+        (0..20).for_each(|file| write(ada, &format!("small/{file}"), [version + file; 3000]));
+        ada.run(["put", "notes", "small"]).ok();
     }
     valley.edit(ada, bo, "long", &text);
     eventually("B has every small version", || b.hosted()[0].wanted_objects == 1);
@@ -184,8 +191,24 @@ fn a_large_snapshot_crosses_unasked_and_history_goes_though_a_file_still_waits()
     ada.run(["repo", "compact", "notes"]).ok();
     eventually("B has let the history go", || b.overlay_bytes(*id) < with_history - 40_000);
     let newcomer = invited(b, ada);
-    sees(&newcomer, &["large", "small"]);
+    eventually("the snapshot opens", || names(&newcomer).len() == 21);
     assert!(newcomer.run(["doc", "get", "notes", "plan", "long"]).ok() == text);
-    assert_eq!(get(&newcomer, "small"), [19; 3000]);
-    valley.marks(json!({"large": "fastPath", "small": null}));
+    assert_eq!(get(&newcomer, "small/19"), [119; 3000]);
+    newcomer.run(["get", "notes", "large"]).fails_with("--over-radio");
+}
+
+#[test]
+fn a_member_at_one_replica_gets_a_file_over_the_radio_link_of_another() {
+    let (Some(postgres), Some(s3)) = (Postgres::start(), ObjectStore::minio()) else { return };
+    let setup = Broker::setup().database(postgres.database()).s3(&s3, &s3.bucket());
+    let valley @ Valley { b, ada, tunnel, .. } = &Valley::with(RADIO, setup);
+    let other = b.setup.replica().start();
+    let (cy, content) = (invited(&other, ada), samples::bytes(20_000));
+    put(ada, "large", &content);
+    valley.marks(json!({"large": "fastPath"}));
+    sees(&cy, &["large"]);
+    cy.run(["get", "notes", "large"]).fails_with("--over-radio");
+    cy.run(["get", "notes", "large", "--over-radio", "-o", "got"]).ok();
+    assert!(std::fs::read(cy.path("got")).unwrap() == content);
+    assert_eq!((tunnel.open_streams(), other.metric("lofleet_peer_links")), (1, 0.0));
 }

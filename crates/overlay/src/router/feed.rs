@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use lofleet_wire::{Bloom, Cursor, Digest, Event, PubKey, Raw, Wire};
 
 use super::{LinkId, Router};
-use crate::message::{Ack, InStep, Item, Page, Stream, Subscribe, Supply, Want};
+use crate::message::{Ack, InStep, Item, Next, Page, Stream, Subscribe, Supply, Want};
 use crate::{EventId, Log, Message};
 
 /// No further page is sent on a link while this much of earlier ones is unacknowledged.
@@ -20,6 +20,8 @@ pub(super) struct Feed {
     /// How far the neighbour has acknowledged, and how far it has been sent.
     acknowledged: Cursor,
     sent: Cursor,
+    /// The last cursor that it knows. Passing over its own events moves only `sent`.
+    told: Cursor,
     /// The page that is out, less the events that have gone whole.
     out: Option<Vec<Raw<Event>>>,
     out_bytes: usize,
@@ -79,6 +81,7 @@ impl Router {
             distance,
             acknowledged: after,
             sent: after,
+            told: after,
             out: None,
             out_bytes: 0,
             is_live: false,
@@ -106,12 +109,12 @@ impl Router {
     }
 
     pub(super) fn handle_ack(&mut self, link: LinkId, Ack { serial, is_eager, in_step }: Ack) {
+        if let Some(in_step) = in_step {
+            self.handle_in_step(link, in_step);
+        }
         let edges = self.neighbours.get(&link).into_iter().flat_map(|it| it.edges.values());
         let mut streams = edges.filter_map(|edge| Some(edge.feed.as_ref()?.stream));
         let Some(stream) = streams.find(|stream| stream.serial == serial) else { return };
-        if let Some(in_step) = in_step {
-            self.handle_in_step(link, stream.topic, in_step);
-        }
         let Some(feed) = self.feed(link, stream) else { return };
         (feed.acknowledged, feed.out, feed.out_bytes) = (feed.sent, None, 0);
         if let (Some(is_eager), Some(edge)) = (is_eager, self.edge(link, &stream.topic)) {
@@ -125,8 +128,11 @@ impl Router {
     pub(super) fn acknowledge(&mut self, link: LinkId, topic: PubKey) {
         let Some(edge) = self.edge(link, &topic) else { return };
         let Some(ack) = edge.unsent_ack.take() else { return };
-        let idle = edge.feed.as_ref().filter(|feed| feed.is_live && feed.out.is_none());
-        let in_step = idle.map(|feed| InStep { serial: feed.stream.serial, after: feed.sent });
+        let idle = edge.feed.as_mut().filter(|feed| feed.is_live && feed.out.is_none());
+        let in_step = idle.map(|feed| {
+            feed.told = feed.sent;
+            InStep { serial: feed.stream.serial, after: feed.told }
+        });
         self.send(link, Message::Ack(Ack { in_step, ..ack }));
     }
 
@@ -199,14 +205,14 @@ impl Router {
     ) -> bool {
         let Some(edge) = self.edge(link, &stream.topic) else { return false };
         let Some(feed) = &mut edge.feed else { return false };
-        let (mut items, mut out, is_whole) =
-            (Vec::new(), Vec::new(), (feed.is_live || feed.is_first) && !edge.is_lazy);
+        let is_whole = (feed.is_live || feed.is_first) && !edge.is_lazy;
+        let (mut events_out, mut ids) = (Vec::new(), Vec::new());
         for event in events.into_iter().flat_map(Raw::<Event>::from_bytes) {
             let id = EventId::of(&event);
             if !edge.theirs.remove(&id.hash) && !feed.is_known(&id) {
                 feed.out_bytes += event.bytes().len();
-                items.push(if is_whole { Item::Whole(event.clone()) } else { Item::Named(id) });
-                out.extend((!is_whole).then_some(event));
+                events_out.push(event);
+                ids.push(id);
             }
         }
         let (backlog, has_moved) = (end.saturating_sub(after.position), after != feed.sent);
@@ -216,13 +222,23 @@ impl Router {
         if is_at_end {
             (feed.is_live, feed.known) = (true, None);
         }
-        if items.is_empty() && !must_say_so {
+        if ids.is_empty() && !must_say_so {
             feed.acknowledged = after;
             return has_moved;
         }
-        feed.out = Some(out);
+        feed.out = Some(if is_whole { Vec::new() } else { events_out.clone() });
+        let from = std::mem::replace(&mut feed.told, after);
+        let has_no_gap = || ids.iter().fold(from, |cursor, id| cursor.after(&id.hash)) == after;
         let backlog = if is_at_end { 0 } else { backlog };
-        self.send(link, Message::Page(Page { stream, after, backlog, items }));
+        let page = |items| Message::Page(Page { stream, after, backlog, items });
+        let message = match is_whole {
+            true if is_at_end && has_no_gap() => {
+                Message::Next(Next { serial: stream.serial, events: events_out })
+            }
+            true => page(events_out.into_iter().map(Item::Whole).collect()),
+            false => page(ids.into_iter().map(Item::Named).collect()),
+        };
+        self.send(link, message);
         false
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use lofleet_wire::{Cursor, Digest, Event, PubKey, Raw};
 
 use super::{LinkId, Router};
-use crate::message::{Ack, InStep, Item, Page, Stream, Subscribe, Supply, Want};
+use crate::message::{Ack, InStep, Item, Next, Page, Stream, Subscribe, Supply, Want};
 use crate::{EventId, Known, Log, Message, Place, Refused};
 
 /// How long an event that was only named may take to come along the tree.
@@ -27,6 +27,8 @@ pub(super) struct Intake {
     /// Whether it has once reached the end of the neighbour's log.
     is_live: bool,
     backlog: u64,
+    /// The last cursor that the neighbour gave.
+    told: Cursor,
     page: Option<OpenPage>,
 }
 
@@ -58,6 +60,11 @@ impl Intake {
 impl Router {
     fn intake(&mut self, link: LinkId, stream: Stream) -> Option<&mut Intake> {
         self.edge(link, &stream.topic)?.intake.as_mut().filter(|intake| intake.stream == stream)
+    }
+
+    fn numbered(&mut self, link: LinkId, serial: u32) -> Option<&mut Intake> {
+        let edges = self.neighbours.get_mut(&link)?.edges.values_mut();
+        edges.flat_map(|edge| &mut edge.intake).find(|intake| intake.stream.serial == serial)
     }
 
     /// Starts a subscription from the last place, or tells a running one's new distance.
@@ -109,7 +116,14 @@ impl Router {
         self.serial = self.serial.wrapping_add(1);
         let stream = Stream { topic, serial: self.serial };
         if let Some(edge) = self.edge(link, &topic) {
-            edge.intake = Some(Intake { stream, distance, is_live: false, backlog: 0, page: None });
+            edge.intake = Some(Intake {
+                stream,
+                distance,
+                is_live: false,
+                backlog: 0,
+                told: after,
+                page: None,
+            });
             self.send(link, Message::Subscribe(Subscribe { stream, distance, after, known }));
         }
         Ok(())
@@ -135,6 +149,20 @@ impl Router {
         self.subscribe_from(log, link, stream.topic, distance, Cursor::START).await
     }
 
+    pub(super) async fn handle_next<L: Log>(
+        &mut self,
+        log: &mut L,
+        link: LinkId,
+        Next { serial, events }: Next,
+    ) -> Result<(), L::Error> {
+        let Some(&mut Intake { stream, told, .. }) = self.numbered(link, serial) else {
+            return Ok(());
+        };
+        let after = events.iter().fold(told, |cursor, event| cursor.after(&event.id()));
+        let items = events.into_iter().map(Item::Whole).collect();
+        self.handle_page(log, link, Page { stream, after, backlog: 0, items }).await
+    }
+
     pub(super) async fn handle_page<L: Log>(
         &mut self,
         log: &mut L,
@@ -148,7 +176,7 @@ impl Router {
             return Ok(());
         }
         let (was_live, mut whole, mut ids) = (intake.is_live, Vec::new(), Vec::new());
-        intake.backlog = backlog;
+        (intake.backlog, intake.told) = (backlog, after);
         for item in items {
             match item {
                 Item::Named(id) => ids.push(id),
@@ -236,14 +264,15 @@ impl Router {
         Ok(())
     }
 
-    pub(super) fn handle_in_step(&mut self, link: LinkId, topic: PubKey, in_step: InStep) {
-        let stream = Stream { topic, serial: in_step.serial };
-        if self.intake(link, stream).is_some_and(|intake| intake.page.is_none())
-            && let (Some(neighbour), Some(ours)) =
-                (self.neighbours.get(&link), self.topics.get(&topic))
+    pub(super) fn handle_in_step(&mut self, link: LinkId, InStep { serial, after }: InStep) {
+        let Some(intake) = self.numbered(link, serial).filter(|it| it.page.is_none()) else {
+            return;
+        };
+        intake.told = after;
+        let topic = intake.stream.topic;
+        if let (Some(neighbour), Some(ours)) = (self.neighbours.get(&link), self.topics.get(&topic))
         {
-            self.unsaved
-                .insert((neighbour.peer, topic), Place { theirs: in_step.after, ours: ours.end });
+            self.unsaved.insert((neighbour.peer, topic), Place { theirs: after, ours: ours.end });
         }
     }
 
