@@ -1,5 +1,7 @@
-# One image for the operator, the broker and the client. It holds the program, the libraries that
-# it links and the public certificate authorities; there is no shell.
+# The default image is for the operator, the device plugin, the broker and the client. It holds the
+# program, the libraries that it links and the public certificate authorities; there is no shell.
+#
+# `--target gateway` builds the gateway's, which alone holds Python and Reticulum.
 
 FROM rust:1.95-bookworm AS build
 WORKDIR /src
@@ -12,6 +14,22 @@ RUN ldd /image/usr/local/bin/lofleet | grep -o '/[^ ]*' | xargs cp -L --parents 
     && cp -L --parents -t /image /etc/ssl/certs/ca-certificates.crt \
     && install -d -m 1777 /image/tmp \
     && install -d /home-image/data
+
+FROM python:3.12-slim-bookworm AS gateway
+COPY gateway/requirements.txt /usr/share/doc/lofleet/
+# Reticulum's licence must go with it. The package has the text only at the top of its sources.
+RUN pip install --no-cache-dir --only-binary :all: -r /usr/share/doc/lofleet/requirements.txt \
+    && install -d /usr/share/doc/reticulum \
+    && sed -n '1,/^$/s/^# \?//p' /usr/local/lib/python3*/site-packages/RNS/Reticulum.py \
+        >/usr/share/doc/reticulum/LICENSE \
+    && grep -q '^Reticulum License' /usr/share/doc/reticulum/LICENSE \
+    && install -d -o 65532 -g 65532 /data
+COPY --from=build /image/usr/local/bin/lofleet /usr/local/bin/
+ENV HOME=/data
+USER 65532:65532
+EXPOSE 3015 4242
+ENTRYPOINT ["/usr/local/bin/lofleet"]
+CMD ["gateway", "--help"]
 
 FROM scratch
 COPY --from=build /image /

@@ -539,7 +539,9 @@ spec:
                       type: object
                     type: array
                   peersFrom:
-                    description: Who may reach the peer ports. The default is anyone.
+                    description: >-
+                      Who may reach the peer ports beside this namespace's Gateways. The default is
+                      anyone.
                     items:
                       description: >-
                         NetworkPolicyPeer describes a peer to allow traffic to/from. Only certain
@@ -733,7 +735,7 @@ spec:
                     description: More annotations.
                     type: object
                   env:
-                    description: More variables, such as LOFLEET_MEMBER_QUOTA. Every flag of the broker has one.
+                    description: More variables, such as LOFLEET_LOG. Every flag of the program has one.
                     items:
                       properties:
                         name:
@@ -816,7 +818,7 @@ spec:
                     type: array
                   topologySpreadConstraints:
                     description: >-
-                      As in a pod's spec. By default, replicas spread over nodes and zones where they
+                      As in a pod's spec. By default, brokers spread over nodes and zones where they
                       can.
                     items:
                       type: object

@@ -53,7 +53,9 @@ spec:
                 nullable: true
                 type: string
               peers:
-                description: Brokers to keep a link to. It is enough for one side to name the other.
+                description: >-
+                  Brokers to keep a link to. Except over the mesh, it is enough for one side to
+                  name the other.
                 items:
                   description: A Community in this cluster, or a broker anywhere.
                   properties:
@@ -83,10 +85,32 @@ spec:
                       minLength: 1
                       nullable: true
                       type: string
+                    via:
+                      description: |-
+                        Reaches it over the mesh. With address or community too, only while those fail. The other
+                        side must name this one with a via of its own.
+                      nullable: true
+                      properties:
+                        gateway:
+                          description: A Gateway in this namespace.
+                          maxLength: 63
+                          minLength: 1
+                          type: string
+                        peer:
+                          description: The name, in that Gateway's spec.peers, of the gateway beside the other broker.
+                          maxLength: 63
+                          minLength: 1
+                          type: string
+                      required:
+                      - gateway
+                      - peer
+                      type: object
                   type: object
                   x-kubernetes-validations:
-                  - message: give either community, and maybe namespace, or both key and address
-                    rule: "has(self.community) ? !has(self.key) && !has(self.address) : has(self.key) && has(self.address) && !has(self.__namespace__)"
+                  - message: >-
+                      give either community, and maybe namespace, or both key and address, or both
+                      key and via
+                    rule: "has(self.community) ? !has(self.key) && !has(self.address) : has(self.key) && (has(self.address) || has(self.via)) && !has(self.__namespace__)"
                 maxItems: 32
                 type: array
               quota:
@@ -232,7 +256,7 @@ spec:
                       description: Whether there is a link to it.
                       type: boolean
                     name:
-                      description: NAMESPACE/COMMUNITY, or the address in the spec.
+                      description: NAMESPACE/COMMUNITY, the address in the spec, or PEER via GATEWAY.
                       nullable: true
                       type: string
                     problem:

@@ -180,3 +180,77 @@ tests:
               summary: "The operator keeps failing to watch or to report."
               runbook_url: docs/runbooks.md#lofleetoperatorerrors
       - {alertname: LofleetOperatorErrors, eval_time: 100m}
+  - interval: 1m
+    input_series:
+      - series: 'lofleet_gateway_stack_up{namespace="town",gateway="roof"}'
+        values: 1x9 0x39 1x59
+    alert_rule_test:
+      - {alertname: LofleetGatewayDown, eval_time: 9m}
+      - alertname: LofleetGatewayDown
+        eval_time: 48m
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: town, gateway: roof}
+            exp_annotations:
+              summary: "Gateway town/roof does not answer, or its Reticulum does not run."
+              runbook_url: docs/runbooks.md#lofleetgatewaydown
+      - {alertname: LofleetGatewayDown, eval_time: 100m}
+  - interval: 1m
+    input_series:
+      - series: 'lofleet_gateway_radio_up{namespace="town",gateway="roof"}'
+        values: 1x9 0x39 1x59
+    alert_rule_test:
+      - {alertname: LofleetRadioDown, eval_time: 9m}
+      - alertname: LofleetRadioDown
+        eval_time: 48m
+        exp_alerts:
+          - exp_labels: {severity: critical, namespace: town, gateway: roof}
+            exp_annotations:
+              summary: "The radio of Gateway town/roof is not online."
+              runbook_url: docs/runbooks.md#lofleetradiodown
+      - {alertname: LofleetRadioDown, eval_time: 100m}
+  - interval: 1m
+    input_series:
+      - series: 'lofleet_gateway_radio_airtime_left_seconds{namespace="town",gateway="roof"}'
+        values: 300x9 10x39 300x59
+      - series: 'lofleet_gateway_radio_airtime_limit_seconds{namespace="town",gateway="roof"}'
+        values: 360x109
+    alert_rule_test:
+      - {alertname: LofleetAirtimeExhausted, eval_time: 9m}
+      - alertname: LofleetAirtimeExhausted
+        eval_time: 48m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: town, gateway: roof}
+            exp_annotations:
+              summary: "Gateway town/roof has used more than 80% of its airtime for half an hour."
+              runbook_url: docs/runbooks.md#lofleetairtimeexhausted
+      - {alertname: LofleetAirtimeExhausted, eval_time: 100m}
+  - interval: 1m
+    input_series:
+      - series: 'lofleet_gateway_radio_rssi_dbm{namespace="town",gateway="roof"}'
+        values: -90x9 -125x39 -90x59
+    alert_rule_test:
+      - {alertname: LofleetRadioSignalWeak, eval_time: 9m}
+      - alertname: LofleetRadioSignalWeak
+        eval_time: 48m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: town, gateway: roof}
+            exp_annotations:
+              summary: "Gateway town/roof barely hears the other radios."
+              runbook_url: docs/runbooks.md#lofleetradiosignalweak
+      - {alertname: LofleetRadioSignalWeak, eval_time: 100m}
+  - interval: 1m
+    input_series:
+      - series: 'lofleet_gateway_backbone_peers{namespace="town",gateway="roof"}'
+        values: 2x109
+      - series: 'lofleet_gateway_backbone_peers_connected{namespace="town",gateway="roof"}'
+        values: 2x9 1x39 2x59
+    alert_rule_test:
+      - {alertname: LofleetBackboneDown, eval_time: 9m}
+      - alertname: LofleetBackboneDown
+        eval_time: 48m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: town, gateway: roof}
+            exp_annotations:
+              summary: "Gateway town/roof is not connected to one of its backbone peers."
+              runbook_url: docs/runbooks.md#lofleetbackbonedown
+      - {alertname: LofleetBackboneDown, eval_time: 100m}

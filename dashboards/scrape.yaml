@@ -12,3 +12,4 @@ scrape_configs:
       - {source_labels: [__meta_kubernetes_pod_name], target_label: pod}
       - {source_labels: [__meta_kubernetes_pod_label_app_kubernetes_io_component], target_label: component}
       - {source_labels: [__meta_kubernetes_pod_label_lofleet_io_community], target_label: community}
+      - {source_labels: [__meta_kubernetes_pod_label_lofleet_io_gateway], target_label: gateway}

@@ -1,4 +1,4 @@
-# Lets `images` in a kustomization also rewrite the variable that names the brokers' image.
+# Lets `images` in a kustomization also rewrite the variables that name the images of brokers and gateways.
 images:
   - kind: Deployment
     path: spec/template/spec/containers[]/env[]/value

@@ -6,8 +6,10 @@ resources:
   - crds.yaml
   - operator.yaml
 
-# One image runs the operator and every broker. To use your own, add newName and newTag.
+# One image runs the operator and every broker, and another the gateways. To use your own, add newName
+# and newTag.
 images:
   - name: lofleet
+  - name: lofleet-gateway
 configurations:
   - broker-image.yaml

@@ -21,7 +21,7 @@ metadata:
 rules:
   - apiGroups: [apiextensions.k8s.io]
     resources: [customresourcedefinitions]
-    resourceNames: [communities.lofleet.io, overlays.lofleet.io]
+    resourceNames: [communities.lofleet.io, overlays.lofleet.io, gateways.lofleet.io]
     verbs: [get]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -35,10 +35,10 @@ metadata:
 # The operator can delete no volume, Secret or ConfigMap, and cannot list Secrets.
 rules:
   - apiGroups: [lofleet.io]
-    resources: [communities, overlays]
+    resources: [communities, overlays, gateways]
     verbs: [get, list, watch]
   - apiGroups: [lofleet.io]
-    resources: [communities/status, overlays/status]
+    resources: [communities/status, overlays/status, gateways/status]
     verbs: [patch]
   - apiGroups: [""]
     resources: [secrets]
@@ -48,7 +48,8 @@ rules:
     verbs: [get, list, watch, create, patch]
   - apiGroups: [""]
     resources: [pods]
-    verbs: [list, watch]
+    # A gateway's pod is deleted when it has lost its radio.
+    verbs: [list, watch, delete]
   - apiGroups: [""]
     resources: [services]
     verbs: [get, list, watch, create, patch, delete]
@@ -184,6 +185,8 @@ spec:
           env:
             - name: LOFLEET_BROKER_IMAGE
               value: "lofleet:0.1.0"
+            - name: LOFLEET_GATEWAY_IMAGE
+              value: "lofleet-gateway:0.1.0"
             - name: LOFLEET_IMAGE_PULL_POLICY
               value: IfNotPresent
             - name: LOFLEET_CLUSTER_DOMAIN

@@ -84,3 +84,38 @@ groups:
         annotations:
           summary: "The operator keeps failing to watch or to report."
           runbook_url: docs/runbooks.md#lofleetoperatorerrors
+      - alert: LofleetGatewayDown
+        expr: max by (namespace, gateway) (up{job="lofleet", component="gateway"}) == 0 or max by (namespace, gateway) (lofleet_gateway_stack_up) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Gateway {{ $labels.namespace }}/{{ $labels.gateway }} does not answer, or its Reticulum does not run."
+          runbook_url: docs/runbooks.md#lofleetgatewaydown
+      - alert: LofleetRadioDown
+        expr: max by (namespace, gateway) (lofleet_gateway_radio_up) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The radio of Gateway {{ $labels.namespace }}/{{ $labels.gateway }} is not online."
+          runbook_url: docs/runbooks.md#lofleetradiodown
+      - alert: LofleetAirtimeExhausted
+        expr: min by (namespace, gateway) (lofleet_gateway_radio_airtime_left_seconds / lofleet_gateway_radio_airtime_limit_seconds) < 0.2
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Gateway {{ $labels.namespace }}/{{ $labels.gateway }} has used more than 80% of its airtime for half an hour."
+          runbook_url: docs/runbooks.md#lofleetairtimeexhausted
+      - alert: LofleetRadioSignalWeak
+        expr: max by (namespace, gateway) (lofleet_gateway_radio_rssi_dbm) < -120
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Gateway {{ $labels.namespace }}/{{ $labels.gateway }} barely hears the other radios."
+          runbook_url: docs/runbooks.md#lofleetradiosignalweak
+      - alert: LofleetBackboneDown
+        expr: max by (namespace, gateway) (lofleet_gateway_backbone_peers - lofleet_gateway_backbone_peers_connected) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Gateway {{ $labels.namespace }}/{{ $labels.gateway }} is not connected to one of its backbone peers."
+          runbook_url: docs/runbooks.md#lofleetbackbonedown

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use prometheus::IntCounter;
 use tokio::sync::mpsc;
 
-use crate::resources::{Community, Overlay};
+use crate::resources::{Community, Gateway, Overlay};
 use crate::secrets::Versions;
 
 /// A resource, or the reason why it could not be decoded: one bad resource must not end the watch
@@ -24,7 +24,9 @@ pub(crate) struct Scope {
     pub(crate) namespace: Option<String>,
     pub(crate) communities: Store<Watched<Community>>,
     pub(crate) overlays: Store<Watched<Overlay>>,
+    pub(crate) gateways: Store<Watched<Gateway>>,
     pub(crate) wake: mpsc::Sender<ObjectRef<Watched<Community>>>,
+    pub(crate) wake_gateway: mpsc::Sender<ObjectRef<Watched<Gateway>>>,
 }
 
 #[derive(Default)]
@@ -51,6 +53,7 @@ impl Cache {
         for scope in &self.scopes {
             let _ = scope.communities.wait_until_ready().await;
             let _ = scope.overlays.wait_until_ready().await;
+            let _ = scope.gateways.wait_until_ready().await;
         }
     }
 
@@ -61,6 +64,10 @@ impl Cache {
     pub(crate) fn communities(&self, namespace: &str) -> Vec<String> {
         let all = self.scope(namespace).into_iter().flat_map(|it| it.communities.state());
         all.filter(|it| is_in(it.meta(), namespace)).map(|it| it.name_any()).collect()
+    }
+
+    pub(crate) fn gateway(&self, namespace: &str, name: &str) -> Option<Arc<Watched<Gateway>>> {
+        self.scope(namespace)?.gateways.get(&ObjectRef::new(name).within(namespace))
     }
 
     /// Those that a Community is asked to host, the oldest first.
@@ -79,6 +86,16 @@ impl Cache {
         let community = ObjectRef::new(community).within(namespace);
         if self.scope(namespace).is_some_and(|it| it.wake.try_send(community).is_err()) {
             self.dropped.inc();
+        }
+    }
+
+    /// The same for every Gateway of a namespace.
+    pub(crate) fn wake_gateways(&self, namespace: &str) {
+        let Some(scope) = self.scope(namespace) else { return };
+        for gateway in scope.gateways.state().iter().filter(|it| is_in(it.meta(), namespace)) {
+            if scope.wake_gateway.try_send(ObjectRef::from_obj(&**gateway)).is_err() {
+                self.dropped.inc();
+            }
         }
     }
 

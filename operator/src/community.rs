@@ -24,7 +24,7 @@ use tokio::time::{Instant, timeout};
 
 pub(crate) use self::names::Names;
 use self::record::Record;
-pub(crate) use self::validate::size;
+pub(crate) use self::validate::{each, size};
 use crate::cache::{Learned, Watched};
 use crate::controller::{Context, RETRY};
 use crate::kinds::Kind;
@@ -113,7 +113,7 @@ impl<'a> Pass<'a> {
     fn new(community: &'a Community, context: &'a Context) -> Self {
         let names = Names::of(&community.metadata);
         Self {
-            objects: Objects::new(&context.client, &community.metadata),
+            objects: Objects::new(&context.client, Kind::COMMUNITY, &community.metadata),
             secrets: Secrets::new(&context.client, names.namespace),
             status: community.status.clone().unwrap_or_default(),
             pods: Vec::new(),
@@ -138,7 +138,7 @@ impl<'a> Pass<'a> {
             Some(brokers.filter(|pod| observe::is_ready(pod)).count() as i32);
         self.status.selector = Some(format!(
             "{},{}={}",
-            labels::selector_of(self.names.community),
+            labels::selector_of(Kind::COMMUNITY, self.names.community),
             labels::COMPONENT,
             labels::BROKER
         ));

@@ -22,8 +22,11 @@ use crate::kinds::Kind;
 use crate::leader::Election;
 use crate::metrics::Metrics;
 use crate::problem::with_causes;
-use crate::resources::{Community, Overlay};
-use crate::{Config, RunError, community, connect, definitions, labels, overlay, secrets, server};
+use crate::resources::{Community, Gateway, Overlay};
+use crate::status::ReportError;
+use crate::{
+    Config, RunError, community, connect, definitions, gateway, labels, overlay, secrets, server,
+};
 
 /// How soon a problem whose cure sends no event is tried again.
 pub(crate) const RETRY: Duration = Duration::from_secs(10);
@@ -49,6 +52,9 @@ const WATCHED: [Kind; 11] = [
     Kind::VOLUME,
 ];
 
+/// The same for a Gateway, which is also polled.
+const WATCHED_FOR_GATEWAYS: [Kind; 2] = [Kind::POD, Kind::STATEFUL_SET];
+
 pub(crate) struct Context {
     pub(crate) client: Client,
     pub(crate) config: Config,
@@ -61,7 +67,9 @@ pub(crate) struct Context {
 struct Feeds {
     communities: Writer<Watched<Community>>,
     overlays: Writer<Watched<Overlay>>,
+    gateways: Writer<Watched<Gateway>>,
     wakes: mpsc::Receiver<ObjectRef<Watched<Community>>>,
+    gateway_wakes: mpsc::Receiver<ObjectRef<Watched<Gateway>>>,
 }
 
 /// Runs the operator until it receives SIGTERM or SIGINT.
@@ -92,7 +100,7 @@ fn namespaces(config: &Config) -> Vec<Option<String>> {
 async fn check_cluster(client: &Client, config: &Config) -> Result<(), RunError> {
     definitions::check(client).await?;
     for namespace in namespaces(config) {
-        for kind in [Kind::COMMUNITY, Kind::OVERLAY] {
+        for kind in Kind::OURS {
             kind.at(client, namespace.as_deref()).list(&ListParams::default().limit(1)).await?;
         }
     }
@@ -143,14 +151,22 @@ async fn serve(config: Config) -> Result<(), RunError> {
 fn scope(namespace: Option<String>) -> (Scope, Feeds) {
     let ((communities, to_communities), (overlays, to_overlays)) =
         (reflector::store(), reflector::store());
-    let (wake, wakes) = mpsc::channel(MAX_QUEUED_WAKES);
-    let feeds = Feeds { communities: to_communities, overlays: to_overlays, wakes };
-    (Scope { namespace, communities, overlays, wake }, feeds)
+    let (gateways, to_gateways) = reflector::store();
+    let ((wake, wakes), (wake_gateway, gateway_wakes)) =
+        (mpsc::channel(MAX_QUEUED_WAKES), mpsc::channel(MAX_QUEUED_WAKES));
+    let feeds = Feeds {
+        communities: to_communities,
+        overlays: to_overlays,
+        gateways: to_gateways,
+        wakes,
+        gateway_wakes,
+    };
+    (Scope { namespace, communities, overlays, gateways, wake, wake_gateway }, feeds)
 }
 
 async fn work(context: &Arc<Context>, feeds: Vec<Feeds>) -> Result<(), RunError> {
     let Config { broker_image: image, namespaces, .. } = &context.config;
-    info!(image, only_in = ?namespaces, "watching Communities and Overlays");
+    info!(image, only_in = ?namespaces, "watching Communities, Overlays and Gateways");
     context.metrics.leader.set(1);
     let scopes = context.cache.scopes.iter().zip(feeds);
     tokio::select! {
@@ -163,56 +179,69 @@ fn controllers<'a>(
     context: &'a Arc<Context>,
     scope: &Scope,
     feeds: Feeds,
-) -> [LocalBoxFuture<'a, ()>; 2] {
-    let Feeds { communities, overlays, mut wakes } = feeds;
+) -> [LocalBoxFuture<'a, ()>; 3] {
+    let Feeds { communities, overlays, gateways, mut wakes, mut gateway_wakes } = feeds;
     let limits =
         controller::Config::default().concurrency(MAX_CONCURRENT_RECONCILES).debounce(DEBOUNCE);
 
     let communities = reflect(context, scope, communities).applied_objects();
-    let mut communities = Controller::for_stream(communities, scope.communities.clone())
+    let communities = Controller::for_stream(communities, scope.communities.clone())
         .with_config(limits.clone())
         .reconcile_on(stream::poll_fn(move |task| wakes.poll_recv(task)));
-    for kind in WATCHED.map(Kind::resource) {
-        let objects: Api<PartialObjectMeta<DynamicObject>> = match &scope.namespace {
-            Some(namespace) => Api::namespaced_with(context.client.clone(), namespace, &kind),
-            None => Api::all_with(context.client.clone(), &kind),
-        };
-        let ours = watcher::Config::default().labels(&labels::selector());
-        communities = communities.watches_with(objects, kind, ours, |object| {
-            Some(
-                ObjectRef::new(object.labels().get(labels::COMMUNITY)?)
-                    .within(&object.namespace()?),
-            )
-        });
-    }
+    let communities = watch_objects(communities, context, scope, &WATCHED, labels::COMMUNITY);
 
-    // An Overlay that is there wakes its Community itself.
+    // An Overlay that is there wakes them itself.
     let shared = context.clone();
     let overlays = reflect(context, scope, overlays).inspect_ok(move |event| {
         if let watcher::Event::Delete(overlay) = event {
-            overlay::wake_communities(&shared, overlay.meta());
+            overlay::wake_hosts(&shared, overlay.meta());
         }
     });
     // Its own status is no reason to look again, or a falling backlog would be written without pause.
     let overlays =
         overlays.applied_objects().predicate_filter(predicates::generation, Default::default());
-    let overlays = Controller::for_stream(overlays, scope.overlays.clone()).with_config(limits);
+    let overlays =
+        Controller::for_stream(overlays, scope.overlays.clone()).with_config(limits.clone());
+
+    let gateways = reflect(context, scope, gateways).applied_objects();
+    let gateways = gateways.predicate_filter(predicates::generation, Default::default());
+    let gateways = Controller::for_stream(gateways, scope.gateways.clone())
+        .with_config(limits)
+        .reconcile_on(stream::poll_fn(move |task| gateway_wakes.poll_recv(task)));
+    let gateways = watch_objects(gateways, context, scope, &WATCHED_FOR_GATEWAYS, labels::GATEWAY);
+
+    fn retry<K>(_: Arc<K>, _: &ReportError, _: Arc<Context>) -> Action {
+        Action::requeue(RETRY)
+    }
     [
-        drive(
-            context,
-            communities.run(
-                community::reconcile,
-                |_, _, _| Action::requeue(RETRY),
-                context.clone(),
-            ),
-        )
-        .boxed_local(),
-        drive(
-            context,
-            overlays.run(overlay::reconcile, |_, _, _| Action::requeue(RETRY), context.clone()),
-        )
-        .boxed_local(),
+        drive(context, communities.run(community::reconcile, retry, context.clone())).boxed_local(),
+        drive(context, overlays.run(overlay::reconcile, retry, context.clone())).boxed_local(),
+        drive(context, gateways.run(gateway::reconcile, retry, context.clone())).boxed_local(),
     ]
+}
+
+/// Reconciles the resource that `label` names when an object that was made for it changes.
+fn watch_objects<K>(
+    mut controller: Controller<K>,
+    context: &Context,
+    scope: &Scope,
+    kinds: &[Kind],
+    label: &'static str,
+) -> Controller<K>
+where
+    K: Resource<DynamicType = ()> + Clone + Debug + DeserializeOwned + Send + Sync + 'static,
+{
+    for kind in kinds.iter().map(|kind| kind.resource()) {
+        let objects: Api<PartialObjectMeta<DynamicObject>> = match &scope.namespace {
+            Some(namespace) => Api::namespaced_with(context.client.clone(), namespace, &kind),
+            None => Api::all_with(context.client.clone(), &kind),
+        };
+        let ours = watcher::Config::default().labels(&format!("{},{label}", labels::selector()));
+        controller = controller.watches_with(objects, kind, ours, move |object| {
+            Some(ObjectRef::new(object.labels().get(label)?).within(&object.namespace()?))
+        });
+    }
+    controller
 }
 
 fn reflect<K>(

@@ -28,6 +28,9 @@ impl Kind {
         Self { version: "v1alpha1", ..kind("lofleet.io", "Community", "communities") };
     pub(crate) const OVERLAY: Self =
         Self { version: "v1alpha1", ..kind("lofleet.io", "Overlay", "overlays") };
+    pub(crate) const GATEWAY: Self =
+        Self { version: "v1alpha1", ..kind("lofleet.io", "Gateway", "gateways") };
+    pub(crate) const OURS: [Self; 3] = [Self::COMMUNITY, Self::OVERLAY, Self::GATEWAY];
     pub(crate) const CONFIG_MAP: Self = kind("", "ConfigMap", "configmaps");
     pub(crate) const POD: Self = kind("", "Pod", "pods");
     pub(crate) const SECRET: Self = kind("", "Secret", "secrets");

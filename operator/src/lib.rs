@@ -1,5 +1,5 @@
-//! The Kubernetes operator: it turns each `Community` resource into running brokers, and has them
-//! host each `Overlay`.
+//! The Kubernetes operator: it turns each `Community` resource into running brokers, has them
+//! host each `Overlay`, and runs each `Gateway`. The [`device_plugin`] hands radios to those.
 //!
 //! [`run`] watches until SIGTERM. The operator keeps no state of its own and sets no finalizers, so
 //! it may be stopped or removed at any moment.
@@ -8,6 +8,8 @@ mod cache;
 mod community;
 mod controller;
 mod definitions;
+pub mod device_plugin;
+mod gateway;
 #[cfg(test)]
 mod generated;
 mod kinds;
@@ -17,6 +19,7 @@ mod manifest;
 mod metrics;
 mod objects;
 mod overlay;
+mod pods;
 mod problem;
 mod resources;
 mod secrets;
@@ -32,16 +35,18 @@ pub use manifest::Manifest;
 pub use resources::OverlayPeer;
 pub use survey::{Health, Namespaces, Trouble, survey};
 
-/// How the operator runs, and what it gives to the brokers that it starts.
+/// How the operator runs, and what it gives to the brokers and gateways that it starts.
 #[derive(Clone, Debug)]
 pub struct Config {
     /// Where `/healthz`, `/readyz` and `/metrics` are served.
     pub admin_listen: SocketAddr,
     /// The image that brokers run, unless a Community names another.
     pub broker_image: String,
+    /// The image that gateways run, unless a Gateway names another.
+    pub gateway_image: String,
     /// `Always`, `IfNotPresent` or `Never`.
     pub image_pull_policy: String,
-    /// Names of Secrets, in each Community's namespace, for pulling that image.
+    /// Names of Secrets, in each resource's namespace, for pulling those images.
     pub image_pull_secrets: Vec<String>,
     /// The cluster's DNS suffix, which completes a Service's name.
     pub cluster_domain: String,
@@ -50,6 +55,23 @@ pub struct Config {
     /// Where the operator's pods and their Lease are. Without it there is no election.
     pub own_namespace: Option<String>,
     pub lease: String,
+}
+
+#[cfg(test)]
+impl Config {
+    fn for_tests() -> Self {
+        Self {
+            admin_listen: ([127, 0, 0, 1], 0).into(),
+            broker_image: "lofleet:1".into(),
+            gateway_image: "lofleet-gateway:1".into(),
+            image_pull_policy: "IfNotPresent".into(),
+            image_pull_secrets: vec!["registry".into()],
+            cluster_domain: "example.internal".into(),
+            namespaces: Default::default(),
+            own_namespace: None,
+            lease: String::new(),
+        }
+    }
 }
 
 /// Why the operator could not start, or had to stop.

@@ -69,24 +69,16 @@ impl Metrics {
         };
         for scope in &cache.scopes {
             for watched in scope.communities.state() {
-                count(
-                    Kind::COMMUNITY,
-                    watched
-                        .0
-                        .as_ref()
-                        .map(|it| Some(&it.status.as_ref()?.conditions))
-                        .map_err(drop),
-                );
+                let readable = watched.0.as_ref().map_err(drop);
+                count(Kind::COMMUNITY, readable.map(|it| Some(&it.status.as_ref()?.conditions)));
             }
             for watched in scope.overlays.state() {
-                count(
-                    Kind::OVERLAY,
-                    watched
-                        .0
-                        .as_ref()
-                        .map(|it| Some(&it.status.as_ref()?.conditions))
-                        .map_err(drop),
-                );
+                let readable = watched.0.as_ref().map_err(drop);
+                count(Kind::OVERLAY, readable.map(|it| Some(&it.status.as_ref()?.conditions)));
+            }
+            for watched in scope.gateways.state() {
+                let readable = watched.0.as_ref().map_err(drop);
+                count(Kind::GATEWAY, readable.map(|it| Some(&it.status.as_ref()?.conditions)));
             }
         }
         TextEncoder::new().encode_to_string(&self.registry.gather())

@@ -1,5 +1,5 @@
-//! Reads and writes one Community's [`Objects`], and refuses to touch any that the operator did not
-//! make for it. An object that is as it should be is not written.
+//! Reads and writes the [`Objects`] of one Community or Gateway, and refuses to touch any that the
+//! operator did not make for it. An object that is as it should be is not written.
 
 use kube::Client;
 use kube::api::{ListParams, ObjectMeta};
@@ -13,6 +13,7 @@ use crate::problem::{Problem, Reason};
 /// The annotation with a hash of all that the operator last applied. It shows that a field has been
 /// taken out, which comparing the remaining ones cannot.
 const APPLIED: &str = "lofleet.io/applied";
+const MAX_BALANCER_HOSTS: usize = 2;
 
 /// What one object should be. With no body, it should not exist.
 pub(crate) struct Wanted {
@@ -46,21 +47,22 @@ pub(crate) fn hash(value: &Value) -> String {
 
 pub(crate) struct Objects<'a> {
     client: &'a Client,
-    community: &'a ObjectMeta,
+    owner_kind: Kind,
+    owner: &'a ObjectMeta,
 }
 
 impl<'a> Objects<'a> {
-    pub(crate) fn new(client: &'a Client, community: &'a ObjectMeta) -> Self {
-        Self { client, community }
+    pub(crate) fn new(client: &'a Client, owner_kind: Kind, owner: &'a ObjectMeta) -> Self {
+        Self { client, owner_kind, owner }
     }
 
     pub(crate) fn of(&self, kind: Kind) -> Endpoint<'a> {
-        kind.at(self.client, self.community.namespace.as_deref())
+        kind.at(self.client, self.owner.namespace.as_deref())
     }
 
-    /// Those of its brokers and jobs.
     pub(crate) async fn pods(&self) -> Result<Vec<Value>, Problem> {
-        let selector = labels::selector_of(self.community.name.as_deref().unwrap_or_default());
+        let selector =
+            labels::selector_of(self.owner_kind, self.owner.name.as_deref().unwrap_or_default());
         self.of(Kind::POD).list(&ListParams::default().labels(&selector)).await
     }
 
@@ -72,14 +74,15 @@ impl<'a> Objects<'a> {
     pub(crate) fn usable(&self, kind: Kind, object: Value) -> Result<Value, Problem> {
         let what = format!("{} {}", kind.name, name_of(&object));
         if !self.is_ours(&object) {
+            let owner = self.owner_kind.name;
             return Err(Reason::NameTaken.because(format!(
-                "{what} exists and was not made for this Community; remove it, or give the \
-                 Community another name"
+                "{what} exists and was not made for this {owner}; remove it, or give the \
+                 {owner} another name"
             )));
         }
         let is_predecessor = |owner: &Value| {
-            owner["kind"] == Kind::COMMUNITY.name
-                && owner["uid"].as_str() != self.community.uid.as_deref()
+            owner["kind"] == self.owner_kind.name
+                && owner["uid"].as_str() != self.owner.uid.as_deref()
         };
         if is_going(&object) || items(&object["metadata"]["ownerReferences"]).any(is_predecessor) {
             return Err(Reason::Starting.because(format!("waiting for the old {what} to go")));
@@ -122,8 +125,20 @@ impl<'a> Objects<'a> {
     fn is_ours(&self, object: &Value) -> bool {
         let labels = &object["metadata"]["labels"];
         labels[labels::MANAGED_BY] == labels::MANAGER
-            && labels[labels::COMMUNITY] == json!(self.community.name)
+            && labels[labels::naming(self.owner_kind)] == json!(self.owner.name)
     }
+}
+
+/// The hosts that a load balancer has given to a stored Service, ready for a port to be added.
+pub(crate) fn balancer_hosts(service: &Value) -> Vec<String> {
+    let points = items(&service["status"]["loadBalancer"]["ingress"]);
+    let hosts = points.filter_map(|point| point["hostname"].as_str().or(point["ip"].as_str()));
+    let bracketed =
+        hosts.map(|host| if host.contains(':') { format!("[{host}]") } else { host.into() });
+    let mut hosts = Vec::from_iter(bracketed);
+    hosts.sort();
+    hosts.truncate(MAX_BALANCER_HOSTS);
+    hosts
 }
 
 pub(crate) fn is_going(object: &Value) -> bool {

@@ -28,9 +28,11 @@ const SOON: Duration = Duration::from_secs(2);
 const DEADLINE: Duration = Duration::from_secs(10);
 const MAX_PEERS_IN_STATUS: usize = 64;
 
-pub(crate) fn wake_communities(context: &Context, overlay: &ObjectMeta) {
+/// Wakes the Communities and Gateways that it may concern.
+pub(crate) fn wake_hosts(context: &Context, overlay: &ObjectMeta) {
     let namespace = overlay.namespace.as_deref().unwrap_or_default();
     context.cache.communities(namespace).iter().for_each(|it| context.cache.wake(namespace, it));
+    context.cache.wake_gateways(namespace);
 }
 
 pub(crate) async fn reconcile(
@@ -47,7 +49,7 @@ pub(crate) async fn reconcile(
     };
     let (started, old) = (Instant::now(), overlay.status.clone().unwrap_or_default());
     if old.observed_generation != overlay.metadata.generation {
-        wake_communities(&context, &overlay.metadata);
+        wake_hosts(&context, &overlay.metadata);
     }
     let mut status = OverlayStatus {
         community: overlay.community().map(String::from),
@@ -154,8 +156,8 @@ fn describe_links(
             peers.push(PeerState { key: key.clone(), ..PeerState::default() });
         }
         for peer in peers.iter_mut().filter(|it| it.key == key) {
-            (peer.linked, peer.backlog, peer.problem) =
-                (*linked, number(*backlog), problem.clone().map(bounded));
+            (peer.linked, peer.backlog) = (*linked, number(*backlog));
+            peer.problem = peer.problem.take().or(problem.clone().map(bounded));
         }
     }
     let faults = peers[..named].iter().filter(|it| !it.linked || it.problem.is_some()).map(|it| {

@@ -34,7 +34,7 @@ reasons! {
     Restoring => Some("wait; `kubectl logs job/NAME-restore` follows it"),
     Moving => Some("wait; `kubectl logs job/NAME-move` follows it"),
     InvalidSpec => Some("correct the spec; no part of it is applied until then"),
-    NameTaken => Some("remove the other object, or rename the Community"),
+    NameTaken => Some("remove the other object, or rename this resource"),
     SecretMissing => Some("create the Secret, or correct its name and key in the spec"),
     SecretInvalid => Some("correct the Secret; the change takes effect by itself"),
     SecretLost => Some("put the recovery kit in a Secret, and name that in spec.secretFrom"),
@@ -56,6 +56,16 @@ reasons! {
     Duplicate => Some("merge the two Overlays into one"),
     PeerUnlinked => Some("check that the peer hosts the same token, and that its port 3014 can \
         be reached"),
+    IdentityLost => Some("put the exported identity in a Secret, and name that in \
+        spec.identityFrom"),
+    WaitingForRadio => Some("plug a radio in, and choose it in the chart's devicePlugin.ports; the \
+        plugin's log lists the ports"),
+    RadioLost => Some("check the cable and the power; the pod is replaced by itself"),
+    RadioDenied => Some("add the port's group to spec.radio.supplementalGroups"),
+    NotAnRnode => Some("flash the RNode firmware, or narrow the chart's devicePlugin.ports"),
+    RadioFailed => Some("choose settings that the board can do, or reset it"),
+    GatewayFailed => Some("correct what the message names; `kubectl logs NAME-gateway-0` has more"),
+    GatewayUnreachable => Some("let the operator reach the gateway's port 3015"),
 }
 
 impl Reason {

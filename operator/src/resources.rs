@@ -2,9 +2,11 @@
 //! comments are what `kubectl explain` prints.
 
 mod community;
+mod gateway;
 mod network;
 mod overlay;
 mod pod;
+mod radio;
 mod storage;
 
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
@@ -14,9 +16,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 pub(crate) use self::community::{Community, CommunitySpec, CommunityStatus, MemberSpec};
+pub(crate) use self::gateway::{Gateway, GatewaySpec, GatewayStatus, PeerReport, RadioReport};
 pub(crate) use self::network::{Exposure, NetworkPolicy};
 pub use self::overlay::OverlayPeer;
-pub(crate) use self::overlay::{Overlay, OverlaySpec, OverlayStatus, PeerState};
+pub(crate) use self::overlay::{Overlay, OverlaySpec, OverlayStatus, PeerState, Via};
+pub(crate) use self::pod::PodOverrides;
+pub(crate) use self::radio::IfacSpec;
 pub(crate) use self::storage::{Archive, Database, DeletionPolicy, Layout, S3};
 
 const MAX_URL_LEN: usize = 255;
@@ -24,8 +29,8 @@ const MAX_OBJECT_NAME_LEN: usize = 253;
 /// Of a value that a rule checks. The API server must know it to price the rule.
 const MAX_CHECKED_LEN: usize = 128;
 
-pub(crate) fn definitions() -> [CustomResourceDefinition; 2] {
-    [Community::crd(), Overlay::crd()]
+pub(crate) fn definitions() -> [CustomResourceDefinition; 3] {
+    [Community::crd(), Overlay::crd(), Gateway::crd()]
 }
 
 /// A CEL rule. Unlike a pattern, it can say what to change.
@@ -44,6 +49,13 @@ fn size_rule() -> Value {
     rule(
         "self.matches('^[0-9]{1,19}([.][0-9]{1,3})? ?([kKMGT]i?)?B?$')",
         "write a size such as 500Mi, 10Gi or 10GB",
+    )
+}
+
+fn volume_size_rule() -> Value {
+    rule(
+        "self.matches('^[1-9][0-9]{0,5}([.][0-9]{1,3})?[MGT]i?$')",
+        "write a size such as 500Mi, 10Gi or 10G",
     )
 }
 

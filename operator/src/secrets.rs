@@ -7,12 +7,13 @@ use std::time::Duration;
 
 use k8s_openapi::ByteString;
 use kube::Client;
+use lofleet_wire::{Digest, SymKey};
 use serde::Deserialize;
 use serde_json::Value;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use crate::controller::Context;
-use crate::kinds::{Kind, name_of};
+use crate::kinds::{Kind, name_of, text};
 use crate::problem::{Problem, Reason};
 
 /// Bounds the load on the API server.
@@ -57,6 +58,17 @@ pub(crate) fn entry(secret: &Value, key: &str) -> Result<Vec<u8>, Problem> {
         Reason::SecretMissing
             .because(format!("Secret {} has nothing under the key {key}", name_of(secret)))
     })
+}
+
+/// Keyed with the Secret's UID, so that one who can read only pods cannot test guesses against it.
+pub(crate) fn stamp(secret: &Value, value: &[u8]) -> Digest {
+    Digest(
+        SymKey::derive(
+            "Lofleet Secret stamp v1",
+            &[text(&secret["metadata"]["uid"]).as_bytes(), value],
+        )
+        .0,
+    )
 }
 
 fn version(secret: Option<&Value>) -> Value {

@@ -43,7 +43,7 @@ pub fn survey(namespaces: Namespaces) -> LocalBoxFuture<'static, Result<Vec<Heal
             Namespaces::One(name) => Some(name.as_str()),
             Namespaces::All => None,
         };
-        for kind in [Kind::COMMUNITY, Kind::OVERLAY] {
+        for kind in Kind::OURS {
             let resources = kind.at(&client, namespace).list(&ListParams::default()).await?;
             all.extend(resources.iter().map(|resource| health(kind, resource)));
         }
@@ -77,9 +77,13 @@ fn health(kind: Kind, resource: &Value) -> Health {
         ("community", "on {}".into()),
         ("linked", "{} peers linked".into()),
         ("backlog", "backlog {}".into()),
+        ("radio/state", "radio {}".into()),
+        ("radio/rssiDbm", "{} dBm".into()),
+        ("radio/airtimeLeftSeconds", "{} s of airtime left".into()),
+        ("backboneConnected", "{} backbone peers connected".into()),
     ];
     let part = |(field, form): &(&str, String)| {
-        let value = status.get(field)?;
+        let value = status.pointer(&format!("/{field}"))?;
         Some(form.replace("{}", &value.as_str().map_or_else(|| value.to_string(), String::from)))
     };
     Health {

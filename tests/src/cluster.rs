@@ -14,6 +14,7 @@ use crate::Process;
 
 /// The chart's default image.
 pub const IMAGE: &str = concat!("lofleet:", env!("CARGO_PKG_VERSION"));
+const GATEWAY_IMAGE: &str = concat!("lofleet-gateway:", env!("CARGO_PKG_VERSION"));
 /// The namespace of Communities and members, and `kubectl`'s default.
 const NAMESPACE: &str = "town";
 pub const OPERATOR_NAMESPACE: &str = "lofleet-system";
@@ -127,6 +128,26 @@ impl Cluster {
             "image",
             output(image.args(["image", name]).arg(crate::binary()).arg("/bin/busybox"), ""),
         );
+    }
+
+    /// Loads the chart's default for gateways, with the Python in `LOFLEET_TEST_IMAGE_PYTHON`. Skips
+    /// the calling test without that.
+    pub fn load_gateway_image(&self) -> bool {
+        let Some(python) = std::env::var_os("LOFLEET_TEST_IMAGE_PYTHON") else {
+            crate::skip(
+                "there is no Python for the gateway's image; `tests/run operator` installs it",
+            );
+            return false;
+        };
+        let mut image = self.script();
+        image.args(["image", GATEWAY_IMAGE]).arg(crate::binary()).arg(python);
+        succeeded("image", output(&mut image, ""));
+        true
+    }
+
+    /// Restarts the `kubelet`, or with `node` also every container, as a reboot does.
+    pub fn restart(&self, what: &str) {
+        succeeded("restart", output(self.script().args(["restart", what]), ""));
     }
 
     pub fn make_namespace(&self, name: &str) {
@@ -245,9 +266,10 @@ impl Cluster {
 
     fn print_diagnosis(&self) {
         for line in [
-            "kubectl get -A -o wide communities,overlays,jobs,pods,persistentvolumeclaims",
+            "kubectl get -A -o wide communities,overlays,gateways,jobs,pods,persistentvolumeclaims",
             "kubectl get -A events --field-selector type=Warning",
             "kubectl logs --prefix --tail 40 -l app.kubernetes.io/component=broker",
+            "kubectl logs --prefix --tail 40 -l app.kubernetes.io/component=gateway",
             &format!("kubectl logs -n {OPERATOR_NAMESPACE} --tail 40 deployment/lofleet-operator"),
         ] {
             let (Ok(text) | Err(text)) = self.try_run(line);

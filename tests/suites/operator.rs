@@ -1,10 +1,11 @@
-//! Suite `operator`: what an admin does to Communities and Overlays, on a real kubelet with real
-//! PostgreSQL, MinIO and Prometheus. Each test starts its own cluster, as in suite `cluster`.
+//! Suite `operator`: what an admin does to Communities, Overlays and Gateways, on a real kubelet with
+//! real PostgreSQL, MinIO and Prometheus. Each test starts its own cluster, as in suite `cluster`.
 
 mod convergence;
 mod failures;
 mod federation;
 mod fleet;
+mod gateways;
 mod monitoring;
 mod recovery;
 mod services;

@@ -13,6 +13,12 @@ app.kubernetes.io/component: operator
 app.kubernetes.io/instance: {{ .Release.Name | quote }}
 {{- end }}
 
+{{- define "lofleet.pluginLabels" -}}
+app.kubernetes.io/name: lofleet
+app.kubernetes.io/component: device-plugin
+app.kubernetes.io/instance: {{ .Release.Name | quote }}
+{{- end }}
+
 {{- define "lofleet.metadata" -}}
 name: {{ include "lofleet.name" . }}
 namespace: {{ .Release.Namespace | quote }}
@@ -53,6 +59,8 @@ imagePullPolicy: {{ .Values.image.pullPolicy }}
 env:
   - name: LOFLEET_BROKER_IMAGE
     value: {{ include "lofleet.image" . | quote }}
+  - name: LOFLEET_GATEWAY_IMAGE
+    value: "{{ .Values.gatewayImage.repository }}:{{ .Values.gatewayImage.tag | default .Chart.AppVersion }}"
   - name: LOFLEET_IMAGE_PULL_POLICY
     value: {{ .Values.image.pullPolicy }}
   {{- with .Values.image.pullSecrets }}

@@ -32,6 +32,7 @@ spec:
       relabelings:
         - {sourceLabels: [__meta_kubernetes_pod_label_app_kubernetes_io_component], targetLabel: component}
         - {sourceLabels: [__meta_kubernetes_pod_label_lofleet_io_community], targetLabel: community}
+        - {sourceLabels: [__meta_kubernetes_pod_label_lofleet_io_gateway], targetLabel: gateway}
         - {targetLabel: job, replacement: lofleet}
 {{- end }}
 {{- if .Values.monitoring.prometheusRule }}

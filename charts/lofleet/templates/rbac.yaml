@@ -2,10 +2,10 @@
 # The operator can delete no volume, Secret or ConfigMap, and cannot list Secrets.
 rules:
   - apiGroups: [lofleet.io]
-    resources: [communities, overlays]
+    resources: [communities, overlays, gateways]
     verbs: [get, list, watch]
   - apiGroups: [lofleet.io]
-    resources: [communities/status, overlays/status]
+    resources: [communities/status, overlays/status, gateways/status]
     verbs: [patch]
   - apiGroups: [""]
     resources: [secrets]
@@ -15,7 +15,8 @@ rules:
     verbs: [get, list, watch, create, patch]
   - apiGroups: [""]
     resources: [pods]
-    verbs: [list, watch]
+    # A gateway's pod is deleted when it has lost its radio.
+    verbs: [list, watch, delete]
   - apiGroups: [""]
     resources: [services]
     verbs: [get, list, watch, create, patch, delete]
@@ -54,7 +55,7 @@ rules:
 rules:
   - apiGroups: [apiextensions.k8s.io]
     resources: [customresourcedefinitions]
-    resourceNames: [communities.lofleet.io, overlays.lofleet.io]
+    resourceNames: [communities.lofleet.io, overlays.lofleet.io, gateways.lofleet.io]
     verbs: [get]
 {{- end -}}
 

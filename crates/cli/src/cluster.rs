@@ -9,7 +9,7 @@ use crate::{Global, output};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
-    /// Show the Communities and Overlays, and what to do about any that is unhealthy
+    /// Show the Communities, Overlays and Gateways, and what to do about any that is unhealthy
     Status {
         /// [default: that of your kubectl context]
         #[arg(short, long, env = "LOFLEET_NAMESPACE", value_name = "NAME")]
@@ -29,7 +29,9 @@ pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()>
     };
     let all = lofleet_operator::survey(namespaces).await?;
     if all.is_empty() {
-        output::note("There is no Community or Overlay here; -A looks in every namespace.");
+        output::note(
+            "There is no Community, Overlay or Gateway here; -A looks in every namespace.",
+        );
     }
     let name = |it: &Health| format!("{} {}/{}", it.kind, it.namespace, it.name);
     let width = all.iter().map(|it| name(it).len()).max().unwrap_or(0);

@@ -3,6 +3,7 @@
 mod admin;
 mod broker;
 mod cluster;
+mod device_plugin;
 mod gateway;
 mod member;
 mod operator;
@@ -60,6 +61,8 @@ enum Command {
     Gateway(gateway::Args),
     /// Run the Kubernetes operator
     Operator(operator::Args),
+    /// Offer this node's radios to Kubernetes
+    DevicePlugin(device_plugin::Args),
     /// Look at what runs on Kubernetes
     #[command(subcommand)]
     Cluster(cluster::Command),
@@ -93,6 +96,7 @@ async fn run(Cli { global, command }: Cli) -> anyhow::Result<()> {
         Command::Gateway(args) => gateway::run(args, &global).await,
         Command::Admin(args) => admin::run(args, &global).await,
         Command::Operator(args) => operator::run(args).await,
+        Command::DevicePlugin(args) => device_plugin::run(args).await,
         Command::Cluster(command) => cluster::run(command, &global).await,
     }
 }

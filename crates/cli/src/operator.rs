@@ -12,12 +12,18 @@ pub(crate) struct Args {
     #[arg(value_parser = NonEmptyStringValueParser::new())]
     broker_image: String,
 
-    /// When a node pulls that image
+    /// The image that gateways run
+    #[arg(long, env = "LOFLEET_GATEWAY_IMAGE", value_name = "IMAGE")]
+    #[arg(default_value = concat!("lofleet-gateway:", env!("CARGO_PKG_VERSION")))]
+    #[arg(value_parser = NonEmptyStringValueParser::new())]
+    gateway_image: String,
+
+    /// When a node pulls those images
     #[arg(long, env = "LOFLEET_IMAGE_PULL_POLICY", value_name = "POLICY")]
     #[arg(default_value = "IfNotPresent", value_parser = ["Always", "IfNotPresent", "Never"])]
     image_pull_policy: String,
 
-    /// A Secret, in each Community's namespace, for pulling that image; may be repeated
+    /// A Secret, in each resource's namespace, for pulling those images; may be repeated
     #[arg(long, env = "LOFLEET_IMAGE_PULL_SECRET", value_name = "NAME", value_delimiter = ',')]
     image_pull_secret: Vec<String>,
 
@@ -53,6 +59,7 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     let config = Config {
         admin_listen: args.admin_listen,
         broker_image: args.broker_image,
+        gateway_image: args.gateway_image,
         image_pull_policy: args.image_pull_policy,
         image_pull_secrets: args.image_pull_secret,
         cluster_domain: args.cluster_domain,

@@ -12,16 +12,14 @@ use lofleet_wire::PubKey;
 use serde_json::{Value, json};
 
 pub(super) use self::jobs::Task;
-pub(super) use self::pod::{AWS_KEYS, CONTAINER, RESERVED_VARIABLES, SECRET_KEY};
+pub(super) use self::pod::{AWS_KEYS, RESERVED_VARIABLES, SECRET_KEY};
 use super::names::Names;
 use crate::Config;
 use crate::kinds::Kind;
 use crate::labels::{self, BROKER};
 use crate::objects::{Wanted, hash};
+use crate::pods::TEMPLATE;
 use crate::resources::{Community, CommunitySpec, CommunityStatus, DeletionPolicy};
-
-/// The annotation by which a pod tells which template it was made from.
-pub(super) const TEMPLATE: &str = "lofleet.io/template";
 
 pub(super) struct Desired<'a> {
     community: &'a Community,
@@ -161,16 +159,7 @@ mod tests {
     use super::*;
 
     fn build<T>(spec: Value, part: impl Fn(&mut Desired<'_>) -> T) -> T {
-        let config = Config {
-            admin_listen: ([127, 0, 0, 1], 0).into(),
-            broker_image: "lofleet:1".into(),
-            image_pull_policy: "IfNotPresent".into(),
-            image_pull_secrets: vec!["registry".into()],
-            cluster_domain: "example.internal".into(),
-            namespaces: Default::default(),
-            own_namespace: None,
-            lease: String::new(),
-        };
+        let config = Config::for_tests();
         let metadata = json!({"name": "makers", "namespace": "town", "uid": "u"});
         let community =
             serde_json::from_value(json!({"metadata": metadata, "spec": spec})).unwrap();

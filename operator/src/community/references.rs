@@ -4,16 +4,16 @@
 //! The operator makes that one only where there is no sign of data, and never changes its content.
 
 use lofleet_api::Secret;
-use lofleet_wire::{Digest, SymKey};
-use serde_json::{Value, json};
+use lofleet_wire::Digest;
+use serde_json::json;
 
 use super::Pass;
 use super::build::{AWS_KEYS, Desired, SECRET_KEY};
-use crate::kinds::{Kind, name_of, text};
+use crate::kinds::{Kind, name_of};
 use crate::objects::{Wanted, hash};
 use crate::problem::{Problem, Reason};
 use crate::resources::S3;
-use crate::secrets::entry;
+use crate::secrets::{entry, stamp};
 
 impl Pass<'_> {
     /// Sets `self.secret`, if there is one.
@@ -128,15 +128,4 @@ impl Pass<'_> {
         };
         AWS_KEYS.iter().map(stamp_key).collect()
     }
-}
-
-/// Keyed with the Secret's UID, so that one who can read only pods cannot test guesses against it.
-fn stamp(secret: &Value, value: &[u8]) -> Digest {
-    Digest(
-        SymKey::derive(
-            "Lofleet Secret stamp v1",
-            &[text(&secret["metadata"]["uid"]).as_bytes(), value],
-        )
-        .0,
-    )
 }

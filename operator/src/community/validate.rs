@@ -33,8 +33,11 @@ pub(super) fn spec(spec: &CommunitySpec) -> Result<(), Problem> {
     Ok(())
 }
 
-fn each<T: FromStr<Err: Display>>(values: &[String], field: &str) -> Result<(), Problem> {
-    values.iter().enumerate().try_for_each(|(index, value)| match value.parse::<T>() {
+pub(crate) fn each<'a, T: FromStr<Err: Display>>(
+    values: impl IntoIterator<Item = &'a String>,
+    field: &str,
+) -> Result<(), Problem> {
+    values.into_iter().enumerate().try_for_each(|(index, value)| match value.parse::<T>() {
         Ok(_) => Ok(()),
         Err(error) => Err(Reason::InvalidSpec.because(format!("{field}[{index}]: {error}"))),
     })

@@ -5,13 +5,14 @@
 
 use kube::ResourceExt;
 use lofleet_api::ListedOverlay;
-use lofleet_wire::{Digest, OverlayToken, Peer, SymKey};
+use lofleet_wire::{Digest, OverlayToken, Peer, PubKey, SymKey};
 use serde_json::json;
 
 use crate::cache::Cache;
 use crate::community::{Names, size};
+use crate::gateway::tunnel_address;
 use crate::problem::{Problem, Reason};
-use crate::resources::{Overlay, OverlayPeer, PeerState};
+use crate::resources::{Overlay, OverlayPeer, PeerState, Via};
 use crate::secrets::{self, Secrets};
 
 pub(crate) const TOKEN_KEY: &str = "token";
@@ -22,7 +23,7 @@ pub(super) struct Resolved {
     pub(super) id: Digest,
     pub(super) fingerprint: String,
     pub(super) listed: ListedOverlay,
-    /// The peers in the spec. One that did not resolve has a problem and no key.
+    /// The peers in the spec. One has a problem if a way to it did not resolve, and no key if none did.
     pub(super) peers: Vec<PeerState>,
 }
 
@@ -75,18 +76,22 @@ impl Resolved {
         };
         let mut resolved =
             Self { id: token.id, fingerprint: fingerprint.to_string(), listed, peers: Vec::new() };
+        let namespace = overlay.namespace().unwrap_or_default();
         for peer in &spec.peers {
-            let (name, found) =
-                resolved.find(peer, &overlay.namespace().unwrap_or_default(), cache);
-            let (key, problem) =
-                (found.as_ref().ok().map(|it| it.key.to_string()), found.clone().err());
-            resolved.peers.push(PeerState {
-                name: Some(name),
-                key,
-                problem,
-                ..PeerState::default()
-            });
-            resolved.listed.peers.extend(found);
+            let direct = resolved.find(peer, &namespace, cache);
+            let key = match &direct {
+                Some((_, Ok(found))) => Some(found.key),
+                _ => peer.key.as_ref().and_then(|key| key.parse().ok()),
+            };
+            let tunnelled = peer.via.as_ref().map(|via| find_tunnel(key, via, &namespace, cache));
+            let mut state = PeerState::default();
+            for (name, found) in direct.into_iter().chain(tunnelled) {
+                state.name.get_or_insert(name);
+                state.key = state.key.or(found.as_ref().ok().map(|it| it.key.to_string()));
+                state.problem = state.problem.or(found.clone().err());
+                resolved.listed.peers.extend(found);
+            }
+            resolved.peers.push(state);
         }
         resolved.listed.revision = Digest::of(json!(resolved.listed).to_string().as_bytes());
         Ok(resolved)
@@ -96,20 +101,19 @@ impl Resolved {
         other.status.as_ref().is_some_and(|it| it.fingerprint.as_ref() == Some(&self.fingerprint))
     }
 
-    /// What to call the peer, and its key and address.
+    /// What to call the peer, and its key and address, unless only the mesh leads there.
     fn find(
         &self,
         peer: &OverlayPeer,
         own_namespace: &str,
         cache: &Cache,
-    ) -> (String, Result<Peer, String>) {
+    ) -> Option<(String, Result<Peer, String>)> {
         let parse = |key: &str, address: &str| {
             format!("{key}@{address}").parse::<Peer>().map_err(|it| it.to_string())
         };
         let Some(community) = &peer.community else {
-            let [key, address] =
-                [&peer.key, &peer.address].map(|it| it.as_deref().unwrap_or_default());
-            return (address.into(), parse(key, address));
+            let (key, address) = (peer.key.as_deref()?, peer.address.as_deref()?);
+            return Some((address.into(), parse(key, address)));
         };
         let namespace = peer.namespace.as_deref().unwrap_or(own_namespace);
         let is_granted =
@@ -125,6 +129,24 @@ impl Resolved {
                     .into())
             }
         };
-        (format!("{namespace}/{community}"), found)
+        Some((format!("{namespace}/{community}"), found))
     }
+}
+
+/// The same for the way through a Gateway.
+fn find_tunnel(
+    key: Option<PubKey>,
+    Via { gateway, peer }: &Via,
+    namespace: &str,
+    cache: &Cache,
+) -> (String, Result<Peer, String>) {
+    let find = || {
+        let watched = cache.gateway(namespace, gateway);
+        let found = watched.as_ref().and_then(|it| it.0.as_ref().ok());
+        let found = found.ok_or(format!("there is no Gateway {gateway} in this namespace"))?;
+        let address = tunnel_address(found, peer)
+            .ok_or(format!("Gateway {gateway} has no peer named {peer} in its spec.peers"))?;
+        Ok(Peer { key: key.ok_or("its key is not known")?, address })
+    };
+    (format!("{peer} via {gateway}"), find())
 }

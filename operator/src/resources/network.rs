@@ -122,7 +122,7 @@ pub(crate) struct NetworkPolicy {
     /// Who may reach the client port. The default is anyone.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) clients_from: Vec<NetworkPolicyPeer>,
-    /// Who may reach the peer ports. The default is anyone.
+    /// Who may reach the peer ports beside this namespace's Gateways. The default is anyone.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) peers_from: Vec<NetworkPolicyPeer>,
     /// Who may reach the admin port beside the operator and the backup job, such as Prometheus.

@@ -56,7 +56,7 @@ pub(crate) struct OverlaySpec {
     /// and secret, and no key that reads content.
     pub(crate) secret_from: SecretEntry,
 
-    /// Brokers to keep a link to. It is enough for one side to name the other.
+    /// Brokers to keep a link to. Except over the mesh, it is enough for one side to name the other.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = MAX_PEERS))]
     pub(crate) peers: Vec<OverlayPeer>,
@@ -92,8 +92,8 @@ impl Overlay {
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
 #[schemars(extend("x-kubernetes-validations" = [rule(
     "has(self.community) ? !has(self.key) && !has(self.address) : has(self.key) && \
-     has(self.address) && !has(self.__namespace__)",
-    "give either community, and maybe namespace, or both key and address"
+     (has(self.address) || has(self.via)) && !has(self.__namespace__)",
+    "give either community, and maybe namespace, or both key and address, or both key and via"
 )]))]
 pub struct OverlayPeer {
     /// A Community that has an Overlay with the same token.
@@ -112,6 +112,20 @@ pub struct OverlayPeer {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = MAX_URL_LEN))]
     pub(crate) address: Option<String>,
+    /// Reaches it over the mesh. With address or community too, only while those fail. The other
+    /// side must name this one with a via of its own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) via: Option<Via>,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
+pub(crate) struct Via {
+    /// A Gateway in this namespace.
+    #[schemars(length(min = 1, max = MAX_NAME_LEN))]
+    pub(crate) gateway: String,
+    /// The name, in that Gateway's spec.peers, of the gateway beside the other broker.
+    #[schemars(length(min = 1, max = MAX_NAME_LEN))]
+    pub(crate) peer: String,
 }
 
 /// `KEY@ADDRESS`, `NAMESPACE/COMMUNITY` or `COMMUNITY`.
@@ -169,7 +183,7 @@ pub(crate) struct OverlayStatus {
 
 #[derive(Clone, Debug, Default, Deserialize, Serialize, JsonSchema)]
 pub(crate) struct PeerState {
-    /// NAMESPACE/COMMUNITY, or the address in the spec.
+    /// NAMESPACE/COMMUNITY, the address in the spec, or PEER via GATEWAY.
     pub(crate) name: Option<String>,
     /// The broker's key.
     pub(crate) key: Option<String>,

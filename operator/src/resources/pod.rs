@@ -1,4 +1,4 @@
-//! What a Community may add to its pods.
+//! What a Community or a Gateway may add to its pods.
 
 use std::collections::BTreeMap;
 
@@ -16,7 +16,7 @@ pub(crate) struct PodOverrides {
     /// More annotations.
     #[serde(skip_serializing_if = "BTreeMap::is_empty")]
     pub(crate) annotations: BTreeMap<String, String>,
-    /// More variables, such as LOFLEET_MEMBER_QUOTA. Every flag of the broker has one.
+    /// More variables, such as LOFLEET_LOG. Every flag of the program has one.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
     pub(crate) env: Vec<Variable>,
@@ -29,7 +29,7 @@ pub(crate) struct PodOverrides {
     /// As in a pod's spec.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) affinity: Option<AsInPod>,
-    /// As in a pod's spec. By default, replicas spread over nodes and zones where they can.
+    /// As in a pod's spec. By default, brokers spread over nodes and zones where they can.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) topology_spread_constraints: Option<Vec<AsInPod>>,
     /// As in a pod's spec.

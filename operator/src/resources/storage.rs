@@ -3,7 +3,9 @@
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{MAX_CHECKED_LEN, MAX_OBJECT_NAME_LEN, MAX_URL_LEN, SecretEntry, SecretName, rule};
+use super::{
+    MAX_CHECKED_LEN, MAX_OBJECT_NAME_LEN, MAX_URL_LEN, SecretEntry, SecretName, volume_size_rule,
+};
 
 #[derive(Clone, Debug, Deserialize, Serialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
@@ -34,10 +36,7 @@ pub(crate) struct Storage {
 #[serde(rename_all = "camelCase", default)]
 pub(crate) struct Volume {
     /// The size to ask for, such as 50Gi. It can be raised if the storage class allows expansion.
-    #[schemars(length(max = MAX_CHECKED_LEN), extend("x-kubernetes-validations" = [rule(
-        "self.matches('^[1-9][0-9]{0,5}([.][0-9]{1,3})?[MGT]i?$')",
-        "write a size such as 500Mi, 10Gi or 10G"
-    )]))]
+    #[schemars(length(max = MAX_CHECKED_LEN), extend("x-kubernetes-validations" = [volume_size_rule()]))]
     pub(crate) size: String,
     /// The storage class; the cluster's default if left out.
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -18,14 +18,22 @@ fn the_chart_passes_lint_with_every_value_set() {
         "helm template lofleet charts/lofleet --set crds.install=false,image.tag=7 \
          --set image.pullSecrets={a,b},nodeSelector.disk=ssd,tolerations[0].operator=Exists \
          --set monitoring.serviceMonitor=true,monitoring.prometheusRule=true,watchNamespaces={town} \
-         --set monitoring.labels.release=watcher,monitoring.runbookUrl=https://example.org/r --skip-tests",
+         --set monitoring.labels.release=watcher,monitoring.runbookUrl=https://example.org/r --skip-tests \
+         --set gatewayImage.tag=8,devicePlugin.enabled=true,devicePlugin.seLinuxOptions.type=spc_t \
+         --set devicePlugin.ports[0].usb=10c4:ea60,devicePlugin.ports[0].serial=0001 \
+         --set devicePlugin.ports[1].path=/run/radios/*,devicePlugin.nodeSelector.roof=yes",
     );
-    assert_eq!(rendered.matches("\"lofleet:7\"").count(), 2, "{rendered}");
+    assert_eq!(rendered.matches("\"lofleet:7\"").count(), 3, "{rendered}");
     for wanted in [
         "value: \"a,b\"",
         "- name: \"b\"",
         "disk: ssd",
         "- operator: Exists",
+        "lofleet-gateway:8",
+        "serial=0001,usb=10c4:ea60;path=/run/radios/*",
+        "/host/run/radios",
+        "type: spc_t",
+        "roof: \"yes\"",
         "kind: ServiceMonitor",
         r#"["town","default"]"#,
         r#""release": "watcher""#,
@@ -36,28 +44,37 @@ fn the_chart_passes_lint_with_every_value_set() {
     assert!(!rendered.contains("CustomResourceDefinition"));
     let misspelt = "helm template lofleet charts/lofleet --set image.tags=7";
     assert!(try_offline(misspelt).unwrap_err().contains("tags"));
+    let unbounded = "helm template lofleet charts/lofleet --set devicePlugin.ports[0].resource=a/b";
+    assert!(try_offline(unbounded).unwrap_err().contains("usbPath"));
 }
 
-/// With `LOFLEET_REGENERATE=1` this rewrites the manifest instead.
+/// With `LOFLEET_REGENERATE=1` this rewrites the manifests instead.
 #[test]
 fn the_plain_manifest_is_the_rendered_chart() {
     if !installed() {
         return;
     }
-    let rendered = offline(&format!(
-        "helm template lofleet charts/lofleet -n {OPERATOR_NAMESPACE} --set crds.install=false \
-         --skip-tests"
-    ));
-    // Versions of Helm differ in the blank lines that they leave.
-    let lines = rendered.lines().filter(|line| !line.is_empty() && !line.starts_with("# Source:"));
-    let body: String = lines.flat_map(|line| [line, "\n"]).collect();
-    let wanted = format!("# Generated from charts/lofleet; do not edit.\n{body}");
-    let path = repository().join("manifests/operator.yaml");
-    if env::var_os("LOFLEET_REGENERATE").is_some() {
-        fs::write(&path, &wanted).unwrap();
+    let plugin = "--set devicePlugin.enabled=true,devicePlugin.namespace=kube-system --show-only \
+        templates/device-plugin.yaml";
+    for (file, flags) in [
+        ("operator.yaml", "--set crds.install=false --skip-tests"),
+        ("device-plugin/daemonset.yaml", plugin),
+    ] {
+        let rendered = offline(&format!(
+            "helm template lofleet charts/lofleet -n {OPERATOR_NAMESPACE} {flags}"
+        ));
+        // Versions of Helm differ in the blank lines that they leave.
+        let lines =
+            rendered.lines().filter(|line| !line.is_empty() && !line.starts_with("# Source:"));
+        let body: String = lines.flat_map(|line| [line, "\n"]).collect();
+        let wanted = format!("# Generated from charts/lofleet; do not edit.\n{body}");
+        let path = repository().join("manifests").join(file);
+        if env::var_os("LOFLEET_REGENERATE").is_some() {
+            fs::write(&path, &wanted).unwrap();
+        }
+        let committed = fs::read_to_string(&path).unwrap_or_default();
+        assert!(committed == wanted, "{path:?} is stale; run this test with LOFLEET_REGENERATE=1");
     }
-    let committed = fs::read_to_string(&path).unwrap_or_default();
-    assert!(committed == wanted, "{path:?} is stale; run this test with LOFLEET_REGENERATE=1");
 }
 
 #[test]
@@ -92,6 +109,7 @@ fn the_plain_manifests_install_a_working_operator() {
         "kubectl apply --dry-run=server -f manifests/examples -f \
         manifests/examples/fleet/community.yaml",
     );
+    cluster.run("kubectl apply --dry-run=server -k manifests/device-plugin");
     cluster.run("kubectl kustomize manifests/examples/fleet");
     cluster.apply(&community("makers", json!({})));
     cluster.wait_for("makers", "Serving");

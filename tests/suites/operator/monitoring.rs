@@ -18,20 +18,35 @@ fn read(path: &str) -> String {
 pub(super) fn every_dashboard_query_has_data(prometheus: &Prometheus, writer: &Member) {
     writer.put_random("notes", "load");
     for name in ["fleet", "storage", "overlays", "operator"] {
-        let dashboard: Value =
-            serde_json::from_str(&read(&format!("dashboards/{name}.json"))).unwrap();
-        let panels = dashboard["panels"].as_array().unwrap();
-        assert!(panels.len() > 4);
-        for target in panels.iter().flat_map(|panel| panel["targets"].as_array().unwrap()) {
-            let query = target["expr"].as_str().unwrap().replace("$__rate_interval", "5m");
-            let query = query.replace("$namespace", "town|valley").replace("$community", ".*");
-            assert!(prometheus.value(&query).is_finite(), "{query}");
-        }
+        dashboard_has_data(prometheus, name);
     }
-    // The alerts' own tests cannot tell a misspelt metric.
+    alerts_have_data(prometheus, false);
+}
+
+/// There are two Gateways that have heard each other.
+pub(super) fn the_radio_dashboard_has_data(prometheus: &Prometheus) {
+    dashboard_has_data(prometheus, "radio");
+    alerts_have_data(prometheus, true);
+    assert_eq!(prometheus.value(r#"up{job="lofleet", component="gateway", gateway="roof"}"#), 1.0);
+}
+
+fn dashboard_has_data(prometheus: &Prometheus, name: &str) {
+    let dashboard: Value = serde_json::from_str(&read(&format!("dashboards/{name}.json"))).unwrap();
+    let panels = dashboard["panels"].as_array().unwrap();
+    assert!(panels.len() > 4);
+    for target in panels.iter().flat_map(|panel| panel["targets"].as_array().unwrap()) {
+        let query = target["expr"].as_str().unwrap().replace("$__rate_interval", "5m");
+        let query = query.replace("$namespace", "town|valley").replace("$community", ".*");
+        assert!(prometheus.value(&query.replace("$gateway", "roof")).is_finite(), "{query}");
+    }
+}
+
+/// The alerts' own tests cannot tell a misspelt metric.
+fn alerts_have_data(prometheus: &Prometheus, of_gateways: bool) {
     let alerts = read("dashboards/alerts.yaml");
     let words = alerts.split(|c: char| !c.is_ascii_lowercase() && c != '_');
-    for metric in words.filter(|word| word.starts_with("lofleet_")) {
+    let metrics = words.filter(|word| word.starts_with("lofleet_"));
+    for metric in metrics.filter(|it| it.starts_with("lofleet_gateway_") == of_gateways) {
         prometheus.value(metric);
     }
 }

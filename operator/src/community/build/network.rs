@@ -7,13 +7,10 @@ use serde_json::{Value, json};
 
 use super::Desired;
 use crate::community::names::{ADMIN_PORT, CLIENT_PORT, Names, PEER_PORT, SWARM_PORT};
-use crate::kinds::{Kind, items};
-use crate::labels::{self, BACKUP, BROKER};
-use crate::objects::Wanted;
+use crate::kinds::Kind;
+use crate::labels::{self, BACKUP, BROKER, GATEWAY_COMPONENT};
+use crate::objects::{Wanted, balancer_hosts};
 use crate::resources::{Exposure, NetworkPolicy};
-
-/// Of one load balancer.
-const MAX_HOSTS: usize = 2;
 
 pub(super) const PEER_PORTS: [(&str, u16, &str); 3] =
     [("peer-tcp", PEER_PORT, "TCP"), ("peer-udp", PEER_PORT, "UDP"), ("swarm", SWARM_PORT, "UDP")];
@@ -53,17 +50,7 @@ impl Desired<'_> {
 
     /// Takes the load balancers' addresses from the stored Services.
     pub(crate) fn note_services(&mut self, clients: &Value, peers: &Value) {
-        [self.client_hosts, self.peer_hosts] = [clients, peers].map(|service| {
-            let points = items(&service["status"]["loadBalancer"]["ingress"]);
-            let hosts =
-                points.filter_map(|point| point["hostname"].as_str().or(point["ip"].as_str()));
-            let bracketed = hosts
-                .map(|host| if host.contains(':') { format!("[{host}]") } else { host.into() });
-            let mut hosts = Vec::from_iter(bracketed);
-            hosts.sort();
-            hosts.truncate(MAX_HOSTS);
-            hosts
-        });
+        [self.client_hosts, self.peer_hosts] = [clients, peers].map(balancer_hosts);
     }
 
     /// Outside addresses, then every DNS name of the Service: login is refused under any other name.
@@ -142,15 +129,10 @@ impl Desired<'_> {
         let policy = |NetworkPolicy { clients_from, peers_from, metrics_from }: &NetworkPolicy| {
             let anyone_or =
                 |sources: &[NetworkPolicyPeer]| (!sources.is_empty()).then(|| json!(sources));
-            let namespace = self
-                .config
-                .own_namespace
-                .as_ref()
-                .map(|name| json!({"kubernetes.io/metadata.name": name}));
-            let operator = json!({
-                "namespaceSelector": {"matchLabels": namespace},
-                "podSelector": {"matchLabels": labels::of_operator()},
-            });
+            let operator = labels::operator_as_source(self.config.own_namespace.as_deref());
+            let gateways =
+                json!({"podSelector": {"matchLabels": labels::of_all(GATEWAY_COMPONENT)}});
+            let peers = peers_from.iter().map(|source| json!(source)).chain([gateways]);
             let mut admins =
                 vec![operator, json!({"podSelector": {"matchLabels": self.labels(BACKUP)}})];
             admins.extend(metrics_from.iter().map(|source| json!(source)));
@@ -161,7 +143,7 @@ impl Desired<'_> {
                 {"ports": [{"port": ADMIN_PORT}], "from": admins},
                 self.spec.peers.enabled.then(|| json!({
                     "ports": peer_ports,
-                    "from": anyone_or(peers_from),
+                    "from": (!peers_from.is_empty()).then(|| Vec::from_iter(peers)),
                 })),
             ]})
         };

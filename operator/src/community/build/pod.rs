@@ -7,9 +7,10 @@ use super::network::PEER_PORTS;
 use crate::community::names::{ADMIN_PORT, CLIENT_PORT, PEER_PORT, SWARM_PORT};
 use crate::kinds::without_nulls;
 use crate::labels::{self, BROKER};
+pub(super) use crate::pods::variable;
+use crate::pods::{DATA_MOUNT, Pod, ask_for_scraping, probe};
 use crate::resources::{Database, S3};
 
-pub(crate) const CONTAINER: &str = "lofleet";
 /// The entry of a Secret that holds the community's secret, and its file.
 pub(crate) const SECRET_KEY: &str = "secret";
 pub(crate) const AWS_KEYS: [&str; 2] = ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"];
@@ -31,9 +32,6 @@ pub(crate) const RESERVED_VARIABLES: [&str; 14] = [
     "LOFLEET_TLS_KEY",
 ];
 
-/// The image's user and group.
-const USER_ID: u32 = 65532;
-const DATA_MOUNT: &str = "/data";
 const SECRET_MOUNT: &str = "/etc/lofleet";
 const TLS_MOUNT: &str = "/etc/lofleet-tls";
 /// How long a broker may take to open its database before the kubelet restarts it.
@@ -65,13 +63,7 @@ impl Desired<'_> {
             has_volume,
         };
         let mut template = self.template(role);
-        let annotations = &mut template["metadata"]["annotations"];
-        for (name, value) in [
-            ("prometheus.io/scrape", "true".into()),
-            ("prometheus.io/port", ADMIN_PORT.to_string()),
-        ] {
-            annotations[name] = json!(overrides.annotations.get(name).unwrap_or(&value));
-        }
+        ask_for_scraping(&mut template, ADMIN_PORT);
         let spread = ["kubernetes.io/hostname", "topology.kubernetes.io/zone"].map(|key| {
             json!({
                 "maxSkew": 1,
@@ -87,14 +79,6 @@ impl Desired<'_> {
             None => json!((!has_volume).then_some(spread)),
         };
 
-        let probe = |path: &str, period_seconds: u32, failures: u32| {
-            json!({
-                "httpGet": {"path": path, "port": "admin"},
-                "periodSeconds": period_seconds,
-                "timeoutSeconds": 5,
-                "failureThreshold": failures,
-            })
-        };
         let own_ports = [("client", CLIENT_PORT, "TCP"), ("admin", ADMIN_PORT, "TCP")].into_iter();
         let ports = own_ports.chain(PEER_PORTS.into_iter().filter(|_| self.spec.peers.enabled));
         let container = &mut pod["containers"][0];
@@ -116,80 +100,28 @@ impl Desired<'_> {
         without_nulls(template)
     }
 
-    pub(super) fn template(&self, role: Role<'_>) -> Value {
-        let overrides = &self.spec.pod;
-        let mut pod_labels = overrides.labels.clone();
-        pod_labels.extend(labels::of(self.names.community, role.component));
-        let pull_secrets =
-            Vec::from_iter(self.config.image_pull_secrets.iter().map(|name| json!({"name": name})));
-        let (volumes, mounts) = self.volumes(&role);
-        let account = overrides.service_account_name.as_deref().unwrap_or("default");
-        let security = json!({
-            "runAsNonRoot": true,
-            "runAsUser": USER_ID,
-            "runAsGroup": USER_ID,
-            "fsGroup": USER_ID,
-            "fsGroupChangePolicy": "OnRootMismatch",
-            "seccompProfile": {"type": "RuntimeDefault"},
-        });
-        json!({"metadata": {"labels": pod_labels, "annotations": overrides.annotations}, "spec": {
-            // Both, since the API server fills in either from the other, and never takes it out again.
-            "serviceAccountName": account,
-            "serviceAccount": account,
-            "automountServiceAccountToken": false,
-            // A Service named `lofleet` would otherwise set LOFLEET_* variables.
-            "enableServiceLinks": false,
-            "imagePullSecrets": (!pull_secrets.is_empty()).then_some(pull_secrets),
-            "nodeSelector": overrides.node_selector,
-            "tolerations": overrides.tolerations,
-            "affinity": overrides.affinity,
-            "priorityClassName": overrides.priority_class_name,
-            "securityContext": overrides.security_context.as_ref().map_or(security, |own| json!(own)),
-            "containers": [self.container(role, mounts)],
-            "volumes": volumes,
-        }})
-    }
-
-    fn container(
-        &self,
-        Role { args, mut env, has_secret, .. }: Role<'_>,
-        mounts: Vec<Value>,
-    ) -> Value {
+    pub(super) fn template(&self, mut role: Role<'_>) -> Value {
         // Below the mount, whose root belongs to another user and may hold `lost+found`.
-        env.push(variable("LOFLEET_DATA", format!("{DATA_MOUNT}/broker")));
-        env.extend(
-            has_secret
-                .then(|| variable("LOFLEET_SECRET_FILE", format!("{SECRET_MOUNT}/{SECRET_KEY}"))),
-        );
-        env.retain(|ours| self.spec.pod.env.iter().all(|theirs| ours["name"] != theirs.name));
-        env.extend(self.spec.pod.env.iter().map(|it| variable(&it.name, &it.value)));
-        let requests = json!({"requests": {"cpu": "50m", "memory": "64Mi"}});
-        json!({
-            "name": CONTAINER,
-            "image": self.spec.image.as_ref().unwrap_or(&self.config.broker_image),
-            "imagePullPolicy": self.config.image_pull_policy,
-            "args": args,
-            "env": env,
-            "resources": self.spec.resources.as_ref().map_or(requests, |own| json!(own)),
-            // Carries the program's last error to the pod's status, and from there to ours.
-            "terminationMessagePolicy": "FallbackToLogsOnError",
-            "securityContext": {
-                "allowPrivilegeEscalation": false,
-                "readOnlyRootFilesystem": true,
-                "capabilities": {"drop": ["ALL"]},
-            },
-            "volumeMounts": mounts,
-        })
+        role.env.push(variable("LOFLEET_DATA", format!("{DATA_MOUNT}/broker")));
+        if role.has_secret {
+            role.env.push(variable("LOFLEET_SECRET_FILE", format!("{SECRET_MOUNT}/{SECRET_KEY}")));
+        }
+        let pod = Pod {
+            config: self.config,
+            overrides: &self.spec.pod,
+            labels: labels::of(self.names.community, role.component),
+            image: self.spec.image.as_ref().unwrap_or(&self.config.broker_image),
+            resources: self.spec.resources.as_ref(),
+            claim: role.has_volume.then(|| self.names.volume()),
+            volumes: self.secret_volumes(&role),
+            args: role.args,
+            env: role.env,
+        };
+        pod.template()
     }
 
-    fn volumes(&self, role: &Role<'_>) -> (Vec<Value>, Vec<Value>) {
-        let data = match role.has_volume {
-            true => {
-                json!({"name": "data", "persistentVolumeClaim": {"claimName": self.names.volume()}})
-            }
-            false => json!({"name": "data", "emptyDir": {}}),
-        };
-        let mut all = vec![(data, DATA_MOUNT), (json!({"name": "tmp", "emptyDir": {}}), "/tmp")];
+    fn secret_volumes(&self, role: &Role<'_>) -> Vec<(Value, &'static str)> {
+        let mut all = Vec::new();
         if role.has_secret {
             let made = self.names.secret();
             let (name, key) = self
@@ -208,16 +140,7 @@ impl Desired<'_> {
             let secret = json!({"secretName": tls.certificate_from.name, "defaultMode": 0o440});
             all.push((json!({"name": "tls", "secret": secret}), TLS_MOUNT));
         }
-        let mounts =
-            all.iter().map(|(volume, path)| json!({"name": volume["name"], "mountPath": path}));
-        let mounts = mounts.chain(self.spec.pod.volume_mounts.iter().map(|it| json!(it))).collect();
-        (
-            all.into_iter()
-                .map(|it| it.0)
-                .chain(self.spec.pod.volumes.iter().map(|it| json!(it)))
-                .collect(),
-            mounts,
-        )
+        all
     }
 
     fn broker_variables(&self) -> Vec<Value> {
@@ -269,11 +192,6 @@ pub(super) fn bucket(prefix: &str, s3: &S3) -> Vec<Value> {
         env.extend(AWS_KEYS.map(|key| from_secret(key, &secret.name, key)));
     }
     env
-}
-
-/// The kubelet would expand `$(NAME)`, and takes `$$` for `$`.
-pub(super) fn variable(name: &str, value: impl AsRef<str>) -> Value {
-    json!({"name": name, "value": value.as_ref().replace('$', "$$")})
 }
 
 pub(super) fn from_secret(variable: &str, secret: &str, key: &str) -> Value {
