@@ -150,13 +150,13 @@ fn describe_links(
 ) -> Result<(), Problem> {
     let number = |count: u64| i64::try_from(count).unwrap_or(i64::MAX);
     let named = peers.len();
-    for PeerStatus { key, linked, backlog, problem, .. } in &hosted.peers {
+    for PeerStatus { key, linked, mesh, backlog, problem, .. } in &hosted.peers {
         let key = Some(key.to_string());
         if *linked && peers.len() < MAX_PEERS_IN_STATUS && peers.iter().all(|it| it.key != key) {
             peers.push(PeerState { key: key.clone(), ..PeerState::default() });
         }
         for peer in peers.iter_mut().filter(|it| it.key == key) {
-            (peer.linked, peer.backlog) = (*linked, number(*backlog));
+            (peer.linked, peer.mesh, peer.backlog) = (*linked, *mesh, number(*backlog));
             peer.problem = peer.problem.take().or(problem.clone().map(bounded));
         }
     }

@@ -18,6 +18,8 @@ use crate::problem::{Problem, Reason};
 const LOSS_GRACE: Duration = Duration::from_secs(15);
 /// For a container that has never had its radio, which may be a mistake that no new pod cures.
 const ABSENCE_GRACE: Duration = Duration::from_secs(120);
+/// What a gateway gives as its `stack_problem` until Reticulum has first run, or failed.
+const STACK_IS_STARTING: &str = "it is starting";
 
 pub(super) fn starting(names: Names<'_>) -> Problem {
     Reason::Starting.because(format!(
@@ -59,7 +61,7 @@ fn fault_in(status: &Status) -> Option<Problem> {
         Some(reason.because(radio.problem.as_deref().unwrap_or(what)))
     });
     of_radio.or_else(|| {
-        let why = status.stack_problem.as_ref()?;
+        let why = status.stack_problem.as_ref().filter(|it| *it != STACK_IS_STARTING)?;
         Some(Reason::GatewayFailed.because(format!("Reticulum is not running: {why}")))
     })
 }
@@ -180,6 +182,8 @@ pub(super) mod tests {
         assert_eq!(problem(&unready, Some(Ok(denied))).message, "it needs group 18");
         let stackless = Status { stack_problem: Some("no python3".into()), ..answer("Online") };
         assert_eq!(problem(&unready, Some(Ok(stackless))).reason, Reason::GatewayFailed);
+        let early = Status { stack_problem: Some(STACK_IS_STARTING.into()), ..answer("Online") };
+        assert_eq!(problem(&unready, Some(Ok(early))).reason, Reason::Starting);
         let ready = pod(json!({"type": "Ready", "status": "True"}), Value::Null);
         assert_eq!(problem(&ready, Some(Err("timeout".into()))).reason, Reason::GatewayUnreachable);
     }

@@ -189,6 +189,9 @@ pub(crate) struct PeerState {
     pub(crate) key: Option<String>,
     /// Whether there is a link to it.
     pub(crate) linked: bool,
+    /// Whether it is linked, or being dialled, through a Gateway.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) mesh: bool,
     /// Events that have yet to cross that link, in either direction.
     pub(crate) backlog: i64,
     /// What is wrong.

@@ -60,6 +60,7 @@ fn gateways_get_radios_carry_an_overlay_and_heal() {
     radios.unplugging_shows_and_replugging_heals();
     radios.a_restart_of_the_kubelet_or_the_node_heals();
     edit_crosses(&di, &ada, "after");
+    a_peer_with_both_ways_is_reached_by_ip(&cluster);
 }
 
 /// Gives the `backbone` with which another gateway joins this one.
@@ -141,6 +142,19 @@ fn two_communities_sync_by_radio(cluster: &Cluster, ada: &Member, di: &Member) {
     let table = cluster.run("kubectl get lgw roof");
     assert!(["Serving", "Online", "1/1"].iter().all(|it| table.contains(it)), "{table}");
     assert!(!cluster.run("kubectl get gateways,pods -o json").contains("swordfish"));
+}
+
+fn a_peer_with_both_ways_is_reached_by_ip(cluster: &Cluster) {
+    let wait_for_link = |mesh: Value| {
+        wait_for_status(cluster, "overlay/notes", |it| {
+            it["linked"] == "1/1" && it["peers"][0]["mesh"] == mesh
+        });
+    };
+    wait_for_link(true.into());
+    let via = json!({"gateway": "roof", "peer": "valley"});
+    let peer = json!({"community": "farmers", "namespace": "valley", "via": via});
+    patch(cluster, "overlay/notes", json!({"peers": [peer]}));
+    wait_for_link(Value::Null);
 }
 
 fn edit_crosses(from: &Member, to: &Member, key: &str) {
