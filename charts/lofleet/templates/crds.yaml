@@ -1632,6 +1632,9 @@ spec:
                     linked:
                       description: Whether there is a link to it.
                       type: boolean
+                    mesh:
+                      description: Whether it is linked, or being dialled, through a Gateway.
+                      type: boolean
                     name:
                       description: NAMESPACE/COMMUNITY, the address in the spec, or PEER via GATEWAY.
                       nullable: true

@@ -17,11 +17,13 @@ impl<'a> Member<'a> {
     pub(crate) fn start(cluster: &'a Cluster, name: &'a str) -> Self {
         let pod = json!({"apiVersion": "v1", "kind": "Pod", "metadata": {"name": name}, "spec": {
             "enableServiceLinks": false,
+            "volumes": [{"name": "home", "emptyDir": {}}],
             "containers": [{
                 "name": "member",
                 "image": IMAGE,
                 "command": ["busybox", "sleep", "inf"],
                 "workingDir": "/tmp",
+                "volumeMounts": [{"name": "home", "mountPath": "/tmp"}],
                 "env": [{"name": "LOFLEET_HOME", "value": "/tmp/home"}],
                 "securityContext": {
                     "runAsNonRoot": true,
