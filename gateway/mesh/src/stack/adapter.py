@@ -142,6 +142,9 @@ class Adapter:
             self.report(self.last_number, link)
 
         link.set_remote_identified_callback(handle_identified)
+        # The identity may have overtaken the handshake's last packet, and is told only once.
+        if link.get_remote_identity() is not None:
+            handle_identified(link, link.get_remote_identity())
 
     def adopt(self, number: int, link: Any) -> None:
         def handle_closed(link: Any) -> None:
