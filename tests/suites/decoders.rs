@@ -8,6 +8,8 @@
 mod checks;
 #[path = "../fuzz/src/federation.rs"]
 mod federation;
+#[path = "../fuzz/src/gateway.rs"]
+mod gateway;
 #[allow(unreachable_pub)]
 #[path = "../fuzz/src/seeds.rs"]
 mod seeds;

@@ -10,6 +10,7 @@ use std::sync::LazyLock;
 use std::time::{Duration, UNIX_EPOCH};
 
 use lofleet_api::gateway::tunnel::{Notice, Request};
+use lofleet_mesh::wire::{Control, Packet, Presence, StreamMessage};
 use lofleet_overlay::{Message, Remembered};
 use lofleet_repo::{
     Attachment, BranchKeys, CommitDraft, Envelope, Fact, FileReader, Government, Link, OpenedEvent,
@@ -20,7 +21,7 @@ use lofleet_wire::*;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use super::federation;
+use super::{federation, gateway};
 
 /// A small tree can name one block a million times; reading them all would only slow the search.
 const MAX_BLOCKS_READ: usize = 200;
@@ -75,6 +76,9 @@ pub const MESSAGES: &[Decoder] = &[
     strict!(Request),
     strict!(Notice, federation::use_notice),
     strict!(Waiting, |waiting| _ = waiting.pace.map(|pace| pace.estimate(u64::MAX))),
+    strict!(Presence),
+    strict!(Control),
+    strict!(StreamMessage),
 ];
 
 pub const OBJECTS: &[Decoder] = &[
@@ -94,6 +98,8 @@ pub const OBJECTS: &[Decoder] = &[
     decoder("Envelope", envelope),
     decoder("Government", government),
     strict!(SnapshotPart),
+    strict!(Packet),
+    decoder("RNode", gateway::serial),
 ];
 
 pub const TEXT: &[Decoder] = &[
@@ -109,6 +115,7 @@ pub const TEXT: &[Decoder] = &[
     decoder("Peer", |input| federation::peer(&lossy(input))),
     decoder("OverlayToken, text", |input| federation::token(&lossy(input))),
     decoder("OverlayToken, checksummed", |input| federation::token(&checksummed("overlay", input))),
+    decoder("gateway Config", |input| gateway::config(&lossy(input))),
 ];
 
 /// Signs everything, and opens everything that is sealed.

@@ -2,6 +2,7 @@
 
 pub mod checks;
 mod federation;
+mod gateway;
 pub mod seeds;
 
 /// Gives `input` to one of `decoders`, which its first byte chooses.

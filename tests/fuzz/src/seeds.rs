@@ -12,7 +12,7 @@ use lofleet_wire::*;
 use super::checks::{
     CommitRecipe, FileRecipe, ForgedNode, HELLO, KEY, NONCE, Node, REF, Verbatim, branch, rng,
 };
-use super::federation;
+use super::{federation, gateway};
 
 const ID: Digest = REF.id;
 const SECRET: SymKey = REF.key;
@@ -46,6 +46,7 @@ pub fn valid() -> Vec<(&'static str, Bytes)> {
         add(&mut seeds);
     }
     federation::add_seeds(&mut seeds, event(1).sign(&KEY).into());
+    gateway::add_seeds(&mut seeds);
     seeds.0
 }
 

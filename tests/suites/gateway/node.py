@@ -1,7 +1,8 @@
-"""A plain Reticulum node for the tests: `node.py FOLDER echo`, or `node.py FOLDER call ADDRESS`.
+"""A plain Reticulum node for the tests: `node.py FOLDER ROLE [ADDRESS]`.
 
-The first echoes what comes on its links, and announces a crowd of other destinations and asks for
-unknown ones all the while. The second sends packets to it and checks what comes back.
+`echo` echoes what comes on its links, and announces a crowd of other destinations and asks for
+unknown ones all the while. `call` sends packets to it and checks what comes back. `overtake` links
+to a gateway, and says who it is before the last packet of the handshake.
 """
 
 import os
@@ -29,12 +30,12 @@ def echo():
         time.sleep(0.5)
 
 
-def connect(address):
+def connect(address, *name):
     while True:
         if RNS.Transport.await_path(address, timeout=10):
             identity = RNS.Identity.recall(address)
             kind = (RNS.Destination.OUT, RNS.Destination.SINGLE)
-            link = RNS.Link(RNS.Destination(identity, *kind, "test", "echo"))
+            link = RNS.Link(RNS.Destination(identity, *kind, *name))
             while link.status not in (RNS.Link.ACTIVE, RNS.Link.CLOSED):
                 time.sleep(0.1)
             if link.status == RNS.Link.ACTIVE:
@@ -44,7 +45,7 @@ def connect(address):
 def call(address):
     answers = queue.Queue()
     while True:
-        link = connect(address)
+        link = connect(address, "test", "echo")
         link.set_packet_callback(lambda data, _: answers.put(data))
         time.sleep(1)
         try:
@@ -60,8 +61,16 @@ def call(address):
         return
 
 
+def overtake(address):
+    held, send = [], RNS.Packet.send
+    RNS.Packet.send = lambda it: held.append(it) if it.context == RNS.Packet.LRRTT else send(it)
+    link = connect(address, "lofleet", "gateway")
+    link.identify(RNS.Identity())
+    time.sleep(1)
+    send(held[0])
+    while link.status != RNS.Link.CLOSED:
+        time.sleep(0.1)
+
+
 RNS.Reticulum(sys.argv[1])
-if sys.argv[2] == "echo":
-    echo()
-else:
-    call(bytes.fromhex(sys.argv[3]))
+{"echo": echo, "call": call, "overtake": overtake}[sys.argv[2]](*map(bytes.fromhex, sys.argv[3:]))

@@ -17,6 +17,10 @@ fn node(folder: &TempDir, interface: &str, args: &[&str]) -> Process {
     )
 }
 
+fn tcp(port: u16) -> String {
+    format!("type = TCPClientInterface\ntarget_host = 127.0.0.1\ntarget_port = {port}\n")
+}
+
 #[test]
 fn a_python_node_on_its_own_rnode_reaches_one_on_the_backbone_whose_noise_stays_off_the_air() {
     let (air, Some(mut gateway)) = (Air::start(2, &[]), Gateway::new()) else { return };
@@ -24,8 +28,7 @@ fn a_python_node_on_its_own_rnode_reaches_one_on_the_backbone_whose_noise_stays_
     gateway.plug(&air, 0);
     gateway.config["backbone"] = json!({"listen": format!("127.0.0.1:{port}")});
     gateway.start();
-    let tcp = format!("type = TCPClientInterface\ntarget_host = 127.0.0.1\ntarget_port = {port}\n");
-    let echo = node(&folders[0], &tcp, &["echo"]);
+    let echo = node(&folders[0], &tcp(port), &["echo"]);
     patiently("the backbone has been busy", || echo.log().contains("noise 30\n"));
     air.wait_for_quiet(Duration::from_secs(2));
     // Its own announces are all that the gateway has sent.
@@ -46,4 +49,15 @@ fn a_python_node_on_its_own_rnode_reaches_one_on_the_backbone_whose_noise_stays_
     assert!(caller.log().contains("echoed 431 bytes over 2 hops"), "{}", caller.log());
     // What it relayed has counted.
     assert!(gateway.metric("radio_airtime_seconds_total{class=\"stack\"") > 1.0);
+}
+
+#[test]
+fn an_identity_that_overtakes_the_end_of_its_handshake_is_still_judged() {
+    let Some(mut gateway) = Gateway::new() else { return };
+    let (port, folder) = (lofleet_tests::free_port(), TempDir::new().unwrap());
+    gateway.config["backbone"] = json!({"listen": format!("127.0.0.1:{port}")});
+    gateway.start();
+    let mut stranger = node(&folder, &tcp(port), &["overtake", &gateway.address]);
+    assert!(stranger.wait().success());
+    assert_eq!(gateway.metric("strangers_refused_total"), 1.0);
 }

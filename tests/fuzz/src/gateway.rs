@@ -1,0 +1,51 @@
+//! Checks and valid inputs for what a gateway reads: from peers, from its radio and from files.
+
+use lofleet_api::gateway::Config;
+use lofleet_radio::kiss;
+
+use super::checks::Verbatim;
+use super::seeds::Seeds;
+
+pub(crate) fn serial(input: &[u8]) -> bool {
+    let frames = kiss::Decoder::default().handle_bytes(input);
+    let again = Vec::from_iter(frames.iter().flat_map(|it| kiss::encode(it.command, &it.payload)));
+    assert_eq!(kiss::Decoder::default().handle_bytes(&again), frames);
+    !frames.is_empty()
+}
+
+pub(crate) fn config(text: &str) -> bool {
+    let Ok(config) = Config::parse(text) else { return false };
+    config.radio.iter().for_each(|radio| assert!(radio.hourly_airtime().is_ok()));
+    true
+}
+
+pub(crate) fn add_seeds(seeds: &mut Seeds) {
+    let mut add = |decoder, inputs: &[&[&[u8]]]| {
+        seeds.add(decoder, inputs.iter().map(|parts| Verbatim(parts.concat().into())));
+    };
+    let (presence, speed) = ([0; 13], [1, 200, 1, 0, 0, 0, 0, 2, 0]);
+    add("Presence", &[&[&presence]]);
+    add(
+        "Control",
+        &[&[&[0, 0], &presence, &[3; 8], &speed], &[&[1, 7, 0, 0, 0, 0, 2], b"hi", &[8; 64]]],
+    );
+    add(
+        "StreamMessage",
+        &[
+            &[&[0, 2, 0, 1, 3], b"ssh"],
+            &[&[1, 2, 0, 4], b"data"],
+            &[&[2, 2, 0]],
+            &[&[3, 2, 0, 0, 0, 1, 0]],
+            &[&[4, 2, 0, 1]],
+        ],
+    );
+    add("Packet", &[&[&[2, 1, 1], &[0; 6]], &[&[5, 1, 1], &[0; 10], b"payload"]]);
+    add("RNode", &[&[&kiss::encode(0, &[1, 0xc0, 0xdb]), &kiss::encode(0x23, &[67])]]);
+    seeds.add_text(
+        "gateway Config",
+        &["radio: {region: EU868, frequencyHz: 869525000, txPowerDbm: 14, dutyCyclePercent: 2.5}\n\
+           backbone: {peers: [\"[200::1]:4242\"], listen: 127.0.0.1:4242}\n\
+           peers: [{name: a, address: 00112233445566778899aabbccddeeff}]\n\
+           tunnels: [{peer: a, listen: 127.0.0.1:1, broker: localhost:3014}]\n"],
+    );
+}
