@@ -3,7 +3,7 @@
 use lofleet_wire::{Bytes, Keypair, PubKey, Sig, Wire, record};
 
 const DOMAIN: &[u8] = b"Lofleet signal, signed by its gateway v1\0";
-/// It then fits one packet on any link. Up to 91 bytes, it fits one LoRa frame.
+/// It then fits one packet on any link. Up to 90 bytes, it fits one LoRa frame.
 pub const MAX_SIGNAL_BYTES: usize = 320;
 
 record! {

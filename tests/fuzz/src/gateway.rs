@@ -27,7 +27,7 @@ pub(crate) fn add_seeds(seeds: &mut Seeds) {
     add("Presence", &[&[&presence]]);
     add(
         "Control",
-        &[&[&[0, 0], &presence, &[3; 8], &speed], &[&[1, 7, 0, 0, 0, 0, 2], b"hi", &[8; 64]]],
+        &[&[&[0, 0], &presence, &[3; 8], &speed], &[&[1, 7, 0, 0, 0, 0, 2], b"hi", &[0], &[8; 64]]],
     );
     add(
         "StreamMessage",

@@ -172,12 +172,12 @@ fn a_reader_that_stops_holds_up_its_own_stream_alone_after_one_window() {
 }
 
 #[test]
-fn a_burst_draws_one_short_answer_and_a_signal_with_two_ids_fits_one_frame() {
+fn a_burst_draws_one_short_answer_and_a_signal_of_90_bytes_fits_one_frame() {
     let mut pair = Pair::new(1, true);
     pair.open(0, 2000);
     pair.settle().unwrap();
     assert_eq!(pair.sent, [(0, 431), (0, 431), (0, 431), (0, 431), (0, 378), (1, 9)]);
-    let body = vec![0; 88].into();
+    let body = vec![0; 90].into();
     pair.ends[0].send(&Control::Signal(Signal::new(
         &Identity::generate().keypair(),
         9,
