@@ -31,11 +31,14 @@ pub struct PlugError {
     source: io::Error,
 }
 
+/// What a host wrote, and to which radio.
+type Written = (usize, Frame);
+
 pub struct Emulator {
     paths: Vec<PathBuf>,
     radios: Vec<Option<(Terminal, Firmware)>>,
     channel: Channel,
-    from_hosts: (mpsc::Sender<(usize, Frame)>, mpsc::Receiver<(usize, Frame)>),
+    from_hosts: (mpsc::Sender<Written>, mpsc::Receiver<Written>),
     started: Instant,
     next_poll: Instant,
 }
