@@ -12,7 +12,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use lofleet_api::gateway::{Address, Config, Identity, Modulation, Status};
+use lofleet_api::gateway::{Address, Config, Identity, Modulation, STACK_IS_STARTING, Status};
 use lofleet_radio::{Class, Packet, Transceiver};
 use lofleet_wire::Wire;
 use tokio::net::TcpStream;
@@ -107,7 +107,7 @@ impl Hub {
             links: BTreeMap::new(),
             last_dialled: 0,
             tunnels: Tunnels::default(),
-            stack_problem: Some("it is starting".into()),
+            stack_problem: Some(STACK_IS_STARTING.into()),
             has_started: false,
             is_stopping: false,
             backbone: Default::default(),
@@ -214,7 +214,8 @@ impl Hub {
                 self.backbone = (online, clients);
             }
             Event::Transmit { data, purpose, token } => {
-                let packet = Packet { class: purpose, bytes: data.0, token };
+                let is_perishable = token.is_none() && purpose != Class::Signal;
+                let packet = Packet { class: purpose, bytes: data.0, is_perishable, token };
                 if !self.parts.radio.as_ref().is_some_and(|(radio, ..)| radio.send(packet)) {
                     self.handle_left(purpose, token, None);
                 }

@@ -18,8 +18,8 @@ const SHORT_SHARE: f64 = 0.9;
 const STACK_SHARE: f64 = 0.6;
 /// A link has at most two packets waiting in a class.
 const MAX_QUEUED: [usize; 3] = [256, 256, 16];
-/// By then its sender has tried again or given up.
-const STACK_LIFETIME: Duration = Duration::from_secs(30);
+/// Of a perishable packet. By then its sender has tried again or given up.
+const LIFETIME: Duration = Duration::from_secs(30);
 /// Lets the radio sense the channel, and others take a turn.
 const GAP: Duration = Duration::from_millis(100);
 
@@ -45,6 +45,8 @@ impl Class {
 pub struct Packet<T> {
     pub class: Class,
     pub bytes: Vec<u8>,
+    /// Nobody waits for it to leave, so it is dropped rather than sent late.
+    pub is_perishable: bool,
     /// Comes back when the packet has left, or has been dropped.
     pub token: T,
 }
@@ -99,10 +101,12 @@ impl<T> Governor<T> {
     }
 
     pub(crate) fn poll(&mut self, now: Duration) -> Step<T> {
-        let lifetime = STACK_LIFETIME.max(self.modulation.airtime(MAX_PACKET_BYTES) * 8);
-        let stack = &mut self.queues[Class::Stack as usize];
-        if let Some((_, packet)) = stack.pop_front_if(|(since, _)| now > *since + lifetime) {
-            return Step::Drop(packet);
+        let lifetime = LIFETIME.max(self.modulation.airtime(MAX_PACKET_BYTES) * 8);
+        for queue in &mut self.queues {
+            let stale = queue.iter().position(|it| it.1.is_perishable && now > it.0 + lifetime);
+            if let Some((_, packet)) = stale.and_then(|at| queue.remove(at)) {
+                return Step::Drop(packet);
+            }
         }
         if self.queued() == 0 || now < self.free_at {
             return Step::Wait((self.queued() > 0).then_some(self.free_at));

@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use k8s_openapi::jiff::Timestamp;
-use lofleet_api::gateway::{RadioState, Status};
+use lofleet_api::gateway::{RadioState, STACK_IS_STARTING, Status};
 use serde_json::Value;
 
 use super::ask::Answer;
@@ -18,8 +18,6 @@ use crate::problem::{Problem, Reason};
 const LOSS_GRACE: Duration = Duration::from_secs(15);
 /// For a container that has never had its radio, which may be a mistake that no new pod cures.
 const ABSENCE_GRACE: Duration = Duration::from_secs(120);
-/// What a gateway gives as its `stack_problem` until Reticulum has first run, or failed.
-const STACK_IS_STARTING: &str = "it is starting";
 
 pub(super) fn starting(names: Names<'_>) -> Problem {
     Reason::Starting.because(format!(

@@ -4,6 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{Address, Endpoint};
 
+/// The `stack_problem` of a gateway whose stack has not failed, and is not up yet.
+pub const STACK_IS_STARTING: &str = "it is starting";
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub struct Status {

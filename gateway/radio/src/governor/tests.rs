@@ -66,7 +66,8 @@ impl World {
     }
 
     fn offer(&mut self, class: Class, bytes: usize) {
-        let packet = Packet { class, bytes: vec![0; bytes], token: () };
+        let is_perishable = class == Class::Stack;
+        let packet = Packet { class, bytes: vec![0; bytes], is_perishable, token: () };
         let refused = self.governor.handle_packet(self.uptime, packet);
         if class == Class::Signal {
             assert!(refused.is_none());
@@ -188,4 +189,19 @@ fn with_no_duty_cycle_only_relayed_packets_are_capped() {
     world.offer(Class::Tunnel, 499);
     world.pass(Duration::from_secs(1), None);
     assert!(!world.airtime_of(Class::Tunnel).is_zero());
+}
+
+#[test]
+fn link_requests_that_waited_for_airtime_are_dropped_and_data_is_kept() {
+    let mut world = World::new(7, Duration::from_secs(36), vec![0]);
+    world.pass(HOUR / 2, Some(100));
+    let (governor, now) = (&mut world.governor, world.uptime);
+    governor.remove(|()| true);
+    for is_perishable in [false, true] {
+        let packet = Packet { class: Class::Tunnel, bytes: vec![0; 100], is_perishable, token: () };
+        assert!(governor.handle_packet(now, packet).is_none());
+    }
+    let later = now + HOUR;
+    assert!(matches!(governor.poll(later), Step::Drop(packet) if packet.is_perishable));
+    assert!(matches!(governor.poll(later), Step::Send(packet, _) if !packet.is_perishable));
 }
