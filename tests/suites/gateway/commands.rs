@@ -31,6 +31,7 @@ fn check_needs_no_device_and_names_what_the_region_allows() {
     let resource =
         format!("---\nkind: Gateway\nmetadata: {{name: a}}\nspec:\n  volume: {{}}\n  {spec}");
     assert!(check(&resource).ok().contains("360 s in any hour"));
+    check(include_str!("../../../manifests/examples/gateway.yaml")).ok();
     check(&resource.replace("EU868", "US915")).fails_with("902000000 to 928000000 Hz");
     check(&resource.replace("Gateway", "Community")).fails_with("expected one Gateway");
 }

@@ -10,13 +10,6 @@ const CLUSTER_FIELDS: [&str; 4] = ["ifac", "port", "resource", "supplementalGrou
 
 /// The API server checks the fields that are skipped here.
 #[derive(Default, Deserialize)]
-#[serde(default)]
-struct Document<S> {
-    kind: Option<String>,
-    spec: S,
-}
-
-#[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 struct Spec {
     radio: Option<serde_json::Map<String, Value>>,
@@ -31,20 +24,20 @@ struct BackboneSpec {
     peers: Vec<Endpoint>,
 }
 
-/// `None` if the text is no Kubernetes resource.
+/// `None` if the text holds no Kubernetes resource. Those of other kinds are passed over.
 pub(super) fn parse(text: &str) -> Option<Result<Config, ConfigError>> {
-    let all: Vec<Document<serde::de::IgnoredAny>> = serde_saphyr::from_multiple(text).ok()?;
-    match &Vec::from_iter(all.into_iter().filter_map(|document| document.kind))[..] {
-        [] => None,
-        [kind] if kind == "Gateway" => Some(gateway(text)),
-        _ => Some(Err(ConfigError::Syntax("expected one Gateway, and no other resource".into()))),
-    }
+    let all: Vec<Value> = serde_saphyr::from_multiple(text).ok()?;
+    all.iter().find(|document| document["kind"].is_string())?;
+    Some(match Vec::from_iter(all.iter().filter(|document| document["kind"] == "Gateway"))[..] {
+        [document] => gateway(&document["spec"]),
+        _ => Err(ConfigError::Syntax("expected one Gateway among its resources".into())),
+    })
 }
 
-fn gateway(text: &str) -> Result<Config, ConfigError> {
-    let Document::<Spec> { spec, .. } = serde_saphyr::from_str(text)
-        .map_err(|error| ConfigError::Syntax(error.without_snippet().to_string()))?;
-    let Spec { radio, backbone, peers, announce_interval } = spec;
+fn gateway(spec: &Value) -> Result<Config, ConfigError> {
+    let spec = Option::<Spec>::deserialize(spec)
+        .map_err(|error| ConfigError::Invalid { field: "spec", problem: error.to_string() })?;
+    let Spec { radio, backbone, peers, announce_interval } = spec.unwrap_or_default();
     let radio = radio.map(|mut fields| {
         fields.retain(|name, _| !CLUSTER_FIELDS.contains(&name.as_str()));
         serde_json::from_value(fields.into())
