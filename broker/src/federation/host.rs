@@ -6,7 +6,7 @@
 
 mod driver;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use lofleet_api::PeerStatus;
@@ -40,6 +40,9 @@ struct Changes {
     topics: BTreeSet<PubKey>,
 }
 
+/// For each peer that has a status, how far it has acknowledged each topic's log.
+pub(super) type Confirmed = BTreeMap<PubKey, BTreeMap<PubKey, u64>>;
+
 /// A linked peer, and the topics that it has told of.
 pub(super) struct Neighbour {
     pub(super) channel: Channel,
@@ -54,6 +57,7 @@ pub(super) struct Host {
     /// The newest link comes first.
     pub(super) neighbours: Mutex<Arc<Vec<Neighbour>>>,
     pub(super) status: Mutex<Vec<PeerStatus>>,
+    pub(super) confirmed: Mutex<Confirmed>,
     pub(super) seen: Mutex<Seen>,
     pub(super) underway: Underway,
     /// There may be something new to fetch.
@@ -78,6 +82,7 @@ impl Host {
             stopping: federation.stopping.child_token(),
             neighbours,
             status,
+            confirmed: Mutex::default(),
             seen,
             underway,
             wanted,

@@ -67,18 +67,26 @@ pub(super) async fn put(
 pub(super) async fn get(items: Items, overlay: Overlay, get: BlockGet) -> Outcome<()> {
     if get.include_children {
         let _turn = items.peer.allowance.walk().await;
-        return Box::pin(send_trees(&items, overlay, &[get.id])).await;
+        return Box::pin(send_trees(&items, overlay, &[get.id], 0)).await;
     }
     let loaded =
         items.peer.load(overlay, get.id).await?.ok_or_else(|| Refusal::no_block(get.id))?;
     items.send_block(loaded.block, loaded.room)
 }
 
-/// Sends each block once, after its children.
-pub(super) async fn send_trees(items: &Items, overlay: Overlay, roots: &[Digest]) -> Outcome<()> {
+/// Sends each block once, after its children, but for the first `skipped`.
+pub(super) async fn send_trees(
+    items: &Items,
+    overlay: Overlay,
+    roots: &[Digest],
+    mut skipped: u32,
+) -> Outcome<()> {
     let mut walk = TreeWalk::new(roots);
     while let Some(Loaded { block, room }) = items.peer.next(overlay, &mut walk).await? {
-        items.send_block(block, room)?;
+        match skipped.checked_sub(1) {
+            Some(fewer) => skipped = fewer,
+            None => items.send_block(block, room)?,
+        }
     }
     Ok(())
 }

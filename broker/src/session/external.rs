@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use lofleet_store::Directory;
 use lofleet_wire::{
-    ExtRequest, ExtResponse, GrantedQuery, GrantedRequest, ResultCode, Scope, Timestamp,
+    ExtRequest, ExtResponse, GrantedQuery, GrantedRequest, PubKey, ResultCode, Scope, Timestamp,
 };
 
 use super::reply::{Items, Peer};
@@ -58,20 +59,21 @@ async fn answer(
     if !grant.allows(query, Timestamp::at(SystemTime::now())) {
         return Err(denied());
     }
-    if !store.fresh_directory().await?.accounts.contains_key(&terms.issuer) {
-        return Err(denied());
-    }
+    let user = account_of(&*store.fresh_directory().await?, &terms.issuer).ok_or_else(denied)?;
     ticket.admit();
-    let peer = Peer::new(context.clone(), outbox.clone(), terms.issuer, Version::V1);
+    let peer = Peer::new(context.clone(), outbox.clone(), user, Version::V1);
     peer.allowance.pace().await;
     let (items, overlay) =
         (Items::external(peer, *id), store.overlay(terms.overlay, &terms.overlay_key));
     let sending = async {
-        let is_objects = matches!(query, GrantedQuery::Objects(_));
+        let is_objects = matches!(query, GrantedQuery::Objects(_) | GrantedQuery::Rest(_));
         let _turn = if is_objects { Some(items.peer.allowance.walk().await) } else { None };
         match (query, &terms.scope) {
             (GrantedQuery::Objects(list), _) => {
-                blocks::send_trees(&items, overlay, &list.ids).await
+                blocks::send_trees(&items, overlay, &list.ids, 0).await
+            }
+            (GrantedQuery::Rest(rest), _) => {
+                blocks::send_trees(&items, overlay, &[rest.id], rest.skipped_blocks).await
             }
             (GrantedQuery::BranchHeads(request), _) => {
                 history::heads(&items, overlay, request).await
@@ -85,6 +87,13 @@ async fn answer(
     let mut directory = store.watch_directory();
     tokio::select! {
         sent = sending => sent,
-        _ = directory.wait_for(|all| !all.accounts.contains_key(&terms.issuer)) => Err(denied()),
+        _ = directory.wait_for(|all| account_of(all, &terms.issuer).is_none()) => Err(denied()),
     }
+}
+
+/// A member who has set up devices signs with a device's key, since their own is locked.
+fn account_of(directory: &Directory, issuer: &PubKey) -> Option<PubKey> {
+    let accounts = &directory.accounts;
+    let by_device = || accounts.iter().find(|(_, account)| account.devices.contains_key(issuer));
+    accounts.get_key_value(issuer).or_else(by_device).map(|(user, _)| *user)
 }

@@ -40,5 +40,5 @@ pub(super) async fn sync(
     within(count, MAX_IDS_PER_REQUEST, "ids in a request")?;
     let _turn = items.peer.allowance.walk().await;
     let commits = items.peer.context.store.lacking(overlay, topic, request).await?;
-    blocks::send_trees(items, overlay, &commits).await
+    blocks::send_trees(items, overlay, &commits, 0).await
 }

@@ -44,6 +44,7 @@ pub(super) fn label(op: &OverlayOp) -> &'static str {
         OverlayOp::Retire(_) => "retire",
         OverlayOp::Federate(_) => "federate",
         OverlayOp::Waiting(_) => "waiting",
+        OverlayOp::Reach(_) => "reach",
     }
 }
 
@@ -81,6 +82,7 @@ impl Session {
             | OverlayOp::Guard(_)
             | OverlayOp::Retire(_)
             | OverlayOp::Waiting(_)
+            | OverlayOp::Reach(_)
                 if !is_v1 =>
             {
                 reply.send(Err(needs_version_1()));
@@ -119,6 +121,10 @@ impl Session {
             OverlayOp::Waiting(request) => reply.in_turn(async move {
                 let waiting = context.federation.waiting(overlay, request).await?;
                 Ok(Some(BrokerOverlayResult::Waiting(waiting)))
+            }),
+            OverlayOp::Reach(request) => reply.in_turn(async move {
+                let peers = context.federation.reach(overlay, &request.logs).await?;
+                Ok(Some(BrokerOverlayResult::Reach(peers)))
             }),
             OverlayOp::ObjectPin(IdOnly { id }) => {
                 reply.in_turn(async move { done(context.store.pin(author, id).await) })

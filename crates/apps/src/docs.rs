@@ -5,6 +5,7 @@
 
 mod edit;
 mod node;
+mod patch;
 mod rework;
 mod state;
 
@@ -96,6 +97,17 @@ impl Document {
         self.edit(None, |edit| edit.delete(ROOT, key)).await.map(drop)
     }
 
+    /// Applies a JSON merge patch (RFC 7386) as one edit.
+    pub async fn merge(
+        &mut self,
+        patch: &serde_json::Map<String, serde_json::Value>,
+    ) -> Result<(), DocError> {
+        if patch.values().any(|value| !patch::fits(value, 1)) {
+            return Err(DocError::TooDeep);
+        }
+        self.edit(None, |edit| patch::merge(edit, &ROOT, patch)).await.map(drop)
+    }
+
     /// The value of one key, or else the whole document.
     pub fn to_json(&self, key: Option<&str>) -> Result<Option<serde_json::Value>, DocError> {
         let doc = self.automerge();
@@ -179,7 +191,7 @@ impl Document {
 /// The names of a branch's documents.
 pub async fn names(branch: &Branch) -> Result<Vec<String>, StorageError> {
     let (changes, _) = branch.history().await?;
-    let names = changes.iter().filter_map(|change| Some(Edit::parse(change, None)?.name));
+    let names = changes.iter().filter_map(edited_by);
     Ok(std::collections::BTreeSet::from_iter(names).into_iter().collect())
 }
 
@@ -191,6 +203,18 @@ pub async fn rework_all(branch: &Branch) -> Result<(), DocError> {
         Document::open(branch, &name).await?;
     }
     Ok(())
+}
+
+/// The same, for what must keep running. The next command that opens a document tries again.
+pub(crate) async fn rework_or_warn(branch: &Branch) {
+    if let Err(error) = rework_all(branch).await {
+        tracing::warn!("cannot repeat your edits to documents: {}", crate::describe(&error));
+    }
+}
+
+/// The name of the document that a change edits.
+pub(crate) fn edited_by(change: &Change) -> Option<String> {
+    Edit::parse(change, None).map(|edit| edit.name)
 }
 
 /// Replaces each document's edits with one, by `user`, that gives the same content. Edits that wait

@@ -3,28 +3,39 @@
 //! Names come from other members, so each is checked before it is listed, and [`get`] follows no
 //! link. The format is described in `docs/repositories.md`.
 
-mod edit;
+mod content;
+pub(crate) mod edit;
+mod fetch;
 mod get;
 mod listing;
 mod name;
 mod put;
+mod remove;
 mod scan;
-mod target;
+mod unfinished;
 
 use std::path::PathBuf;
 
-pub use edit::{Entry, entries};
+pub(crate) use content::{Content, add_content};
+pub use edit::{Entry, Kind, entries};
+pub use fetch::{FetchError, fetch};
 pub use get::{GetError, get};
-pub use listing::Listing;
 pub(crate) use listing::squash;
+pub use listing::{Listing, VersionError};
+pub(crate) use name::MAX_PART_BYTES;
 pub use name::{Name, NameError};
+pub(crate) use put::check_clash;
 pub use put::{PutError, put};
+pub use remove::{RemoveError, remove};
+pub(crate) use unfinished::is_unfinished;
 
-/// What [`put`] or [`get`] did.
+/// What [`put`], [`get`] or [`remove`] did.
 #[derive(Debug, Default)]
 pub struct Report {
     pub files: u64,
     pub bytes: u64,
     /// What was left out, and why.
     pub skipped: Vec<(PathBuf, String)>,
+    /// The names that the file system could not hold, and what their last parts are there.
+    pub adapted: Vec<(Name, String)>,
 }

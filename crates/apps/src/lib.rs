@@ -1,7 +1,14 @@
 //! What members do with repositories, built on `lofleet-client` alone.
 
+mod disk;
 pub mod docs;
 pub mod files;
+pub mod folder;
+pub mod serve;
+pub mod service;
+pub mod status;
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use lofleet_client::{Repository, WriteError};
 
@@ -9,4 +16,27 @@ use lofleet_client::{Repository, WriteError};
 pub async fn compact(repository: &Repository) -> Result<(), WriteError> {
     let user = repository.client().key();
     repository.compact(|_, changes| docs::squash(files::squash(changes), user)).await
+}
+
+/// To the second. The format ends with the year 9999.
+pub fn rfc3339(time: SystemTime) -> String {
+    let last = UNIX_EPOCH + Duration::from_secs(253_402_300_799);
+    humantime::format_rfc3339_seconds(time.clamp(UNIX_EPOCH, last)).to_string()
+}
+
+/// An error with its causes, on one line.
+pub fn describe(error: &dyn std::error::Error) -> String {
+    let mut line = error.to_string();
+    for cause in std::iter::successors(error.source(), |cause| cause.source()) {
+        // Some libraries repeat their cause in their own message.
+        if !line.ends_with(&cause.to_string()) {
+            line = format!("{line}: {cause}");
+        }
+    }
+    line
+}
+
+#[test]
+fn the_latest_expiry_can_be_printed() {
+    assert_eq!(rfc3339(lofleet_wire::Timestamp(u32::MAX).to_time()), "9999-12-31T23:59:59Z");
 }

@@ -9,6 +9,7 @@ mod member;
 mod operator;
 mod output;
 mod peers;
+mod progress;
 mod storage;
 mod values;
 
@@ -53,6 +54,8 @@ struct Global {
 enum Command {
     #[command(flatten)]
     Member(member::Command),
+    /// Get the file that a link from `lofleet share` gives; it needs no account
+    Fetch(member::share::FetchArgs),
     /// Run a broker, which stores and forwards a community's encrypted data
     Broker(Box<broker::Args>),
     /// Look after a community
@@ -92,6 +95,7 @@ async fn run(Cli { global, command }: Cli) -> anyhow::Result<()> {
         .init();
     match command {
         Command::Member(command) => member::run(command, &global).await,
+        Command::Fetch(args) => member::share::fetch(args, &global).await,
         Command::Broker(args) => broker::run(*args).await,
         Command::Gateway(args) => gateway::run(args, &global).await,
         Command::Admin(args) => admin::run(args, &global).await,

@@ -5,10 +5,15 @@ mod doc;
 mod exchange;
 mod federate;
 mod files;
+mod folder;
 mod manifest;
 mod radio;
 mod repo;
 mod secrets;
+mod serve;
+mod service;
+pub(crate) mod share;
+mod status;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -21,7 +26,7 @@ use lofleet_wire::{Invitation, PubKey, text};
 use serde_json::json;
 
 use self::exchange::find;
-use crate::{Global, output, values};
+use crate::{Global, output, progress, values};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -67,12 +72,36 @@ pub(crate) enum Command {
         /// Where to write it [default: the last part of NAME]
         #[arg(short, long, env = "LOFLEET_GET_OUTPUT", value_name = "PATH")]
         output: Option<PathBuf>,
+        /// Write it as it was at this version, from `lofleet log`
+        #[arg(long, env = "LOFLEET_GET_VERSION", value_name = "ID")]
+        version: Option<String>,
         /// Have the broker bring it over a radio link however large it is, and wait for it
         #[arg(long, env = "LOFLEET_GET_OVER_RADIO", value_parser = BoolishValueParser::new())]
         over_radio: bool,
     },
     /// List the files in a repository
     Ls { repo: String },
+    /// Remove a file or a folder from a repository; its versions stay in the log
+    Rm {
+        repo: String,
+        #[arg(value_parser = typed_name)]
+        name: Name,
+    },
+    /// List the versions and removals of files, the latest first
+    Log {
+        repo: String,
+        /// Only those of this file or folder
+        #[arg(value_parser = typed_name)]
+        name: Option<Name>,
+    },
+    /// Keep a folder in step with a repository, both ways
+    Folder(folder::Args),
+    /// Say what is queued, and which communities have your changes
+    Status { repo: Option<String> },
+    /// Print a link that gives one file to someone with no account
+    Share(share::Args),
+    /// Serve your repositories to applications on this machine, and to your browser
+    Serve(serve::Args),
     /// Send what is queued, and fetch everything for use offline
     Sync { repo: String },
     /// Stay connected, and print each file as it is put
@@ -86,6 +115,8 @@ fn typed_name(text: &str) -> Result<Name, NameError> {
 
 pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()> {
     let client = Client::open(global.home()?).await?;
+    let is_server = matches!(command, Command::Serve(_));
+    let _shown = (!is_server).then(|| progress::show(client.progress().clone()));
     match command {
         Command::Id => Ok(output::data(global, &json!({"key": client.key()}), client.key())?),
         Command::Login { target, broker_key, ca_file } => {
@@ -109,10 +140,19 @@ pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()>
         Command::Put { repo, path, name, expire } => {
             files::put(&find(&client, &repo).await?, &path, name, expire, global).await
         }
-        Command::Get { repo, name, output, over_radio } => {
+        Command::Get { repo, name, output, version, over_radio } => {
             let repository = find(&client, &repo).await?;
-            files::get(&repository, &name, output.as_deref(), over_radio, global).await
+            let (version, path) = (version.as_deref(), output.as_deref());
+            files::get(&repository, &name, version, path, over_radio, global).await
         }
+        Command::Rm { repo, name } => files::rm(&find(&client, &repo).await?, &name, global).await,
+        Command::Log { repo, name } => {
+            files::log(&find(&client, &repo).await?, name.as_ref(), global).await
+        }
+        Command::Folder(args) => folder::run(args, &client, global).await,
+        Command::Status { repo } => status::run(repo.as_deref(), &client, global).await,
+        Command::Share(args) => share::share(args, &client, global).await,
+        Command::Serve(args) => serve::run(args, &client, global).await,
         Command::Ls { repo } => files::ls(&find(&client, &repo).await?, global).await,
         Command::Sync { repo } => exchange::sync(&find(&client, &repo).await?, global).await,
         Command::Watch { repo } => files::watch(&find(&client, &repo).await?, global).await,

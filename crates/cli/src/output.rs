@@ -3,15 +3,17 @@
 use std::fmt::Display;
 use std::io::{self, Write};
 use std::process::ExitCode;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+pub(crate) use lofleet_apps::rfc3339 as time;
 use serde::Serialize;
 
 use crate::Global;
 
 /// Prints a line of data: `value` with `--json`, and `text` without.
 pub(crate) fn data(global: &Global, value: &impl Serialize, text: impl Display) -> io::Result<()> {
-    let line = if global.json { serde_json::to_string(value)? } else { text.to_string() };
+    let line =
+        if global.json { harmless(&serde_json::to_string(value)?) } else { text.to_string() };
+    crate::progress::clear();
     if line.is_empty() { Ok(()) } else { writeln!(io::stdout(), "{line}") }
 }
 
@@ -26,6 +28,7 @@ pub(crate) fn list<T: Serialize>(
 
 /// Prints progress or advice.
 pub(crate) fn note(text: impl Display) {
+    crate::progress::clear();
     // With stderr closed there is nobody to tell.
     let _ = writeln!(io::stderr(), "{text}");
 }
@@ -34,7 +37,7 @@ pub(crate) fn note(text: impl Display) {
 pub(crate) fn printable(text: &str) -> String {
     let mut printable = String::new();
     for c in text.chars() {
-        if c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+        if steers_a_terminal(c) {
             printable.extend(c.escape_default());
         } else {
             printable.push(c);
@@ -43,16 +46,26 @@ pub(crate) fn printable(text: &str) -> String {
     printable
 }
 
-/// The same, but with line breaks and tabs left as they are.
+fn steers_a_terminal(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
+/// The same JSON, with the escapes that it allows and does not require.
+fn harmless(json: &str) -> String {
+    let mut escaped = String::with_capacity(json.len());
+    for c in json.chars() {
+        match steers_a_terminal(c) {
+            true => escaped += &format!("\\u{:04x}", u32::from(c)),
+            false => escaped.push(c),
+        }
+    }
+    escaped
+}
+
+/// Like [`printable`], but with line breaks and tabs left as they are.
 pub(crate) fn printable_lines(text: &str) -> String {
     let line = |line: &str| line.split('\t').map(printable).collect::<Vec<_>>().join("\t");
     text.split('\n').map(line).collect::<Vec<_>>().join("\n")
-}
-
-/// RFC 3339, which ends with the year 9999.
-pub(crate) fn time(time: SystemTime) -> String {
-    let last = UNIX_EPOCH + Duration::from_secs(253_402_300_799);
-    humantime::format_rfc3339_seconds(time.clamp(UNIX_EPOCH, last)).to_string()
 }
 
 /// A failure that scripts can tell from others.
@@ -69,18 +82,6 @@ pub(crate) fn failure(error: &anyhow::Error) -> ExitCode {
     if direct.is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }
-    let mut line = String::from("error");
-    for cause in error.chain().map(ToString::to_string) {
-        // Some libraries repeat their cause in their own message.
-        if !line.ends_with(&cause) {
-            line = format!("{line}: {cause}");
-        }
-    }
-    note(printable(&line));
+    note(printable(&format!("error: {}", lofleet_apps::describe(error.as_ref()))));
     error.downcast_ref().map_or(ExitCode::FAILURE, |exit: &Exit| exit.code.into())
-}
-
-#[test]
-fn the_latest_expiry_can_be_printed() {
-    assert_eq!(time(lofleet_wire::Timestamp(u32::MAX).to_time()), "9999-12-31T23:59:59Z");
 }

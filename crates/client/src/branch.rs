@@ -141,6 +141,14 @@ impl Branch {
         self.repository.replica().read(select).await
     }
 
+    /// This device's changes that are on no broker yet, the oldest first.
+    pub async fn queued(&self) -> Result<Vec<Change>, StorageError> {
+        let filter = "segment = ?1 AND kind = 1 AND commit_row IN (
+                          SELECT row FROM commits WHERE segment = ?1 AND exposure < 2) ORDER BY row";
+        let found = self.read(move |db, view| changes::select(db, filter, [view.segment]));
+        Ok(found.await?.unwrap_or_default())
+    }
+
     /// The last that this replica has of those made by [`crate::Writer::snapshot`] since the latest
     /// fork. Its parents are the heads that it stands for.
     pub async fn latest_snapshot(&self) -> Result<Option<Change>, StorageError> {

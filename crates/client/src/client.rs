@@ -11,7 +11,7 @@ use crate::replica::repos::{self, Repo};
 use crate::replica::{Replica, Tx, blocking, brokers, purge};
 use crate::steps::fork::{self, Seeds};
 use crate::steps::{tickets, user_repo};
-use crate::{Repository, RepositoryError, StorageError, home};
+use crate::{Progress, Repository, RepositoryError, StorageError, home};
 
 /// One user on one device. Clones share everything.
 #[derive(Clone)]
@@ -19,6 +19,7 @@ pub struct Client {
     home: Arc<PathBuf>,
     pub(crate) user: PubKey,
     pub(crate) replica: Replica,
+    progress: Progress,
 }
 
 impl Client {
@@ -35,7 +36,7 @@ impl Client {
         let home = Arc::new(std::path::absolute(home).map_err(home::at(home))?);
         let folder = home.clone();
         let (replica, user) = blocking(move || home::open(&folder, seed)).await??;
-        Ok(Self { home, user, replica })
+        Ok(Self { home, user, replica, progress: Progress::default() })
     }
 
     /// The key by which communities and other members know this user, on all of their devices.
@@ -45,6 +46,11 @@ impl Client {
 
     pub fn home(&self) -> &Path {
         &self.home
+    }
+
+    /// The transfers of this value and its clones.
+    pub fn progress(&self) -> &Progress {
+        &self.progress
     }
 
     /// In the order of their names. A private branch is listed as `REPOSITORY/NAME`.

@@ -154,6 +154,10 @@ pub enum WriteError {
     MainBranch,
     #[error("a private branch has no private branches of its own")]
     Nested,
+    #[error(
+        "the repository does not allow sharing; an owner can run `lofleet repo sharing NAME on`"
+    )]
+    SharingOff,
     #[error("the application refuses the change: {0}")]
     Rejected(String),
     #[error("another fork came in between; try again")]
@@ -190,6 +194,27 @@ pub enum ReadError {
     Malformed(#[source] Cause),
     #[error(transparent)]
     Storage(#[from] StorageError),
+}
+
+/// Why a shared file was not fetched.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum FetchError {
+    #[error("cannot use the link")]
+    BadLink(#[source] Cause),
+    #[error("the link has expired; ask for a new one")]
+    Expired,
+    #[error("the link has expired, or its sender has left the community; ask for a new one")]
+    Denied,
+    #[error("the broker does not have the file; its sender has yet to sync, or it was deleted")]
+    NotThere,
+    /// The spool is of no further use.
+    #[error("the content is not the file that the link names")]
+    Malformed(#[source] Cause),
+    #[error("cannot keep what is downloaded")]
+    Spool(#[source] io::Error),
+    #[error(transparent)]
+    Broker(#[from] BrokerError),
 }
 
 /// Why a device was not added or removed.

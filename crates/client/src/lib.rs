@@ -25,6 +25,8 @@
 //! | Read them | [`Branch::changes`], [`Branch::watch`], [`Repository::read_file`] |
 //! | Refuse changes that break the application's rules | [`Branch::validated_by`] |
 //! | Share | [`Repository::invite`], [`Client::join`], [`Repository::revoke`] |
+//! | Give one file to an outsider | [`Repository::share`], [`SharedFile::fetch`] |
+//! | See how far things have come | [`Client::progress`], [`Branch::queued`], [`Repository::communities`] |
 //! | Divide a repository | [`Repository::create_branch`], [`Repository::create_private_branch`] |
 //! | Reach other communities | [`Repository::federate`] |
 //! | Drop history | [`Repository::compact`] |
@@ -41,8 +43,10 @@ mod home;
 mod login;
 mod members;
 mod net;
+mod progress;
 mod replica;
 mod repository;
+mod share;
 #[doc(hidden)]
 pub mod simulation;
 mod steps;
@@ -57,7 +61,8 @@ pub use change::{Change, Changes, Position};
 pub use client::Client;
 pub use devices::{Device, Unreached};
 pub use error::{
-    BrokerError, DeviceError, ReadError, RepositoryError, StorageError, SyncError, WriteError,
+    BrokerError, DeviceError, FetchError, ReadError, RepositoryError, StorageError, SyncError,
+    WriteError,
 };
 pub use file::{FileContent, FileRef};
 pub use lofleet_repo::Role;
@@ -66,7 +71,9 @@ pub use login::Broker;
 #[doc(hidden)]
 pub use login::admin_call;
 pub use members::Member;
+pub use progress::{Meter, Progress, Stage, Transfer};
 pub use repository::{Repository, Status};
-pub use sync::{Downloaded, Mesh, Synced, Update, WaitingFile, Watch};
+pub use share::{Fetched, SharedFile};
+pub use sync::{Community, Downloaded, Mesh, Synced, Update, WaitingFile, Watch};
 pub use trust::{NoCertificate, Trust};
 pub use writer::Writer;

@@ -9,21 +9,23 @@ mod follow;
 mod guard;
 mod publish;
 mod radio;
+mod reach;
 mod retry;
 mod session;
 mod watch;
 
 use futures::future::join_all;
-use lofleet_wire::Digest;
+use lofleet_wire::{Digest, Reached};
 
 pub use self::radio::{Mesh, WaitingFile};
-use self::retry::Retry;
+pub use self::reach::Community;
+pub(crate) use self::retry::Retry;
 use self::session::Session;
 pub use self::watch::{Update, Watch};
 use crate::replica::brokers::{self, Host};
 use crate::replica::{outbox, purge, repos};
 use crate::steps::user_repo;
-use crate::{Change, Client, FileRef, Repository, SyncError, Unreached};
+use crate::{Change, Client, FileRef, Meter, Repository, Stage, SyncError, Unreached};
 
 /// What [`Repository::sync`] did, in commits.
 #[derive(Debug, Default)]
@@ -53,6 +55,9 @@ struct Tally {
     downloaded: Downloaded,
     uploaded_blocks: u64,
     mesh: Mesh,
+    reached: Vec<Reached>,
+    /// Counts what is downloaded.
+    meter: Option<Meter>,
 }
 
 impl Tally {
@@ -69,8 +74,9 @@ enum Job<'a> {
     Relay,
     Exchange,
     /// Groups of trees, each of which fits one walk.
-    Download(&'a [Vec<Digest>]),
-    DownloadAll,
+    Download(&'a [Vec<Digest>], &'a Meter),
+    DownloadAll(&'a Meter),
+    Reach,
     Mesh {
         ids: &'a [Digest],
         is_asking: bool,
@@ -128,13 +134,15 @@ impl Repository {
 
     /// Brings these files into the replica. It needs no broker if they are here already.
     pub async fn download(&self, files: &[FileRef]) -> Result<Downloaded, SyncError> {
-        self.download_groups(download::runs(files)).await
+        let total = files.iter().map(FileRef::length).fold(0, u64::saturating_add);
+        self.download_groups(download::runs(files), Some(total)).await
     }
 
     /// Brings every file of every commit in the replica into it, old versions too. It can then be
     /// read offline, and can refill a broker that lost data.
     pub async fn download_all(&self) -> Result<Downloaded, SyncError> {
-        self.download_from_any(Job::DownloadAll).await
+        let meter = self.client.progress().start(Stage::Receiving, None);
+        self.download_from_any(Job::DownloadAll(&meter)).await
     }
 
     pub(crate) async fn download_attached(
@@ -146,14 +154,21 @@ impl Repository {
                 change.attachments.iter().filter(|file| change.files.contains(&file.root.id));
             kept.filter(|file| download::is_alive(file.expiry)).map(|file| file.root.id).collect()
         };
-        self.download_groups(changes.iter().map(roots).collect()).await
+        self.download_groups(changes.iter().map(roots).collect(), None).await
     }
 
-    async fn download_groups(&self, groups: Vec<Vec<Digest>>) -> Result<Downloaded, SyncError> {
-        match &download::lacking(self, groups).await?[..] {
-            [] => Ok(Downloaded::default()),
-            lacking => self.download_from_any(Job::Download(lacking)).await,
+    async fn download_groups(
+        &self,
+        groups: Vec<Vec<Digest>>,
+        total_bytes: Option<u64>,
+    ) -> Result<Downloaded, SyncError> {
+        let (lacking, present_bytes) = download::lacking(self, groups).await?;
+        if lacking.is_empty() {
+            return Ok(Downloaded::default());
         }
+        let meter = self.client.progress().start(Stage::Receiving, total_bytes);
+        meter.advance(present_bytes);
+        self.download_from_any(Job::Download(&lacking, &meter)).await
     }
 
     /// Tries one broker after another until nothing is missing.
@@ -238,6 +253,9 @@ impl Repository {
 
     async fn run(&self, host: &Host, job: Job<'_>) -> Result<Tally, SyncError> {
         let (mut tally, mut retry) = (Tally::default(), Retry::new());
+        if let Job::Download(_, meter) | Job::DownloadAll(meter) = job {
+            tally.meter = Some(meter.clone());
+        }
         if matches!(job, Job::Relay) && download::next_not_whole(self, 0, true).await?.is_none() {
             return Ok(tally);
         }
@@ -272,8 +290,9 @@ impl Repository {
             Job::Read => session.catch_up().await,
             Job::Relay => session.download_history(true).await,
             Job::Exchange => session.exchange().await.map(drop),
-            Job::Download(groups) => session.download_groups(groups).await,
-            Job::DownloadAll => session.download_history(false).await,
+            Job::Download(groups, _) => session.download_groups(groups).await,
+            Job::DownloadAll(_) => session.download_history(false).await,
+            Job::Reach => session.ask_reach().await,
             Job::Mesh { ids, is_asking } => {
                 session.tally.mesh = session.mesh(ids, is_asking).await?;
                 Ok(())

@@ -33,7 +33,7 @@ impl Branch {
 }
 
 /// The first whole minute that is not before `time`.
-fn expiry_at(time: SystemTime) -> Timestamp {
+pub(crate) fn expiry_at(time: SystemTime) -> Timestamp {
     time.checked_add(Duration::from_secs(60) - Duration::from_nanos(1))
         .map_or(Timestamp(u32::MAX), Timestamp::at)
 }

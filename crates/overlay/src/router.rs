@@ -59,6 +59,8 @@ pub struct Route {
     pub topics: BTreeSet<PubKey>,
     /// Events that have yet to cross, in either direction.
     pub backlog: u64,
+    /// How far it is known to have each of our logs.
+    pub acknowledged: BTreeMap<PubKey, u64>,
     /// Whether the last of what it sent found no room.
     pub is_refused: bool,
 }
@@ -181,6 +183,11 @@ impl Router {
                     .map(|it| *it.0)
                     .collect(),
                 backlog: neighbour.edges.iter().map(backlog).fold(0, u64::saturating_add),
+                acknowledged: neighbour
+                    .edges
+                    .iter()
+                    .filter_map(|(key, edge)| Some((*key, edge.feed.as_ref()?.confirmed()?)))
+                    .collect(),
                 is_refused: !neighbour.unguarded.is_empty()
                     || neighbour.edges.values().any(|edge| edge.not_before.is_some()),
             }

@@ -25,6 +25,8 @@ record! {
         pub name: String,
         /// Whether all of the repository's writers may write, or only those who are named.
         pub is_open: bool,
+        /// Whether members may give its files to outsiders. Only the main branch's counts.
+        pub allows_sharing: bool,
         /// The application's own.
         pub metadata: Bytes,
     }

@@ -75,7 +75,14 @@ impl Fixture {
         let charter = charter(owner.public(), &[(owner.public(), Role::Owner)], &[]);
         let access = Access::new(&charter, SymKey::generate(rng), vec![someone().seed()]);
         let (name, metadata) = Default::default();
-        let policy = Policy { id: MAIN_BRANCH, revision: 0, name, is_open: true, metadata };
+        let policy = Policy {
+            id: MAIN_BRANCH,
+            revision: 0,
+            name,
+            is_open: true,
+            allows_sharing: true,
+            metadata,
+        };
         let lineage = Lineage { policy, previous: None, heads: Vec::new(), snapshots: 0 };
         let made =
             Definition::new(charter.key, &access, lineage, &charter.seats, &Roster::default(), rng);

@@ -23,14 +23,21 @@ choice! {
         0 => Objects(IdList),
         1 => BranchHeads(BranchHeadsReq),
         2 => BranchSync(BranchSyncReq),
+        3 => Rest(Rest),
     }
 }
 
 record! {
+    /// One object, less the first blocks of its answer, which the requester has already.
+    pub struct Rest {
+        pub id: Digest,
+        pub skipped_blocks: u32,
+    }
+
     pub struct Terms {
         pub overlay: Digest,
         pub overlay_key: PubKey,
-        /// The member whose account the requests use.
+        /// The member whose account the requests use, or one of their devices.
         pub issuer: PubKey,
         pub scope: Scope,
         pub expiry: Timestamp,
@@ -75,6 +82,7 @@ impl Grant {
             (Scope::Objects(granted), GrantedQuery::Objects(asked)) => {
                 asked.ids.iter().all(|id| granted.ids.contains(id))
             }
+            (Scope::Objects(granted), GrantedQuery::Rest(rest)) => granted.ids.contains(&rest.id),
             (Scope::Topic(topic), GrantedQuery::BranchHeads(asked)) => asked.topic == *topic,
             (Scope::Topic(_), GrantedQuery::BranchSync(_)) => true,
             _ => false,

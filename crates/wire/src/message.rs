@@ -4,8 +4,8 @@ use bytes::Bytes;
 
 use crate::{
     AccountOp, Block, Bloom, BrokerRequest, BrokerResponse, Cursor, Delivery, Digest, Empty, Event,
-    Federate, Guards, Peer, PeerAdvert, PubKey, Raw, ResultCode, SymKey, Timestamp, TopicAdvert,
-    Waiting, WaitingReq, choice, versioned,
+    Federate, Guards, Peer, PeerAddress, PeerAdvert, PubKey, Raw, ResultCode, SymKey, Timestamp,
+    TopicAdvert, Waiting, WaitingReq, choice, versioned,
 };
 
 choice! {
@@ -58,6 +58,8 @@ choice! {
         21 => Federate(Federate),
         /// Version 1: answered with those of the objects that have yet to cross a radio link.
         22 => Waiting(WaitingReq),
+        /// Version 1: answered with the overlay's peers, and whether each has these logs so far.
+        23 => Reach(ReachReq),
     }
 
     pub enum BrokerOverlayResult {
@@ -74,6 +76,8 @@ choice! {
         6 => Peers(Vec<Peer>),
         /// Version 1.
         7 => Waiting(Waiting),
+        /// Version 1.
+        8 => Reach(Vec<Reached>),
     }
 }
 
@@ -124,6 +128,19 @@ versioned! {
     pub struct Follow {
         pub topic: PubKey,
         pub after: Cursor,
+    }
+
+    pub struct ReachReq {
+        pub logs: Vec<Follow>,
+    }
+
+    pub struct Reached {
+        pub key: PubKey,
+        /// Where an admin or a member said that it is.
+        pub address: Option<PeerAddress>,
+        pub is_linked: bool,
+        /// Whether it has acknowledged the events. The objects that they list may follow.
+        pub has_all: bool,
     }
 
     /// Answered with a stream of blocks, leaves first and the root last.

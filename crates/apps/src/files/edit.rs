@@ -2,13 +2,16 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use lofleet_client::{Change, FileRef};
+use lofleet_client::{Change, FileRef, Position, WriteError, Writer};
 use lofleet_wire::{Digest, PubKey, Wire, choice, record, versioned};
 
 use super::Name;
 
 /// Tells these `ops` from those of other applications in the same repository.
 const MARK: &[u8] = b"lofleet/files\0";
+/// A commit ends at either bound, which keeps it within those of an event.
+const MAX_COMMIT_EDITS: usize = 512;
+const MAX_COMMIT_BYTES: u64 = 1024 * 1024 * 1024;
 
 versioned! {
     struct Edits {
@@ -17,31 +20,42 @@ versioned! {
 }
 
 record! {
-    pub(super) struct Edit {
-        pub(super) name: String,
+    pub(crate) struct Edit {
+        pub(crate) name: String,
         /// The commits whose versions of this name the author had seen.
-        pub(super) replaces: Vec<Digest>,
-        pub(super) item: Item,
+        pub(crate) replaces: Vec<Digest>,
+        pub(crate) item: Item,
     }
 
     #[derive(Copy)]
-    pub(super) struct FileItem {
-        pub(super) content: FileRef,
-        pub(super) is_executable: bool,
-        pub(super) modified_unix_nanos: i64,
+    pub(crate) struct FileItem {
+        pub(crate) content: FileRef,
+        /// BLAKE3 of the bytes. Unlike `content`, it is the same under any keys.
+        pub(crate) hash: Digest,
+        pub(crate) is_executable: bool,
+        pub(crate) modified_unix_nanos: i64,
     }
 }
 
 choice! {
     #[derive(Copy)]
-    pub(super) enum Item {
+    pub(crate) enum Item {
         0 => File(FileItem),
         /// Needed only for an empty folder, since a name implies the folders that hold it.
         1 => Folder,
+        /// It only takes away what it replaces.
+        2 => Removed,
     }
 }
 
-/// One version of a file or of an empty folder.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    File,
+    Folder,
+    Removed,
+}
+
+/// One version of a file or of an empty folder, or its removal.
 #[derive(Clone, Debug)]
 pub struct Entry {
     pub name: Name,
@@ -49,17 +63,60 @@ pub struct Entry {
     pub commit: Digest,
     /// When it was put, by its author's clock.
     pub time: SystemTime,
-    pub(super) replaces: Vec<Digest>,
-    pub(super) item: Item,
+    pub position: Position,
+    pub(crate) replaces: Vec<Digest>,
+    pub(crate) item: Item,
+}
+
+/// The edits of the next commit.
+#[derive(Default)]
+pub(crate) struct Batch {
+    edits: Vec<Edit>,
+    bytes: u64,
+}
+
+impl Kind {
+    pub fn label(self) -> &'static str {
+        ["file", "folder", "removed"][self as usize]
+    }
 }
 
 impl Entry {
-    /// `None` for a folder.
+    pub fn kind(&self) -> Kind {
+        match self.item {
+            Item::File(_) => Kind::File,
+            Item::Folder => Kind::Folder,
+            Item::Removed => Kind::Removed,
+        }
+    }
+
+    /// What commands and the local API show of it.
+    pub fn to_json(&self) -> serde_json::Value {
+        serde_json::json!({
+            "name": self.name.as_str(),
+            "kind": self.kind().label(),
+            "bytes": self.size_bytes(),
+            "time": crate::rfc3339(self.time),
+            "expires": self.expires().map(crate::rfc3339),
+            "author": self.author,
+            "commit": self.commit,
+        })
+    }
+
+    pub(crate) fn file(&self) -> Option<&FileItem> {
+        if let Item::File(file) = &self.item { Some(file) } else { None }
+    }
+
+    pub(crate) fn hash(&self) -> Option<Digest> {
+        self.file().map(|file| file.hash)
+    }
+
+    /// `None` unless it is a file.
     pub fn size_bytes(&self) -> Option<u64> {
         self.item.content().map(|content| content.length())
     }
 
-    /// `None` for a folder.
+    /// `None` unless it is a file.
     pub fn content(&self) -> Option<FileRef> {
         self.item.content()
     }
@@ -68,24 +125,69 @@ impl Entry {
         self.item.content()?.expires()
     }
 
-    pub(super) fn has_expired(&self) -> bool {
+    pub(crate) fn has_expired(&self) -> bool {
         self.item.content().is_some_and(|content| content.has_expired())
     }
 }
 
 impl Item {
-    pub(super) fn content(&self) -> Option<FileRef> {
+    pub(crate) fn content(&self) -> Option<FileRef> {
         match self {
             Self::File(file) => Some(file.content),
-            Self::Folder => None,
+            Self::Folder | Self::Removed => None,
         }
     }
 }
 
 impl FileItem {
-    pub(super) fn modified(&self) -> SystemTime {
+    pub(crate) fn modified(&self) -> SystemTime {
         let offset = Duration::from_nanos(self.modified_unix_nanos.unsigned_abs());
         if self.modified_unix_nanos < 0 { UNIX_EPOCH - offset } else { UNIX_EPOCH + offset }
+    }
+}
+
+impl Edit {
+    pub(crate) fn new(name: &Name, replaces: Vec<Digest>, item: Item) -> Self {
+        Self { name: name.to_string(), replaces, item }
+    }
+
+    fn bytes(&self) -> u64 {
+        self.item.content().map_or(0, |content| content.length())
+    }
+}
+
+impl Batch {
+    /// If not, it must be committed first.
+    pub(crate) fn has_room_for(&self, edit: &Edit) -> bool {
+        self.edits.len() < MAX_COMMIT_EDITS
+            && self.bytes.saturating_add(edit.bytes()) <= MAX_COMMIT_BYTES
+    }
+
+    pub(crate) fn push(&mut self, edit: Edit) {
+        self.bytes = self.bytes.saturating_add(edit.bytes());
+        self.edits.push(edit);
+    }
+
+    /// Commits first, if there is no room.
+    pub(crate) async fn add(&mut self, writer: &mut Writer, edit: Edit) -> Result<(), WriteError> {
+        if !self.has_room_for(&edit) {
+            self.commit(writer).await?;
+        }
+        self.push(edit);
+        Ok(())
+    }
+
+    /// Empties it, and gives the id of the commit if there was anything in it.
+    pub(crate) async fn commit(
+        &mut self,
+        writer: &mut Writer,
+    ) -> Result<Option<Digest>, WriteError> {
+        let Self { edits, .. } = std::mem::take(self);
+        if edits.is_empty() {
+            return Ok(None);
+        }
+        let files: Vec<_> = edits.iter().filter_map(|edit| edit.item.content()).collect();
+        writer.commit(encode(edits), &files).await.map(Some)
     }
 }
 
@@ -106,7 +208,7 @@ pub(super) fn is_edit(change: &Change) -> bool {
     change.ops.starts_with(MARK) && Edits::from_bytes(change.ops.slice(MARK.len()..)).is_ok()
 }
 
-/// What a change puts. Edits with an unsafe name, or with content that the commit does not refer
+/// What a change puts or removes. Edits with an unsafe name, or with content that the commit does not refer
 /// to, are left out on every replica alike.
 pub fn entries(change: &Change) -> Vec<Entry> {
     if !change.ops.starts_with(MARK) {
@@ -123,7 +225,7 @@ pub fn entries(change: &Change) -> Vec<Entry> {
     let entry = |Edit { name, replaces, item }| {
         let is_kept = item.content().is_none_or(|content| change.files.contains(&content.id()));
         let name = name.parse().ok().filter(|_| is_kept)?;
-        Some(Entry { name, author, commit, time, replaces, item })
+        Some(Entry { name, author, commit, time, position: change.position, replaces, item })
     };
     let entries: Vec<_> = edits.into_iter().filter_map(entry).collect();
     if entries.len() < count {

@@ -1,15 +1,17 @@
 //! Writes a file or a folder out of a repository.
 
+use std::collections::HashSet;
 use std::ffi::OsStr;
-use std::io;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use lofleet_client::{ReadError, Repository, StorageError, SyncError};
-use tokio::io::AsyncWriteExt;
+use lofleet_client::{Meter, ReadError, Repository, Stage, StorageError, SyncError};
 
-use super::edit::{FileItem, Item};
-use super::target::Folder;
-use super::{Listing, Name, Report};
+use super::edit::FileItem;
+use super::unfinished::{Unfinished, sweep};
+use super::{Content, Entry, Listing, Name, Report};
+use crate::disk::{Folder, Tree};
 
 const WAITS: &str = "is still on the far side of a radio link; it comes once there is a fast path, or with `lofleet get --over-radio`";
 
@@ -29,19 +31,19 @@ pub enum GetError {
     Storage(#[from] StorageError),
 }
 
-/// Writes `name` to `path`, or else to its last part in the working folder. It first downloads
-/// whatever content the replica lacks.
+/// Writes what `listing` has under `name` to `path`, or else to its last part in the working folder.
+/// It first downloads whatever content the replica lacks. It blocks while it writes.
 ///
 /// Files that are there already are replaced. Within a folder, one that has something else in its
 /// way or no readable content is skipped and reported, so it cannot hold up the rest.
 pub async fn get(
     repository: &Repository,
+    listing: &Listing,
     name: &Name,
     path: Option<&Path>,
 ) -> Result<Report, GetError> {
-    let listing = Listing::read(repository).await?;
     let entries = listing.select(name).ok_or_else(|| GetError::NotFound(name.clone()))?;
-    let contents: Vec<_> = entries.iter().filter_map(|entry| entry.item.content()).collect();
+    let contents: Vec<_> = entries.iter().filter_map(|entry| entry.content()).collect();
     let downloaded = repository.download(&contents).await;
     let failed = |source| GetError::Download { name: name.clone(), source };
     let waiting = match downloaded.map_err(failed)?.waiting_files {
@@ -49,12 +51,15 @@ pub async fn get(
         _ if listing.is_file(name) => return Err(GetError::Waits(name.clone())),
         _ => repository.mesh(&contents).await.map_err(failed)?.waiting,
     };
+    let total_bytes = contents.iter().map(|it| it.length()).fold(0, u64::saturating_add);
+    let meter = repository.client().progress().start(Stage::Writing, Some(total_bytes));
+    let mut output = Output { repository, meter, swept: HashSet::new() };
 
-    if let Some(Item::File(file)) = listing.get(name).map(|entry| entry.item) {
-        return get_file(repository, name, &file, path).await;
+    if let Some(file) = listing.get(name).and_then(Entry::file) {
+        return output.lone_file(name, file, path).await;
     }
     let top_path = path.unwrap_or(name.last_part().as_ref());
-    let top = Folder::open(top_path).map_err(unwritable(top_path))?;
+    let mut tree = Tree::new(Folder::open_or_make(top_path).map_err(unwritable(top_path))?);
     let mut report = Report::default();
     for entry in entries {
         let Some(rest) = entry.name.within(name) else { continue };
@@ -63,9 +68,13 @@ pub async fn get(
             report.skipped.push((path, format!("it {WAITS}")));
             continue;
         }
-        match write_item(repository, &top, &rest, &entry.item, &path).await {
+        let written = match entry.file() {
+            Some(file) => output.named_file(&mut tree, &rest, file, &path).await,
+            None => tree.make(Some(&rest)).map(drop).map_err(unwritable(&path)),
+        };
+        match written {
             Ok(()) => {
-                report.files += u64::from(entry.item != Item::Folder);
+                report.files += u64::from(entry.file().is_some());
                 report.bytes += entry.size_bytes().unwrap_or(0);
             }
             Err(GetError::Write { source, .. })
@@ -79,69 +88,88 @@ pub async fn get(
             Err(error) => return Err(error),
         }
     }
-    Ok(report)
+    Ok(Report { adapted: tree.adapted, ..report })
 }
 
-/// Like `cp`, puts the file into `path` if that is a folder.
-async fn get_file(
-    repository: &Repository,
-    name: &Name,
-    file: &FileItem,
-    path: Option<&Path>,
-) -> Result<Report, GetError> {
+/// Like `cp`, takes `path` for the folder of a file if it is one. Gives the folder, and any last part.
+pub(super) fn split_output(path: Option<&Path>) -> (&Path, Option<&OsStr>) {
     let given = path.unwrap_or(Path::new(""));
     let is_folder = given.is_dir() || given.as_os_str().as_encoded_bytes().ends_with(b"/");
-    let (parent, part) = match (given.parent(), given.file_name()) {
-        (Some(parent), Some(part)) if !is_folder => (parent, part),
-        _ => (given, name.last_part().as_ref()),
-    };
-    let folder = Folder::open(parent).map_err(unwritable(parent))?;
-    write_file(repository, folder, part, file, &parent.join(part)).await?;
-    Ok(Report { files: 1, bytes: file.content.length(), skipped: Vec::new() })
-}
-
-async fn write_item(
-    repository: &Repository,
-    top: &Folder,
-    name: &Name,
-    item: &Item,
-    path: &Path,
-) -> Result<(), GetError> {
-    let mut parts = name.as_str().split('/');
-    let Item::File(file) = item else {
-        return top.descend(parts).map(drop).map_err(unwritable(path));
-    };
-    parts.next_back();
-    let folder = top.descend(parts).map_err(unwritable(path))?;
-    write_file(repository, folder, name.last_part().as_ref(), file, path).await
-}
-
-/// `path` is only for messages.
-async fn write_file(
-    repository: &Repository,
-    folder: Folder,
-    part: &OsStr,
-    item: &FileItem,
-    path: &Path,
-) -> Result<(), GetError> {
-    let (unfinished, file) = folder.create(part, item.is_executable).map_err(unwritable(path))?;
-    let (mut file, mut content) =
-        (tokio::fs::File::from(file), repository.read_file(&item.content));
-    let unreadable = |source| match source {
-        ReadError::Storage(error) => GetError::Storage(error),
-        source => GetError::Content { path: path.into(), source },
-    };
-    while let Some(bytes) = content.next().await.map_err(unreadable)? {
-        file.write_all(&bytes).await.map_err(unwritable(path))?;
+    match (given.parent(), given.file_name()) {
+        (Some(parent), Some(part)) if !is_folder => (parent, Some(part)),
+        _ => (given, None),
     }
-    file.flush().await.map_err(unwritable(path))?;
-    let (file, modified) = (file.into_std().await, item.modified());
-    let finished = tokio::task::spawn_blocking(move || {
+}
+
+/// The paths that its methods take are only for messages.
+struct Output<'a> {
+    repository: &'a Repository,
+    meter: Meter,
+    swept: HashSet<Option<Name>>,
+}
+
+impl Output<'_> {
+    async fn lone_file(
+        &mut self,
+        name: &Name,
+        item: &FileItem,
+        path: Option<&Path>,
+    ) -> Result<Report, GetError> {
+        let (parent, part) = split_output(path);
+        let folder = Folder::open_or_make(parent).map_err(unwritable(parent))?;
+        let report = Report { files: 1, bytes: item.content.length(), ..Report::default() };
+        let Some(part) = part else {
+            let (mut tree, path) = (Tree::new(folder), parent.join(name.last_part()));
+            let rest = name.parent().and_then(|above| name.within(&above));
+            self.named_file(&mut tree, rest.as_ref().unwrap_or(name), item, &path).await?;
+            return Ok(Report { adapted: tree.adapted, ..report });
+        };
+        let (folder, path) = (Arc::new(folder), parent.join(part));
+        sweep(&folder);
+        let whole = self.write(&folder, part, item, &path).await?;
+        folder.replace(&whole.part, &folder, part).map(|()| report).map_err(unwritable(&path))
+    }
+
+    async fn named_file(
+        &mut self,
+        tree: &mut Tree,
+        name: &Name,
+        item: &FileItem,
+        path: &Path,
+    ) -> Result<(), GetError> {
+        let folder = tree.make(name.parent().as_ref()).map_err(unwritable(path))?;
+        if self.swept.insert(name.parent()) {
+            sweep(&folder);
+        }
+        let part = tree.spell(&folder, name).map_err(unwritable(path))?;
+        let whole = self.write(&folder, part.as_ref(), item, path).await?;
+        let placed = tree.place(&folder, name, |part| folder.replace(&whole.part, &folder, part));
+        placed.map(drop).map_err(unwritable(path))
+    }
+
+    /// Writes what is to replace `part`.
+    async fn write(
+        &self,
+        folder: &Arc<Folder>,
+        part: &OsStr,
+        item: &FileItem,
+        path: &Path,
+    ) -> Result<Unfinished, GetError> {
+        let create = |old| Unfinished::create(folder.clone(), old, item.is_executable);
+        let mut unfinished = folder.stat(part).and_then(create).map_err(unwritable(path))?;
+        let mut content = Content::new(self.repository, item);
+        let unreadable = |source| match source {
+            ReadError::Storage(error) => GetError::Storage(error),
+            source => GetError::Content { path: path.into(), source },
+        };
+        while let Some(bytes) = content.next().await.map_err(unreadable)? {
+            unfinished.file.write_all(&bytes).map_err(unwritable(path))?;
+            self.meter.advance(bytes.len() as u64);
+        }
         // Some file systems keep no times, and the content matters more.
-        let _ = file.set_modified(modified);
-        unfinished.finish(&file)
-    });
-    finished.await.unwrap_or_else(|error| Err(error.into())).map_err(unwritable(path))
+        let _ = unfinished.file.set_modified(item.modified());
+        unfinished.file.sync_all().map(|()| unfinished).map_err(unwritable(path))
+    }
 }
 
 fn unwritable(path: &Path) -> impl Fn(io::Error) -> GetError {

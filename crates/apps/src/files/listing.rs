@@ -1,10 +1,10 @@
-//! The [`Listing`]: which version of each name is current.
+//! The [`Listing`]: the versions of each name, and which are current.
 //!
 //! A version is current until an edit names it as replaced, whatever the clocks say. Of versions
 //! put concurrently, the listing shows the latest by its author's clock. Neither rule depends on
 //! the order in which changes arrive. A version that has expired is not shown, nor is what it replaced.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use lofleet_client::{Change, Position, Repository, StorageError};
 use lofleet_wire::Digest;
@@ -12,45 +12,101 @@ use lofleet_wire::Digest;
 use super::edit::{self, Item};
 use super::{Entry, Name, entries};
 
+#[derive(Debug, thiserror::Error)]
+pub enum VersionError {
+    #[error("there is no version {0:?}; `lofleet log` shows those that no compaction has dropped")]
+    Unknown(String),
+    #[error("several versions start with {0:?}; give more of it")]
+    Ambiguous(String),
+}
+
 #[derive(Default)]
 struct Versions {
-    current: Vec<Entry>,
+    /// In the order of their arrival.
+    all: Vec<Entry>,
+    /// Places in `all`.
+    current: Vec<usize>,
     /// Versions that an edit replaced while they were not current, in case they have yet to arrive.
     replaced_early: HashSet<Digest>,
 }
 
 impl Versions {
+    fn current(&self) -> impl Iterator<Item = &Entry> {
+        self.current.iter().map(|&place| &self.all[place])
+    }
+
+    fn live(&self) -> impl Iterator<Item = &Entry> {
+        self.current().filter(|entry| !entry.has_expired())
+    }
+
     fn shown(&self) -> Option<&Entry> {
-        self.current
-            .iter()
-            .filter(|entry| !entry.has_expired())
-            .max_by_key(|entry| (entry.time, entry.commit))
+        self.live().max_by_key(|entry| (entry.time, entry.commit))
     }
 }
 
 /// A repository's files and empty folders, as the replica has them.
 #[derive(Default)]
-pub struct Listing(BTreeMap<Name, Versions>);
+pub struct Listing {
+    names: BTreeMap<Name, Versions>,
+    next: Position,
+}
 
 impl Listing {
     pub async fn read(repository: &Repository) -> Result<Self, StorageError> {
-        let (mut listing, mut after) = (Self::default(), Position::START);
+        let mut listing = Self::default();
+        listing.refresh(repository).await.map(|()| listing)
+    }
+
+    /// Takes in what has reached the replica. It loses nothing if it is cancelled.
+    pub(crate) async fn refresh(&mut self, repository: &Repository) -> Result<(), StorageError> {
         loop {
-            let changes = repository.main().changes(after).await?;
+            let changes = repository.main().changes(self.next).await?;
             if changes.starts_over {
-                listing = Self::default();
+                self.names.clear();
             }
-            changes.list.iter().flat_map(entries).for_each(|entry| listing.add(entry));
+            changes.list.iter().flat_map(entries).for_each(|entry| self.add(entry));
+            self.next = changes.next;
             if !changes.has_more {
-                return Ok(listing);
+                return Ok(());
             }
-            after = changes.next;
         }
+    }
+
+    pub(crate) fn position(&self) -> Position {
+        self.next
+    }
+
+    /// The listing as it was when the commit whose id starts with `version` had just arrived.
+    pub fn as_of(&self, version: &str) -> Result<Self, VersionError> {
+        let (start, mut past) = (version.trim().to_ascii_lowercase(), Self::default());
+        let all = || self.names.values().flat_map(|versions| &versions.all);
+        let commits = BTreeSet::from_iter(all().map(|entry| (entry.position, entry.commit)));
+        let mut found = commits.into_iter().filter(|it| it.1.to_string().starts_with(&start));
+        let (position, _) = found.next().ok_or_else(|| VersionError::Unknown(version.into()))?;
+        if found.next().is_some() {
+            return Err(VersionError::Ambiguous(version.into()));
+        }
+        for mut entry in all().filter(|entry| entry.position <= position).cloned() {
+            if entry.position == position && entry.item != Item::Removed {
+                entry.replaces = past.current_commits(&entry.name);
+            }
+            past.add(entry);
+        }
+        Ok(past)
     }
 
     /// In the order of their names.
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {
-        self.0.values().filter_map(Versions::shown)
+        self.names.values().filter_map(Versions::shown)
+    }
+
+    /// Every version and removal, or those of one file or folder, the latest to arrive first.
+    pub fn log(&self, of: Option<&Name>) -> Vec<&Entry> {
+        let is_wanted = |name: &Name| of.is_none_or(|of| name == of || name.within(of).is_some());
+        let wanted = self.names.iter().filter(|(name, _)| is_wanted(name));
+        let mut log = Vec::from_iter(wanted.flat_map(|(_, versions)| &versions.all));
+        log.sort_by_key(|entry| std::cmp::Reverse(entry.position));
+        log
     }
 
     /// A file, or all that is in a folder. `None` if there is nothing of that name.
@@ -61,40 +117,66 @@ impl Listing {
         }
     }
 
-    pub(super) fn get(&self, name: &Name) -> Option<&Entry> {
-        self.0.get(name)?.shown()
+    pub fn get(&self, name: &Name) -> Option<&Entry> {
+        self.names.get(name)?.shown()
     }
 
-    pub(super) fn within(&self, folder: &Name) -> impl Iterator<Item = &Entry> {
-        self.0.range(folder.descendants()).filter_map(|(_, versions)| versions.shown())
+    /// Whether a version with other content was put beside the one that is shown.
+    pub fn has_conflict(&self, name: &Name) -> bool {
+        let shown = self.get(name).map(Entry::hash);
+        self.live(name).any(|entry| Some(entry.hash()) != shown)
+    }
+
+    pub(crate) fn within(&self, folder: &Name) -> impl Iterator<Item = &Entry> {
+        self.names.range(folder.descendants()).filter_map(|(_, versions)| versions.shown())
+    }
+
+    /// In the order of their arrival.
+    pub(crate) fn versions(&self, name: &Name) -> &[Entry] {
+        self.names.get(name).map_or(&[], |versions| &versions.all)
+    }
+
+    /// The current versions that have not expired.
+    pub(crate) fn live(&self, name: &Name) -> impl Iterator<Item = &Entry> {
+        self.names.get(name).into_iter().flat_map(Versions::live)
     }
 
     /// The commits that a new version of `name` replaces.
-    pub(super) fn current_commits(&self, name: &Name) -> Vec<Digest> {
-        let current = self.0.get(name).into_iter().flat_map(|versions| &versions.current);
+    pub(crate) fn current_commits(&self, name: &Name) -> Vec<Digest> {
+        let current = self.names.get(name).into_iter().flat_map(Versions::current);
         current.map(|entry| entry.commit).collect()
     }
 
-    pub(super) fn is_file(&self, name: &Name) -> bool {
+    pub(crate) fn is_file(&self, name: &Name) -> bool {
         self.get(name).is_some_and(|entry| entry.item != Item::Folder)
     }
 
-    pub(super) fn is_folder(&self, name: &Name) -> bool {
-        !self.is_file(name) && (self.get(name).is_some() || self.within(name).next().is_some())
+    pub(crate) fn is_folder(&self, name: &Name) -> bool {
+        !self.is_file(name) && self.has_folder(name)
     }
 
-    fn add(&mut self, entry: Entry) {
-        let versions = self.0.entry(entry.name.clone()).or_default();
+    /// Whether it is a folder, even if somebody made it a file at the same time.
+    pub(crate) fn has_folder(&self, name: &Name) -> bool {
+        self.live(name).any(|entry| entry.item == Item::Folder)
+            || self.within(name).next().is_some()
+    }
+
+    pub(crate) fn add(&mut self, entry: Entry) {
+        let Versions { all, current, replaced_early } =
+            self.names.entry(entry.name.clone()).or_default();
         for replaced in &entry.replaces {
-            let before = versions.current.len();
-            versions.current.retain(|version| version.commit != *replaced);
-            if versions.current.len() == before {
-                versions.replaced_early.insert(*replaced);
+            let before = current.len();
+            current.retain(|&place| all[place].commit != *replaced);
+            if current.len() == before {
+                replaced_early.insert(*replaced);
             }
         }
-        if !versions.replaced_early.contains(&entry.commit) {
-            versions.current.push(entry);
+        if entry.item != Item::Removed && !replaced_early.contains(&entry.commit) {
+            current.push(all.len());
         }
+        // Most names have one version.
+        all.reserve_exact(all.is_empty().into());
+        all.push(entry);
     }
 }
 
@@ -108,7 +190,7 @@ pub(crate) fn squash(mut changes: Vec<Change>) -> Vec<Change> {
         }
         let mut kept = entries(change);
         kept.retain(|it| {
-            !it.has_expired() && listing.current_commits(&it.name).contains(&it.commit)
+            listing.live(&it.name).any(|live| (live.commit, live.item) == (it.commit, it.item))
         });
         change.files = kept.iter().filter_map(|entry| Some(entry.item.content()?.id())).collect();
         let is_kept = !kept.is_empty();
@@ -132,6 +214,7 @@ mod tests {
             author: PubKey([0; 32]),
             commit: Digest([commit; 32]),
             time: UNIX_EPOCH + Duration::from_secs(seconds),
+            position: Position(commit.into()),
             replaces: replaces.iter().map(|&commit| Digest([commit; 32])).collect(),
             item: Item::Folder,
         }
@@ -147,5 +230,19 @@ mod tests {
             assert_eq!(shown, [Digest([2; 32])], "{order:?}");
             assert_eq!(listing.current_commits(&versions[0].name).len(), 2);
         }
+    }
+
+    #[test]
+    fn a_removal_takes_only_what_it_names_and_an_old_version_is_shown_whatever_its_clock() {
+        let mut listing = Listing::default();
+        let removal = Entry { item: Item::Removed, ..version(3, 30, &[1]) };
+        [version(1, 900, &[]), version(2, 20, &[]), removal]
+            .into_iter()
+            .for_each(|it| listing.add(it));
+        let shown = |listing: &Listing| Vec::from_iter(listing.entries().map(|it| it.commit.0[0]));
+        assert_eq!(shown(&listing), [2]);
+        assert_eq!(["0101", "0202"].map(|it| shown(&listing.as_of(it).unwrap())), [[1], [2]]);
+        assert!(matches!(listing.as_of("0"), Err(VersionError::Ambiguous(_))));
+        assert!(matches!(listing.as_of("04"), Err(VersionError::Unknown(_))));
     }
 }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 /// What common file systems allow.
-const MAX_PART_BYTES: usize = 255;
+pub(crate) const MAX_PART_BYTES: usize = 255;
 const MAX_NAME_BYTES: usize = 4096;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -26,26 +26,40 @@ impl Name {
         &self.0
     }
 
-    pub(super) fn join(&self, part: &str) -> Result<Self, NameError> {
+    pub(crate) fn join(&self, part: &str) -> Result<Self, NameError> {
         format!("{self}/{part}").parse()
     }
 
-    pub(super) fn last_part(&self) -> &str {
+    /// A part within `folder`, or else at the top.
+    pub(crate) fn below(folder: Option<&Self>, part: &str) -> Result<Self, NameError> {
+        folder.map_or_else(|| part.parse(), |folder| folder.join(part))
+    }
+
+    pub(crate) fn parent(&self) -> Option<Self> {
+        self.0.rsplit_once('/').map(|(parent, _)| Self(parent.into()))
+    }
+
+    pub fn last_part(&self) -> &str {
         self.0.rsplit('/').next().unwrap_or_default()
     }
 
     /// The folders that hold it, outermost first.
-    pub(super) fn ancestors(&self) -> impl Iterator<Item = Self> {
+    pub(crate) fn ancestors(&self) -> impl Iterator<Item = Self> {
         self.0.match_indices('/').map(|(end, _)| Self(self.0[..end].into()))
     }
 
+    /// Those, and then itself.
+    pub(crate) fn path(&self) -> impl Iterator<Item = Self> {
+        self.ancestors().chain([self.clone()])
+    }
+
     /// The rest of this name, if it lies within `folder`.
-    pub(super) fn within(&self, folder: &Self) -> Option<Self> {
+    pub(crate) fn within(&self, folder: &Self) -> Option<Self> {
         Some(Self(self.0.strip_prefix(&folder.0)?.strip_prefix('/')?.into()))
     }
 
     /// The range that holds exactly the names within this folder, since `0` follows `/`.
-    pub(super) fn descendants(&self) -> std::ops::Range<Self> {
+    pub(crate) fn descendants(&self) -> std::ops::Range<Self> {
         Self(format!("{self}/"))..Self(format!("{self}0"))
     }
 }

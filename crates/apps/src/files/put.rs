@@ -6,15 +6,11 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
-use lofleet_client::{Repository, StorageError, WriteError, Writer};
+use lofleet_client::{Meter, Repository, Stage, StorageError, WriteError, Writer};
 
-use super::edit::{self, Edit, FileItem, Item};
+use super::edit::{Batch, Edit, FileItem, Item};
 use super::scan::{Found, Scan, unreadable};
-use super::{Listing, Name, Report};
-
-/// A commit ends at either bound, which keeps it within those of an event.
-const MAX_COMMIT_EDITS: usize = 512;
-const MAX_COMMIT_BYTES: u64 = 1024 * 1024 * 1024;
+use super::{Listing, Name, Report, add_content};
 
 #[derive(Debug, thiserror::Error)]
 pub enum PutError {
@@ -51,31 +47,32 @@ pub async fn put(
     let scan = tokio::task::spawn_blocking(move || Scan::run(top, name, &home)).await;
     let Scan { found, skipped } = scan.map_err(|error| unreadable(path)(error.into()))??;
     let listing = Listing::read(repository).await?;
-    found.iter().try_for_each(|found| check_clash(&listing, found))?;
+    for Found { name, bytes, .. } in &found {
+        check_clash(&listing, name, bytes.is_none()).map_err(PutError::Clash)?;
+    }
+    let total_bytes = found.iter().filter_map(|found| found.bytes).sum();
+    let meter = repository.client().progress().start(Stage::Reading, Some(total_bytes));
 
     let (mut writer, mut report) =
         (repository.main().writer(), Report { skipped, ..Report::default() });
     if let Some(time) = expiry {
         writer = writer.expire_files(time);
     }
-    let (mut edits, mut uncommitted_bytes) = (Vec::new(), 0);
-    for Found { path, name, is_folder } in found {
-        let item = if is_folder { Item::Folder } else { add_file(&mut writer, &path).await? };
+    let mut batch = Batch::default();
+    for Found { path, name, bytes } in found {
+        let item = match bytes {
+            Some(_) => add_file(&mut writer, &path, &meter).await?,
+            None => Item::Folder,
+        };
         let replaces = listing.current_commits(&name);
         if replaces.len() == 1 && listing.get(&name).is_some_and(|entry| entry.item == item) {
             continue;
         }
-        let bytes = item.content().map_or(0, |content| content.length());
-        if edits.len() == MAX_COMMIT_EDITS || uncommitted_bytes + bytes > MAX_COMMIT_BYTES {
-            commit(&mut writer, std::mem::take(&mut edits)).await?;
-            uncommitted_bytes = 0;
-        }
-        edits.push(Edit { name: name.to_string(), replaces, item });
-        uncommitted_bytes += bytes;
-        report.files += u64::from(!is_folder);
-        report.bytes += bytes;
+        batch.add(&mut writer, Edit::new(&name, replaces, item)).await?;
+        report.files += u64::from(bytes.is_some());
+        report.bytes += item.content().map_or(0, |content| content.length());
     }
-    commit(&mut writer, edits).await?;
+    batch.commit(&mut writer).await?;
     Ok(report)
 }
 
@@ -85,37 +82,28 @@ fn own_name(path: &Path) -> Result<Name, PutError> {
     name.and_then(|name| name.to_str()?.parse().ok()).ok_or_else(|| PutError::Nameless(path.into()))
 }
 
-fn check_clash(listing: &Listing, Found { name, is_folder, .. }: &Found) -> Result<(), PutError> {
-    let is_other_kind = if *is_folder { listing.is_file(name) } else { listing.is_folder(name) };
-    if is_other_kind {
-        return Err(PutError::Clash(name.clone()));
+/// Gives the name that would be both a file and a folder.
+pub(crate) fn check_clash(listing: &Listing, name: &Name, is_folder: bool) -> Result<(), Name> {
+    if if is_folder { listing.is_file(name) } else { listing.is_folder(name) } {
+        return Err(name.clone());
     }
-    name.ancestors()
-        .find(|above| listing.is_file(above))
-        .map_or(Ok(()), |n| Err(PutError::Clash(n)))
+    name.ancestors().find(|above| listing.is_file(above)).map_or(Ok(()), Err)
 }
 
-async fn add_file(writer: &mut Writer, path: &Path) -> Result<Item, PutError> {
+async fn add_file(writer: &mut Writer, path: &Path, meter: &Meter) -> Result<Item, PutError> {
     let mut file = tokio::fs::File::open(path).await.map_err(unreadable(path))?;
     let before = file.metadata().await.map_err(unreadable(path))?;
-    let content = writer.add_file(&mut file, before.len()).await;
-    let content = content.map_err(|source| PutError::Content { path: path.into(), source })?;
+    let content = add_content(writer, &mut file, before.len(), meter).await;
+    let (content, hash) =
+        content.map_err(|source| PutError::Content { path: path.into(), source })?;
     let modified_unix_nanos = modified(&before);
     if modified(&file.metadata().await.map_err(unreadable(path))?) != modified_unix_nanos {
         return Err(PutError::Changed(path.into()));
     }
     let is_executable = before.mode() & 0o100 != 0;
-    Ok(Item::File(FileItem { content, is_executable, modified_unix_nanos }))
+    Ok(Item::File(FileItem { content, hash, is_executable, modified_unix_nanos }))
 }
 
 fn modified(metadata: &Metadata) -> i64 {
     metadata.mtime().saturating_mul(1_000_000_000).saturating_add(metadata.mtime_nsec())
-}
-
-async fn commit(writer: &mut Writer, edits: Vec<Edit>) -> Result<(), WriteError> {
-    if !edits.is_empty() {
-        let files: Vec<_> = edits.iter().filter_map(|edit| edit.item.content()).collect();
-        writer.commit(edit::encode(edits), &files).await?;
-    }
-    Ok(())
 }

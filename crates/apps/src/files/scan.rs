@@ -5,14 +5,15 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use super::target::is_unfinished;
+use super::unfinished::is_unfinished;
 use super::{Name, NameError, PutError};
 
 /// A regular file, or a folder with nothing to put in it.
 pub(super) struct Found {
     pub(super) path: PathBuf,
     pub(super) name: Name,
-    pub(super) is_folder: bool,
+    /// `None` for a folder.
+    pub(super) bytes: Option<u64>,
 }
 
 #[derive(Default)]
@@ -30,9 +31,10 @@ impl Scan {
             return Err(PutError::Unsuitable { path, reason });
         }
         let mut scan = Self::default();
-        let mut unvisited = vec![Found { path, name, is_folder: top.is_dir() }];
+        let mut unvisited = vec![Found { path, name, bytes: top.is_file().then_some(top.len()) }];
         while let Some(next) = unvisited.pop() {
-            let children = if next.is_folder { scan.children(&next, &home)? } else { Vec::new() };
+            let children =
+                if next.bytes.is_none() { scan.children(&next, &home)? } else { Vec::new() };
             if children.is_empty() {
                 scan.found.push(next);
             }
@@ -55,7 +57,12 @@ impl Scan {
                 (Ok(name), _) if is_unfinished(name.last_part()) => {
                     self.skipped.push((path, "it is an unfinished download".into()));
                 }
-                (Ok(name), _) => children.push(Found { path, name, is_folder: metadata.is_dir() }),
+                (Ok(name), _) if name.last_part() == crate::folder::STATE_FOLDER => {}
+                (Ok(name), _) => children.push(Found {
+                    path,
+                    name,
+                    bytes: metadata.is_file().then_some(metadata.len()),
+                }),
             }
         }
         Ok(children)

@@ -141,7 +141,7 @@ pub(super) async fn send_all(client: &Client) -> anyhow::Result<()> {
     Ok(())
 }
 
-async fn is_sent(repository: &Repository) -> anyhow::Result<bool> {
+pub(super) async fn is_sent(repository: &Repository) -> anyhow::Result<bool> {
     let status = repository.status().await?;
     if status.awaits_owner {
         let name = output::printable(repository.name());

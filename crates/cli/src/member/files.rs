@@ -1,16 +1,19 @@
-//! `lofleet put`, `get`, `ls` and `watch`.
+//! `lofleet put`, `get`, `rm`, `ls`, `log` and `watch`.
 
 use std::collections::HashSet;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use anyhow::ensure;
-use lofleet_apps::files::{self, Entry, Listing, Name, Report};
+use lofleet_apps::files::{self, Entry, Kind, Listing, Name, Report};
 use lofleet_client::{Mesh, Repository, Update};
 use serde_json::{Value, json};
 
 use super::exchange::{before_write, describe, refresh, send, try_refresh, whereabouts};
 use crate::{Global, output};
+
+/// Of a commit's id, which is enough for `get --version`.
+const VERSION_DIGITS: usize = 12;
 
 pub(super) async fn put(
     repository: &Repository,
@@ -31,20 +34,60 @@ pub(super) async fn put(
 pub(super) async fn get(
     repository: &Repository,
     name: &Name,
+    version: Option<&str>,
     path: Option<&Path>,
     is_over_radio: bool,
     global: &Global,
 ) -> anyhow::Result<()> {
     refresh(repository).await?;
-    if is_over_radio {
-        super::radio::bring(repository, name).await?;
+    let mut listing = Listing::read(repository).await?;
+    if let Some(version) = version {
+        listing = listing.as_of(version)?;
+        let absent = format!(
+            "there was no {name} at that version; for what was removed, take the version before"
+        );
+        ensure!(listing.select(name).is_some(), absent);
     }
-    let report = files::get(repository, name, path).await?;
+    if is_over_radio {
+        super::radio::bring(repository, &listing, name).await?;
+    }
+    let report = files::get(repository, &listing, name, path).await?;
     let (value, amount) = summarize(&report);
     output::data(global, &value, format!("Got {amount}"))?;
     let skipped = report.skipped.len() as u64;
     ensure!(skipped == 0, "{} could not be written", count(skipped, "name"));
     Ok(())
+}
+
+pub(super) async fn rm(
+    repository: &Repository,
+    name: &Name,
+    global: &Global,
+) -> anyhow::Result<()> {
+    before_write(repository).await;
+    let report = files::remove(repository, &Listing::read(repository).await?, name).await?;
+    let ((mut value, amount), is_sent) = (summarize(&report), send(repository).await?);
+    value["queued"] = json!(!is_sent);
+    Ok(output::data(global, &value, format!("Removed {amount}: {}", whereabouts(is_sent)))?)
+}
+
+pub(super) async fn log(
+    repository: &Repository,
+    name: Option<&Name>,
+    global: &Global,
+) -> anyhow::Result<()> {
+    refresh(repository).await?;
+    let (listing, me) = (Listing::read(repository).await?, repository.client().key());
+    let show = |entry: &Entry| {
+        let (value, line) = show(entry);
+        let author = if entry.author == me { "you".into() } else { entry.author.to_string() };
+        (value, format!("{:.VERSION_DIGITS$}  {author:8.8}  {line}", entry.commit.to_string()))
+    };
+    let (values, lines): (Vec<_>, Vec<_>) = listing.log(name).into_iter().map(show).unzip();
+    if let Some(name) = name {
+        ensure!(!values.is_empty(), "the history has nothing named {name}");
+    }
+    Ok(output::data(global, &values, lines.join("\n"))?)
 }
 
 pub(super) async fn ls(repository: &Repository, global: &Global) -> anyhow::Result<()> {
@@ -64,7 +107,13 @@ pub(super) async fn ls(repository: &Repository, global: &Global) -> anyhow::Resu
             None => (None, ""),
         };
         value["waitsFor"] = json!(state);
-        (value, line + mark)
+        let has_conflict = listing.has_conflict(&entry.name);
+        value["conflict"] = json!(has_conflict);
+        (
+            value,
+            line + mark
+                + if has_conflict { "  (has a rival version; see `lofleet log`)" } else { "" },
+        )
     };
     let (values, lines): (Vec<_>, Vec<_>) = listing.entries().map(show).unzip();
     Ok(output::data(global, &values, lines.join("\n"))?)
@@ -96,35 +145,43 @@ pub(super) async fn watch(repository: &Repository, global: &Global) -> anyhow::R
 }
 
 /// Notes what was skipped, and gives the rest for scripts and for people.
-fn summarize(Report { files, bytes, skipped }: &Report) -> (Value, String) {
-    let mut values = Vec::new();
-    for (path, reason) in skipped {
-        output::note(output::printable(&format!("Skipped {}: {reason}", path.display())));
-        values.push(json!({"path": path.to_string_lossy(), "reason": reason}));
-    }
-    let value = json!({"files": files, "bytes": bytes, "skipped": values});
+fn summarize(Report { files, bytes, skipped, adapted }: &Report) -> (Value, String) {
+    skipped.iter().for_each(|it| output::note(left_out("Skipped", it)));
+    adapted.iter().for_each(|it| output::note(adaptation(it)));
+    let value = json!({"files": files, "bytes": bytes, "skipped": reasons(skipped), "adapted": spellings(adapted)});
     (value, format!("{} ({})", count(*files, "file"), size(*bytes)))
 }
 
+pub(super) fn left_out(verb: &str, (path, reason): &(PathBuf, String)) -> String {
+    output::printable(&format!("{verb} {}: {reason}", path.display()))
+}
+
+pub(super) fn adaptation((name, part): &(Name, String)) -> String {
+    output::printable(&format!(
+        "{name} is called \"{part}\" here, since this disk cannot hold its name or takes it for \
+         another. Other members see the usual name"
+    ))
+}
+
+pub(super) fn reasons(all: &[(PathBuf, String)]) -> Value {
+    all.iter()
+        .map(|(path, reason)| json!({"path": path.to_string_lossy(), "reason": reason}))
+        .collect()
+}
+
+pub(super) fn spellings(all: &[(Name, String)]) -> Value {
+    all.iter().map(|(name, part)| json!({"name": name.as_str(), "as": part})).collect()
+}
+
 fn show(entry: &Entry) -> (Value, String) {
-    let time = output::time(entry.time);
-    let name = output::printable(entry.name.as_str());
-    let (kind, line) = match entry.size_bytes() {
-        Some(bytes) => ("file", format!("{:>10}  {time}  {name}", size(bytes))),
-        None => ("folder", format!("{:>10}  {time}  {name}/", "-")),
+    let (time, name) = (output::time(entry.time), output::printable(entry.name.as_str()));
+    let line = match entry.kind() {
+        Kind::File => format!("{:>10}  {time}  {name}", size(entry.size_bytes().unwrap_or(0))),
+        Kind::Folder => format!("{:>10}  {time}  {name}/", "-"),
+        Kind::Removed => format!("{:>10}  {time}  {name}", "removed"),
     };
     let expires = entry.expires().map(output::time);
-    let line = expires.iter().fold(line, |line, time| format!("{line}  (until {time})"));
-    let value = json!({
-        "name": entry.name.as_str(),
-        "kind": kind,
-        "bytes": entry.size_bytes(),
-        "time": time,
-        "expires": expires,
-        "author": entry.author,
-        "commit": entry.commit,
-    });
-    (value, line)
+    (entry.to_json(), expires.iter().fold(line, |line, time| format!("{line}  (until {time})")))
 }
 
 pub(super) fn count(number: u64, noun: &str) -> String {

@@ -15,8 +15,11 @@ const POLL_INTERVAL: Duration = Duration::from_secs(1);
 const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Returns once the broker has all of `name` that a radio link can bring.
-pub(super) async fn bring(repository: &Repository, name: &Name) -> anyhow::Result<()> {
-    let listing = Listing::read(repository).await?;
+pub(super) async fn bring(
+    repository: &Repository,
+    listing: &Listing,
+    name: &Name,
+) -> anyhow::Result<()> {
     let entries = listing.select(name).ok_or_else(|| GetError::NotFound(name.clone()))?;
     let mut files = Vec::from_iter(entries.into_iter().filter_map(Entry::content));
     let mut mesh = repository.request_over_radio(&files).await.context("cannot ask the broker")?;

@@ -2,6 +2,7 @@
 
 use anyhow::{Context, ensure};
 use clap::builder::BoolishValueParser;
+use lofleet_apps::status::{role_label as label, standing_label};
 use lofleet_client::{Broker, BrokerUrl, Client, Member, Repository, Role};
 use lofleet_wire::limits::MAX_PEER_HINTS;
 use lofleet_wire::{Peer, PubKey};
@@ -58,6 +59,13 @@ pub(crate) enum Command {
         /// Go ahead with no broker. Members' latest changes then stay out until they sync again
         #[arg(long, env = "LOFLEET_COMPACT_OFFLINE", value_parser = BoolishValueParser::new())]
         offline: bool,
+    },
+    /// Say whether members may give files to outsiders with `lofleet share`; at first they may
+    Sharing {
+        name: String,
+        #[arg(value_name = "on|off", action = clap::ArgAction::Set, value_parser = BoolishValueParser::new())]
+        #[arg(hide_possible_values = true)]
+        is_allowed: bool,
     },
     /// Also keep a repository on another broker that you have logged in to
     AddBroker { name: String, url: BrokerUrl },
@@ -130,6 +138,17 @@ pub(super) async fn run(command: Command, client: &Client, global: &Global) -> a
             );
             lofleet_apps::compact(&repository).await?;
             done(&repository, "Compacted", global).await
+        }
+        Command::Sharing { name, is_allowed } => {
+            let repository = find(client, &name).await?;
+            before_write(&repository).await;
+            repository.set_sharing(is_allowed).await?;
+            done(
+                &repository,
+                if is_allowed { "Allowed sharing in" } else { "Stopped new links to" },
+                global,
+            )
+            .await
         }
         Command::Federate { name, peer, stop } => {
             ensure!(peer.len() <= MAX_PEER_HINTS, "name at most {MAX_PEER_HINTS} peers");
@@ -250,14 +269,6 @@ async fn members(repository: &Repository, global: &Global) -> anyhow::Result<()>
     Ok(output::data(global, &values, lines.join("\n"))?)
 }
 
-fn label(role: Role) -> &'static str {
-    match role {
-        Role::Owner => "owner",
-        Role::Writer => "writer",
-        _ => "reader",
-    }
-}
-
 async fn list(client: &Client, global: &Global) -> anyhow::Result<()> {
     refresh_devices(client).await?;
     let (mut values, mut lines) = (Vec::new(), Vec::new());
@@ -278,7 +289,7 @@ async fn describe(repository: &Repository) -> anyhow::Result<Value> {
     Ok(json!({
         "name": repository.name(),
         "id": repository.id(),
-        "role": status.role.map_or(if status.is_revoked { "revoked" } else { "invited" }, label),
+        "role": standing_label(&status),
         "brokers": Vec::from_iter(repository.brokers().await?.iter().map(|it| it.url.to_string())),
         "queued": status.queued,
     }))

@@ -54,7 +54,8 @@ impl BranchOptions {
 
     fn opening(self, id: Digest, revision: u32, name: String) -> Opening {
         let Self { is_restricted, roster, metadata } = self;
-        Opening::empty(Policy { id, revision, name, is_open: !is_restricted, metadata }, roster)
+        let (is_open, allows_sharing) = (!is_restricted, true);
+        Opening::empty(Policy { id, revision, name, is_open, allows_sharing, metadata }, roster)
     }
 }
 
@@ -159,6 +160,7 @@ impl Branch {
                 let Policy { revision, name, .. } = current(government, &id)?.policy().clone();
                 let mut opening = options.opening(id, revision.saturating_add(1), name);
                 let before = Opening::continuing(tx, repo, &id)?.lineage;
+                opening.lineage.policy.allows_sharing = before.policy.allows_sharing;
                 (opening.lineage.previous, opening.lineage.heads) = (before.previous, before.heads);
                 branches::add(tx, repo, government, opening)
             })

@@ -70,13 +70,19 @@ impl Connection {
             invitation: *invitation,
         };
         let attempt = async {
-            let (socket, deadline) = (dial(url, trust).await?, Instant::now() + PING_AFTER);
-            let mut connection =
-                Self { socket, unsent: VecDeque::new(), deadline, has_pinged: false };
+            let mut connection = Self::anonymous(url, trust).await?;
             let hello = connection.login(url, expected, claim, key).await?;
             Ok((connection, hello))
         };
         timeout(LOGIN_TIMEOUT, attempt).await.map_err(|_| unreachable(url, "it does not answer"))?
+    }
+
+    /// One that has not logged in, to a broker that has proved nothing.
+    pub(crate) async fn anonymous(url: &BrokerUrl, trust: &Trust) -> Result<Self, BrokerError> {
+        let dialled = timeout(LOGIN_TIMEOUT, dial(url, trust)).await;
+        let socket = dialled.map_err(|_| unreachable(url, "it does not answer"))??;
+        let (unsent, deadline) = (VecDeque::new(), Instant::now() + PING_AFTER);
+        Ok(Self { socket, unsent, deadline, has_pinged: false })
     }
 
     /// Sends a request about an account while no other is unanswered.

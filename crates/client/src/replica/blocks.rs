@@ -83,6 +83,8 @@ pub(crate) struct Walk {
     seen: HashSet<Digest>,
     unvisited: Vec<Digest>,
     pub(crate) present: Vec<Digest>,
+    /// The size of each of those.
+    pub(crate) sizes: Vec<u32>,
     /// Nothing is known of what lies below these.
     pub(crate) absent: Vec<Digest>,
     pub(crate) is_cut_short: bool,
@@ -105,12 +107,17 @@ impl Walk {
         }
     }
 
+    pub(crate) fn present_bytes(&self) -> u64 {
+        self.sizes.iter().copied().map(u64::from).sum()
+    }
+
     /// Sorts what was added, and all below it, into `present` and `absent`.
     pub(crate) fn run(mut self, db: &Db, repo: i64) -> Stored<Self> {
         while let Some(id) = self.unvisited.pop() {
-            let sql = "SELECT children FROM blocks WHERE repo = ? AND id = ?";
-            match db.value::<W<Vec<Digest>>>(sql, params![repo, blob(&id)])? {
-                Some(W(children)) => {
+            let sql = "SELECT children, length(bytes) FROM blocks WHERE repo = ? AND id = ?";
+            match db.first::<(W<Vec<Digest>>, u32)>(sql, params![repo, blob(&id)])? {
+                Some((W(children), size)) => {
+                    self.sizes.push(size);
                     self.present.push(id);
                     self.add(children);
                 }

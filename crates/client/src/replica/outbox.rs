@@ -74,6 +74,22 @@ pub(crate) fn queued(db: &Db, repo: i64) -> Stored<u64> {
     Ok(db.value::<i64>(sql, [repo])?.unwrap_or(0) as u64)
 }
 
+/// Whether a broker lacks a commit of this device that counts.
+pub(crate) fn has_own(db: &Db, host: i64) -> Stored<bool> {
+    let sql = "SELECT 1 FROM outbox CROSS JOIN commits ON commits.row = commit_row
+               CROSS JOIN segments ON segments.row = segment
+               WHERE host = ? AND is_own AND iif(exposure > 0, purpose BETWEEN 1 AND 3,
+                   segment IN (SELECT segment FROM branches WHERE name NOTNULL))";
+    Ok(db.value::<i64>(sql, [host])?.is_some())
+}
+
+/// The followed segments that this device has committed to.
+pub(crate) fn written_segments(db: &Db, repo: i64) -> Stored<Vec<Segment>> {
+    let sql = "SELECT row FROM segments WHERE repo = ? AND purpose BETWEEN 1 AND 3
+               AND EXISTS (SELECT 1 FROM commits WHERE segment = segments.row AND is_own)";
+    db.column(sql, [repo])?.into_iter().map(|row| segments::at(db, row)).collect()
+}
+
 /// The first event after row `after` whose objects are not all here. With `only_relayed`, it is one
 /// that some broker lacks.
 pub(crate) fn next_not_whole(

@@ -101,7 +101,14 @@ impl Opening {
 /// Makes the first commits of the repository that `seeds` gave the ticket for.
 pub(crate) fn found(tx: &mut Tx, repo: &Repo, seeds: &Seeds) -> Written<()> {
     let (name, metadata) = ("main".into(), Bytes::new());
-    let policy = Policy { id: MAIN_BRANCH, revision: 0, name, is_open: true, metadata };
+    let policy = Policy {
+        id: MAIN_BRANCH,
+        revision: 0,
+        name,
+        is_open: true,
+        allows_sharing: true,
+        metadata,
+    };
     let charter = seeds.first_charter(&tx.keys.governor(repo));
     start(tx, repo, seeds, &charter, vec![Opening::empty(policy, Roster::default())])?;
     Ok(settle(tx, repo)?)
@@ -180,9 +187,11 @@ fn start(
     epochs::learn(tx.db, repo, &access)?;
     let root = root(tx, repo, &access.keys.id())?;
     open_with(tx, repo, &root, &seeds.key, CommitDraft::new(start.to_body(&root.keys), tx.now))?;
+    let mut policies = openings.iter().map(|opening| &opening.lineage.policy);
+    let allow_ext_requests = policies.any(|it| it.id == MAIN_BRANCH && it.allows_sharing);
     open_branches(tx, repo, &root, &charter.seats, openings, |branches| {
         let (id, metadata) = (repo.id, Bytes::new());
-        CommitBody::Repository(Repository { id, branches, allow_ext_requests: false, metadata })
+        CommitBody::Repository(Repository { id, branches, allow_ext_requests, metadata })
     })?;
     Ok(access)
 }

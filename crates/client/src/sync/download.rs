@@ -43,18 +43,19 @@ pub(super) fn living_needs(event: &Event) -> impl Iterator<Item = Digest> {
     event.needs().iter().filter(|need| is_alive(need.expiry)).map(|need| need.id)
 }
 
-/// The groups of trees that the replica does not have whole.
+/// The groups of trees that the replica does not have whole, and how many bytes of all it has.
 pub(super) async fn lacking(
     repository: &Repository,
     groups: Vec<Vec<Digest>>,
-) -> Stored<Vec<Vec<Digest>>> {
-    let mut lacking = Vec::new();
+) -> Stored<(Vec<Vec<Digest>>, u64)> {
+    let (mut lacking, mut bytes) = (Vec::new(), 0);
     for group in groups {
         let walk =
             Walk::new(group.clone()).run_in(repository.replica(), repository.stored.row).await?;
         lacking.extend((!walk.absent.is_empty()).then_some(group));
+        bytes += walk.present_bytes();
     }
-    Ok(lacking)
+    Ok((lacking, bytes))
 }
 
 pub(super) async fn next_not_whole(
@@ -136,7 +137,9 @@ impl Session<'_> {
                     }
                     unanswered.insert(response.id, None);
                     walk.add(block.children.iter().copied());
-                    self.tally.downloaded.bytes += block.bytes().len() as u64;
+                    let bytes = block.bytes().len() as u64;
+                    self.tally.downloaded.bytes += bytes;
+                    self.tally.meter.iter().for_each(|meter| meter.advance(bytes));
                     batch
                         .push(self.repository.replica(), self.repository.stored.row, block)
                         .await?;

@@ -7,9 +7,10 @@ use lofleet_wire::{BlockPut, BrokerOverlayResult, Digest, Event, IdList, Overlay
 
 use super::download::living_needs;
 use super::session::{Session, accepted, accepted_cursor, unasked};
-use crate::SyncError;
+use crate::replica::Stored;
 use crate::replica::blocks::{self, Walk};
 use crate::replica::outbox::{self, Outgoing};
+use crate::{Meter, Stage, SyncError};
 
 /// Enough unanswered puts to share the broker's flushes, and within its limits.
 const MAX_PUT_BYTES: usize = MAX_BYTES_IN_FLIGHT / 2;
@@ -18,13 +19,17 @@ const MAX_PUTS: usize = MAX_REQUESTS_IN_FLIGHT / 2;
 impl Session<'_> {
     /// Returns once the log has delivered back all that was sent.
     pub(super) async fn publish(&mut self, page: Vec<Outgoing>) -> Result<(), SyncError> {
-        let mut ready = Vec::new();
+        let (mut ready, mut total_bytes) = (Vec::new(), 0);
+        for outgoing in &page {
+            total_bytes += self.walk_needs(&outgoing.event).await?.present_bytes();
+        }
+        let meter = self.repository.client.progress().start(Stage::Sending, Some(total_bytes));
         for outgoing in page {
             // Earlier commits need not wait for this one's upload, and a fork must wait for them.
             if outgoing.is_fork || !outgoing.event.needs().is_empty() {
                 self.send_events(std::mem::take(&mut ready)).await?;
             }
-            let is_whole = self.upload_needs(&outgoing.event).await?;
+            let is_whole = self.upload_needs(&outgoing.event, &meter).await?;
             ready.push((outgoing, is_whole));
         }
         self.send_events(ready).await
@@ -67,27 +72,34 @@ impl Session<'_> {
         Ok(())
     }
 
-    /// Says whether the replica has all that the event needs.
-    async fn upload_needs(&mut self, event: &Event) -> Result<bool, SyncError> {
+    async fn walk_needs(&self, event: &Event) -> Stored<Walk> {
         let walk = Walk::new(living_needs(event));
-        let mut walk = walk.run_in(self.repository.replica(), self.repository.stored.row).await?;
+        walk.run_in(self.repository.replica(), self.repository.stored.row).await
+    }
+
+    /// Says whether the replica has all that the event needs.
+    async fn upload_needs(&mut self, event: &Event, meter: &Meter) -> Result<bool, SyncError> {
+        let walk = self.walk_needs(event).await?;
         let mut is_whole = walk.absent.is_empty() && !walk.is_cut_short;
-        walk.present.reverse();
-        for ids in walk.present.chunks(MAX_IDS_PER_REQUEST) {
-            let question = OverlayOp::BlocksMissing(IdList { ids: ids.to_vec() });
+        let blocks = Vec::from_iter(walk.present.into_iter().zip(walk.sizes).rev());
+        for blocks in blocks.chunks(MAX_IDS_PER_REQUEST) {
+            let ids = blocks.iter().map(|(id, _)| *id).collect();
+            let question = OverlayOp::BlocksMissing(IdList { ids });
             let Some(BrokerOverlayResult::Ids(lacking)) = accepted(self.request(question).await?)?
             else {
                 return Err(unasked());
             };
             let lacking: HashSet<_> = lacking.into_iter().collect();
-            let lacking = ids.iter().copied().filter(|id| lacking.contains(id)).collect();
-            is_whole &= self.upload(lacking).await?;
+            let (lacking, there): (Vec<_>, Vec<_>) =
+                blocks.iter().partition(|(id, _)| lacking.contains(id));
+            meter.advance(there.iter().map(|(_, size)| u64::from(*size)).sum());
+            is_whole &= self.upload(lacking.iter().map(|(id, _)| *id).collect(), meter).await?;
         }
         Ok(is_whole)
     }
 
     /// Waits for every acknowledgement, and says whether the replica still had every block.
-    async fn upload(&mut self, ids: Vec<Digest>) -> Result<bool, SyncError> {
+    async fn upload(&mut self, ids: Vec<Digest>, meter: &Meter) -> Result<bool, SyncError> {
         let (replica, repo) = (self.repository.replica(), self.repository.stored.row);
         let (mut ids, mut had_all) = (ids.into_iter(), true);
         let (mut unanswered, mut bytes) = (HashMap::new(), 0);
@@ -105,8 +117,10 @@ impl Session<'_> {
                 return Ok(had_all);
             } else {
                 let response = self.response().await?;
-                bytes -= unanswered.remove(&response.id).ok_or_else(unasked)?;
+                let size = unanswered.remove(&response.id).ok_or_else(unasked)?;
                 accepted(response)?;
+                bytes -= size;
+                meter.advance(size as u64);
                 self.tally.uploaded_blocks += 1;
             }
         }

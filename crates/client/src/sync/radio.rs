@@ -55,7 +55,7 @@ impl Repository {
             return Ok(Mesh::default());
         }
         let roots = files.iter().filter(|file| !file.has_expired()).map(|file| vec![file.id()]);
-        let ids = download::lacking(self, roots.collect()).await?.concat();
+        let ids = download::lacking(self, roots.collect()).await?.0.concat();
         let mut outcome = Err(SyncError::NoBroker);
         for host in self.hosts().await? {
             outcome = self.run(&host, Job::Mesh { ids: &ids, is_asking }).await.map(|it| it.mesh);

@@ -15,7 +15,7 @@ const PATIENCE_ONCE_CONNECTED: Duration = Duration::from_secs(30);
 const MAX_PAUSES: u32 = 200;
 
 /// Pauses that double, with jitter so that a broker's clients do not all come back together.
-pub(super) struct Retry {
+pub(crate) struct Retry {
     pause: Duration,
     /// The start, or the end of the last attempt that achieved something.
     since: Instant,
@@ -24,24 +24,24 @@ pub(super) struct Retry {
 }
 
 impl Retry {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self { pause: FIRST_PAUSE, since: Instant::now(), has_connected: false, pauses: 0 }
     }
 
-    pub(super) fn handle_connected(&mut self) {
+    pub(crate) fn handle_connected(&mut self) {
         self.has_connected = true;
     }
 
-    pub(super) fn handle_progress(&mut self) {
+    pub(crate) fn handle_progress(&mut self) {
         (self.pause, self.since) = (FIRST_PAUSE, Instant::now());
     }
 
-    pub(super) fn is_exhausted(&self) -> bool {
+    pub(crate) fn is_exhausted(&self) -> bool {
         let patience = if self.has_connected { PATIENCE_ONCE_CONNECTED } else { PATIENCE_AT_FIRST };
         self.since.elapsed() >= patience || self.pauses >= MAX_PAUSES
     }
 
-    pub(super) async fn pause(&mut self) {
+    pub(crate) async fn pause(&mut self) {
         let jittered = self.pause.mul_f64(rand::rng().random_range(0.5..1.0));
         self.pause = (self.pause * 2).min(MAX_PAUSE);
         self.pauses = self.pauses.saturating_add(1);

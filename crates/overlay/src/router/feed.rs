@@ -39,6 +39,11 @@ impl Feed {
         end.saturating_sub(self.acknowledged.position)
     }
 
+    /// Before it is live, its cursor may be one of another log.
+    pub(super) fn confirmed(&self) -> Option<u64> {
+        self.is_live.then_some(self.acknowledged.position)
+    }
+
     /// A filter can be wrong and a log can have a gap, so it takes both to leave an event out.
     fn is_known(&self, id: &EventId) -> bool {
         self.known.as_ref().is_some_and(|(filter, beyond)| {

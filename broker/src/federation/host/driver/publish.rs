@@ -36,7 +36,12 @@ impl Driver {
         for &key in &self.mesh_dials {
             status.entry(key).or_insert(unlinked(key, None)).mesh = true;
         }
-        for Route { link, peer, topics, backlog, is_refused } in self.router.routes() {
+        let mut confirmed = self.host.confirmed.lock();
+        for Route { link, peer, topics, backlog, acknowledged, is_refused } in self.router.routes()
+        {
+            let known = confirmed.entry(peer).or_default();
+            known.extend(acknowledged);
+            known.retain(|topic, _| topics.is_empty() || topics.contains(topic));
             let Some(channel) = self.channels.get(&link).cloned() else { continue };
             let row = status.entry(peer).or_insert(unlinked(peer, None));
             row.address.get_or_insert_with(|| channel.link.remote.to_string());
@@ -53,6 +58,8 @@ impl Driver {
                 is_refused.then(|| "a quota or the disk here has no room for its events".into());
             neighbours.insert(0, Neighbour { channel, topics });
         }
+        confirmed.retain(|peer, _| status.contains_key(peer));
+        drop(confirmed);
         if let Some(swarm) = &self.federation.swarm {
             let nodes = neighbours.iter().filter_map(|Neighbour { channel, .. }| {
                 let (key, address) = channel.link.swarm()?;

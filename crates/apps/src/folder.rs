@@ -1,0 +1,214 @@
+//! Keeps a folder in step with a repository, both ways: the [`SyncedFolder`].
+//!
+//! An index says which version each file had when the two last agreed. A round scans the folder,
+//! commits what differs from the index as a replacement of that version alone, gives each side of a
+//! conflict a name, and then writes what the repository has and the index lacks.
+//!
+//! The index is written after what it describes is on disk. So a round that is cut short leaves only
+//! files that the next one knows by their content, and a lost index deletes nothing.
+
+mod conflicts;
+mod index;
+mod marker;
+mod pull;
+mod push;
+mod rules;
+mod scan;
+mod stamp;
+mod watch;
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use lofleet_client::{Repository, Role, StorageError, SyncError, WriteError};
+
+use self::index::Index;
+pub use self::index::synced_paths;
+use self::marker::Marker;
+use self::rules::Rules;
+use self::scan::Scan;
+pub use self::watch::Event;
+use crate::disk::{Folder, Tree};
+use crate::files::{Listing, Name};
+
+/// Holds the marker, and files that are being written.
+pub(crate) const STATE_FOLDER: &str = ".lofleet";
+
+#[derive(Debug, thiserror::Error)]
+pub enum FolderError {
+    #[error(
+        "{0} is gone or has lost its {STATE_FOLDER} folder, so nothing was changed; mount its disk, \
+         or pass --start-over to fill it again"
+    )]
+    Vanished(PathBuf),
+    #[error(
+        "{0} is kept in step with another repository; pass --start-over to merge it with this one"
+    )]
+    OtherRepository(PathBuf),
+    #[error("another command is keeping {0} in step")]
+    Busy(PathBuf),
+    #[error("{0} lies in the home folder, which holds your key; choose another")]
+    InHome(PathBuf),
+    #[error("{0} was written by a newer version of Lofleet")]
+    NewerFormat(PathBuf),
+    #[error("cannot use {path}: {problem}")]
+    Rules { path: PathBuf, problem: String },
+    #[error("cannot use {path}")]
+    Disk { path: PathBuf, source: io::Error },
+    #[error("cannot use the folder's index, {path}")]
+    Index { path: PathBuf, source: rusqlite::Error },
+    #[error(transparent)]
+    Write(#[from] WriteError),
+    #[error(transparent)]
+    Sync(#[from] SyncError),
+    #[error(transparent)]
+    Storage(#[from] StorageError),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
+pub struct Counts {
+    pub files: u64,
+    pub bytes: u64,
+    pub removed: u64,
+}
+
+/// What rounds did. Paths are relative to the folder.
+#[derive(Debug, Default)]
+pub struct Outcome {
+    pub committed: Counts,
+    pub written: Counts,
+    /// Names, and where their other version now is.
+    pub conflicts: Vec<(Name, Name)>,
+    /// The names that the file system could not hold, and what their last parts are there.
+    pub adapted: Vec<(Name, String)>,
+    /// What is never synced, such as links, and why.
+    pub skipped: Vec<(PathBuf, String)>,
+    /// What should have been, and why it was not.
+    pub failed: Vec<(PathBuf, String)>,
+    /// Files whose content no broker can give now.
+    pub waiting: u64,
+    /// Files that changed under the round. Another one settles them.
+    pub unsettled: u64,
+    /// The folder is older than its index, or is another one, so it was merged as at the first time.
+    pub has_started_over: bool,
+}
+
+impl Outcome {
+    /// Adds what a later round did. What is left to do is the later one's to say.
+    pub fn add(&mut self, later: Self) {
+        let earlier = std::mem::replace(self, later);
+        for (sum, more) in
+            [(&mut self.committed, earlier.committed), (&mut self.written, earlier.written)]
+        {
+            sum.files += more.files;
+            sum.bytes += more.bytes;
+            sum.removed += more.removed;
+        }
+        self.conflicts.extend(earlier.conflicts);
+        self.adapted.extend(earlier.adapted);
+        self.has_started_over |= earlier.has_started_over;
+    }
+}
+
+/// It holds nothing open in the folder between rounds, so the disk can be unmounted.
+pub struct SyncedFolder {
+    repository: Repository,
+    path: PathBuf,
+    index: Index,
+    listing: Listing,
+}
+
+/// One pass over the folder.
+struct Round<'a> {
+    repository: &'a Repository,
+    path: &'a Path,
+    index: &'a mut Index,
+    marker: Marker,
+    tree: Tree,
+    rules: Rules,
+    scan: Scan,
+    may_write: bool,
+    outcome: Outcome,
+}
+
+impl SyncedFolder {
+    /// The first use makes the folder. With `starts_over`, this is a first use.
+    pub fn open(
+        repository: &Repository,
+        path: &Path,
+        starts_over: bool,
+    ) -> Result<Self, FolderError> {
+        let (path, home) = (resolve(path)?, resolve(repository.client().home())?);
+        if path.starts_with(&home) {
+            return Err(FolderError::InHome(path));
+        }
+        let mut index = Index::open(&home, repository.id(), &path)?;
+        if starts_over || index.mark().is_none() {
+            let top = Folder::open_or_make(&path).map_err(unusable(&path))?;
+            index.start_over(Marker::make(&top, &path, repository.id(), starts_over)?.mark)?;
+        }
+        Ok(Self { repository: repository.clone(), path, index, listing: Listing::default() })
+    }
+
+    /// Whether the replica has changes that the last round did not see.
+    pub async fn is_behind(&self) -> Result<bool, StorageError> {
+        Ok(self.repository.main().position().await? != self.listing.position())
+    }
+
+    /// One round between the folder and the replica. It downloads content, and sends nothing. It
+    /// blocks while it reads and writes files.
+    pub async fn reconcile(&mut self) -> Result<Outcome, FolderError> {
+        let Self { repository, path, index, listing } = self;
+        let status = repository.status().await?;
+        let absent = if status.is_revoked { WriteError::Revoked } else { WriteError::NotArrived };
+        let may_write = status.role.ok_or(absent)? >= Role::Writer;
+        let (top, marker) = Marker::open(path, repository.id())?;
+        let mut outcome = Outcome::default();
+        if !index.mark().is_some_and(|known| marker.mark.follows(&known)) {
+            index.start_over(marker.mark)?;
+            outcome.has_started_over = true;
+        }
+        listing.refresh(repository).await?;
+        let (rules, tree, scan) = (Rules::read(path)?, Tree::new(top), Scan::default());
+        let mut round =
+            Round { repository, path, index, marker, tree, rules, scan, may_write, outcome };
+        round.scan(listing)?;
+        round.marker.check(&round.tree.top)?;
+        round.push(listing).await?;
+        listing.refresh(repository).await?;
+        if may_write {
+            round.resolve_conflicts(listing).await?;
+            listing.refresh(repository).await?;
+        }
+        round.pull(listing).await?;
+        Ok(Outcome { adapted: round.tree.adapted, ..round.outcome })
+    }
+}
+
+impl Round<'_> {
+    fn fail(&mut self, name: &Name, why: impl ToString) {
+        self.outcome.failed.push((name.as_str().into(), why.to_string()));
+    }
+
+    fn save_index(&mut self) -> Result<(), FolderError> {
+        if self.index.has_changes() {
+            self.marker.advance()?;
+            self.index.save(self.marker.mark)?;
+        }
+        Ok(())
+    }
+}
+
+/// One path for a folder, however it was named and whether or not it is there.
+pub fn resolve(path: &Path) -> Result<PathBuf, FolderError> {
+    let absolute = std::path::absolute(path).map_err(unusable(path))?;
+    let resolved = absolute.ancestors().find_map(|above| {
+        let rest = absolute.strip_prefix(above).ok()?.components();
+        Some(rest.fold(above.canonicalize().ok()?, |path, part| path.join(part)))
+    });
+    Ok(resolved.unwrap_or(absolute))
+}
+
+fn unusable(path: &Path) -> impl Fn(io::Error) -> FolderError {
+    move |source| FolderError::Disk { path: path.into(), source }
+}

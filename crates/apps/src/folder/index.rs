@@ -1,0 +1,196 @@
+//! The [`Index`]: what each name was when the folder and the repository last agreed on it.
+//!
+//! It is one SQLite database in the home for each folder and repository, and is kept in memory too.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsStr;
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use lofleet_client::Repository;
+use lofleet_wire::{Digest, PubKey, Wire, choice, record};
+use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension};
+
+use super::marker::Mark;
+use super::stamp::Stamp;
+use super::{FolderError, unusable};
+use crate::files::Name;
+
+const FOLDER: &str = "folders";
+const FORMAT: i64 = 1;
+/// A power cut may undo the last transactions, which the next round makes good.
+const SCHEMA: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; BEGIN;
+    CREATE TABLE IF NOT EXISTS folder
+        (one INTEGER PRIMARY KEY, repository BLOB NOT NULL, path BLOB NOT NULL, mark BLOB NOT NULL) STRICT;
+    CREATE TABLE IF NOT EXISTS records
+        (name TEXT PRIMARY KEY, record BLOB NOT NULL) STRICT, WITHOUT ROWID;
+    PRAGMA user_version = 1; COMMIT";
+
+record! {
+    /// The version that a file has.
+    #[derive(Copy)]
+    pub(super) struct Known {
+        pub(super) commit: Digest,
+        pub(super) hash: Digest,
+        /// These two are the version's, which a file system may not be able to keep.
+        pub(super) is_executable: bool,
+        pub(super) modified_unix_nanos: i64,
+        /// Whether it was committed from this folder.
+        pub(super) is_own: bool,
+        pub(super) stamp: Stamp,
+    }
+}
+
+choice! {
+    #[derive(Copy)]
+    pub(super) enum Record {
+        0 => File(Known),
+        1 => Folder,
+    }
+}
+
+pub(super) struct Index {
+    db: Connection,
+    db_path: PathBuf,
+    /// The repository and the folder's path.
+    of: [Vec<u8>; 2],
+    mark: Option<Mark>,
+    records: BTreeMap<Name, Record>,
+    unsaved: BTreeSet<Name>,
+    _lock: File,
+}
+
+impl Index {
+    pub(super) fn open(home: &Path, repository: PubKey, path: &Path) -> Result<Self, FolderError> {
+        let (folder, of) = (home.join(FOLDER), [&repository.0[..], path.as_os_str().as_bytes()]);
+        DirBuilder::new().recursive(true).mode(0o700).create(&folder).map_err(unusable(&folder))?;
+        let stem = folder.join(hex::encode(&Digest::of(&of.concat()).0[..16]));
+        let [lock_path, db_path] = ["lock", "db"].map(|extension| stem.with_extension(extension));
+        let lock = File::create(&lock_path).map_err(unusable(&lock_path))?;
+        lock.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => FolderError::Busy(path.into()),
+            TryLockError::Error(error) => unusable(&lock_path)(error),
+        })?;
+        let loaded = match load(&db_path) {
+            Err(error) if is_damage(&error) => {
+                tracing::warn!("the folder's index is damaged, and is made again: {error}");
+                for extension in ["db-wal", "db-shm", "db"] {
+                    let _ = fs::remove_file(stem.with_extension(extension));
+                }
+                load(&db_path)
+            }
+            loaded => loaded,
+        };
+        let loaded =
+            loaded.map_err(|source| FolderError::Index { path: db_path.clone(), source })?;
+        let (db, mark, records) =
+            loaded.ok_or_else(|| FolderError::NewerFormat(db_path.clone()))?;
+        let (of, unsaved) = (of.map(Vec::from), BTreeSet::new());
+        Ok(Self { db, db_path, of, mark, records, unsaved, _lock: lock })
+    }
+
+    /// That of the folder which it describes. `None` before the first use.
+    pub(super) fn mark(&self) -> Option<Mark> {
+        self.mark
+    }
+
+    pub(super) fn records(&self) -> &BTreeMap<Name, Record> {
+        &self.records
+    }
+
+    pub(super) fn file(&self, name: &Name) -> Option<Known> {
+        if let Some(&Record::File(known)) = self.records.get(name) { Some(known) } else { None }
+    }
+
+    pub(super) fn set(&mut self, name: &Name, record: Option<Record>) {
+        if self.records.get(name) != record.as_ref() {
+            match record {
+                Some(record) => self.records.insert(name.clone(), record),
+                None => self.records.remove(name),
+            };
+            self.unsaved.insert(name.clone());
+        }
+    }
+
+    pub(super) fn has_changes(&self) -> bool {
+        !self.unsaved.is_empty()
+    }
+
+    pub(super) fn start_over(&mut self, mark: Mark) -> Result<(), FolderError> {
+        self.unsaved.extend(std::mem::take(&mut self.records).into_keys());
+        self.save(mark)
+    }
+
+    pub(super) fn save(&mut self, mark: Mark) -> Result<(), FolderError> {
+        let Self { db, of: [repository, path], records, unsaved, .. } = self;
+        let mut write = || {
+            let tx = db.transaction()?;
+            let values = (&*repository, &*path, &mark.to_bytes()[..]);
+            tx.execute("INSERT OR REPLACE INTO folder VALUES (1, ?, ?, ?)", values)?;
+            for name in &*unsaved {
+                match records.get(name) {
+                    Some(record) => tx
+                        .prepare_cached("INSERT OR REPLACE INTO records VALUES (?, ?)")?
+                        .execute((name.as_str(), &record.to_bytes()[..]))?,
+                    None => tx
+                        .prepare_cached("DELETE FROM records WHERE name = ?")?
+                        .execute([name.as_str()])?,
+                };
+            }
+            tx.commit()
+        };
+        write().map_err(|source| FolderError::Index { path: self.db_path.clone(), source })?;
+        (self.mark, self.unsaved) = (Some(mark), BTreeSet::new());
+        Ok(())
+    }
+}
+
+type Loaded = (Connection, Option<Mark>, BTreeMap<Name, Record>);
+
+/// `None` for a newer format.
+fn load(path: &Path) -> rusqlite::Result<Option<Loaded>> {
+    let db = Connection::open(path)?;
+    if db.query_one("PRAGMA user_version", [], |row| row.get::<_, i64>(0))? > FORMAT {
+        return Ok(None);
+    }
+    db.execute_batch(SCHEMA)?;
+    let mark = db.query_one("SELECT mark FROM folder", [], |row| decode(row.get(0)?)).optional()?;
+    let record = |row: &rusqlite::Row| {
+        Ok((row.get::<_, String>(0)?.parse().map_err(undecodable)?, decode(row.get(1)?)?))
+    };
+    let records =
+        db.prepare("SELECT * FROM records")?.query_map([], record)?.collect::<Result<_, _>>()?;
+    Ok(Some((db, mark, records)))
+}
+
+fn decode<T: Wire>(bytes: Vec<u8>) -> rusqlite::Result<T> {
+    T::from_bytes(bytes).map_err(undecodable)
+}
+
+fn undecodable(cause: impl std::error::Error + Send + Sync + 'static) -> rusqlite::Error {
+    rusqlite::Error::FromSqlConversionFailure(0, rusqlite::types::Type::Blob, cause.into())
+}
+
+fn is_damage(error: &rusqlite::Error) -> bool {
+    matches!(error, rusqlite::Error::FromSqlConversionFailure(..))
+        || matches!(
+            error.sqlite_error_code(),
+            Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase)
+        )
+}
+
+/// The folders that have been kept in step with a repository on this device.
+pub fn synced_paths(repository: &Repository) -> Vec<PathBuf> {
+    let files =
+        fs::read_dir(repository.client().home().join(FOLDER)).into_iter().flatten().flatten();
+    let indexes = files.map(|file| file.path()).filter(|it| it.extension() == Some("db".as_ref()));
+    let path_of = |index: PathBuf| {
+        let db = Connection::open_with_flags(index, OpenFlags::SQLITE_OPEN_READ_WRITE).ok()?;
+        let sql = "SELECT path FROM folder WHERE repository = ?";
+        let path: Vec<u8> = db.query_one(sql, [repository.id().0], |row| row.get(0)).ok()?;
+        Some(PathBuf::from(OsStr::from_bytes(&path)))
+    };
+    BTreeSet::from_iter(indexes.filter_map(path_of)).into_iter().collect()
+}

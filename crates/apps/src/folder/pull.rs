@@ -1,0 +1,240 @@
+//! Brings the folder to what the repository has.
+//!
+//! A file is looked at again just before it is replaced or removed, and goes only if its content is a
+//! version that somebody has replaced. A new one replaces nothing.
+
+mod write;
+
+use std::io;
+use std::time::SystemTime;
+
+use lofleet_client::{FileRef, Stage, SyncError};
+
+use super::conflicts::conflict_name;
+use super::index::{Known, Record};
+use super::stamp::{self, Stamp};
+use super::{FolderError, Round, unusable};
+use crate::disk::{self, ADAPTED_MARK};
+use crate::files::edit::FileItem;
+use crate::files::{Entry, Listing, Name};
+
+/// From this many changes on, the disk is flushed as a whole.
+const MANY_WRITES: usize = 32;
+
+impl Round<'_> {
+    pub(super) async fn pull(&mut self, listing: &Listing) -> Result<(), FolderError> {
+        let (mut folders, mut touched, mut files) = (Vec::new(), Vec::new(), Vec::new());
+        for entry in listing.entries() {
+            let (name, known) = (&entry.name, self.index.file(&entry.name));
+            let file = entry.file().filter(|_| !listing.has_folder(name));
+            let same = known.filter(|known| Some(known.hash) == entry.hash());
+            let is_in_step = match (file, same) {
+                (None, _) => self.index.records().get(name) == Some(&Record::Folder),
+                (Some(file), Some(known)) => {
+                    known.commit == entry.commit && has_attributes(&known, file)
+                }
+                (Some(_), None) => false,
+            };
+            match (file, same) {
+                _ if is_in_step || self.rules.ignore(name, file.is_none()) => {}
+                _ if self.scan.is_closed(name) => self.note_closed(name),
+                (None, _) => folders.push(name),
+                (Some(file), Some(known)) => touched.push((entry, file, known)),
+                (Some(file), None) => files.push((entry, file)),
+            }
+        }
+        let contents = Vec::from_iter(files.iter().map(|(_, file)| file.content));
+        self.download(&contents).await?;
+        self.remove_what_is_gone(listing)?;
+        self.restore_spellings();
+        self.tree.expect_many_writes(folders.len() + files.len() >= MANY_WRITES);
+        for name in folders {
+            match self.tree.make(Some(name)) {
+                Ok(_) => name.path().for_each(|it| self.index.set(&it, Some(Record::Folder))),
+                Err(error) => self.fail(name, error),
+            }
+        }
+        for (entry, file, known) in touched {
+            let outcome = self.set_attributes(entry, file, known);
+            self.note(&entry.name, outcome);
+        }
+        self.save_after_writes()?;
+        let total_bytes = contents.iter().map(FileRef::length).fold(0, u64::saturating_add);
+        let meter = self.repository.client().progress().start(Stage::Writing, Some(total_bytes));
+        self.write_files(listing, &files, &meter).await
+    }
+
+    /// What does not arrive is found missing when it is read.
+    pub(super) async fn download(&mut self, files: &[FileRef]) -> Result<(), FolderError> {
+        match self.repository.download(files).await {
+            Err(error) if !error.is_temporary() && !matches!(error, SyncError::NoBroker) => {
+                Err(error.into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn save_after_writes(&mut self) -> Result<(), FolderError> {
+        self.tree.barrier().map_err(unusable(self.path))?;
+        self.save_index()
+    }
+
+    /// What is closed for a reason that passes has been counted already.
+    fn note_closed(&mut self, name: &Name) {
+        let is_skipped =
+            |it: Name| self.outcome.skipped.iter().any(|(path, _)| path == it.as_str());
+        if name.path().filter(|it| self.scan.closed.contains(it)).any(is_skipped) {
+            self.fail(name, "something that is not synced is in its way");
+        }
+    }
+
+    /// `false` means that the folder changed under the round.
+    fn note(&mut self, name: &Name, outcome: io::Result<bool>) {
+        match outcome {
+            Ok(true) => {}
+            Err(error) if error.kind() != io::ErrorKind::NotFound => self.fail(name, error),
+            Ok(false) | Err(_) => self.outcome.unsettled += 1,
+        }
+    }
+
+    fn remove_what_is_gone(&mut self, listing: &Listing) -> Result<(), FolderError> {
+        let is_gone = |name: &Name, record: &Record| match record {
+            Record::File(_) => !listing.is_file(name) || listing.has_folder(name),
+            Record::Folder => !listing.has_folder(name),
+        };
+        // A folder comes after what it holds.
+        let gone = self.index.records().iter().rev();
+        let gone =
+            gone.filter(|(name, record)| is_gone(name, record) && !self.scan.is_closed(name));
+        let gone = Vec::from_iter(gone.map(|(name, record)| (name.clone(), *record)));
+        self.tree.expect_many_writes(gone.len() >= MANY_WRITES);
+        for (name, record) in gone {
+            let outcome = match record {
+                Record::File(_)
+                    if self.scan.uncommitted.contains(&name) && !listing.has_folder(&name) =>
+                {
+                    self.index.set(&name, None);
+                    Ok(true)
+                }
+                Record::File(_) => self.remove_file(listing, &name),
+                Record::Folder => self.remove_folder(&name),
+            };
+            self.note(&name, outcome);
+        }
+        self.save_after_writes()
+    }
+
+    fn remove_file(&mut self, listing: &Listing, name: &Name) -> io::Result<bool> {
+        let folder = self.tree.open(name.parent().as_ref())?;
+        match self.make_way(listing, name)? {
+            Way::Changed => return Ok(false),
+            Way::Replace => {
+                folder.remove_file(self.tree.part(name))?;
+                self.outcome.written.removed += 1;
+            }
+            Way::Free => {}
+        }
+        self.tree.flush(&folder.0)?;
+        self.tree.forget(name);
+        self.index.set(name, None);
+        Ok(true)
+    }
+
+    /// One that holds something which is not synced stays, and stays in the index, or it would be new.
+    fn remove_folder(&mut self, name: &Name) -> io::Result<bool> {
+        let folder = self.tree.open(name.parent().as_ref())?;
+        match folder.remove_empty_folder(&self.tree.part(name)) {
+            Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => return Ok(true),
+            removed => removed?,
+        }
+        self.tree.flush(&folder.0)?;
+        self.tree.forget(name);
+        self.scan.found.remove(name);
+        self.index.set(name, None);
+        Ok(true)
+    }
+
+    /// Gives an adapted name its own spelling once its twin has gone.
+    fn restore_spellings(&mut self) {
+        let all = self.tree.spellings.iter();
+        let adapted =
+            all.filter(|(name, part)| part.contains(ADAPTED_MARK) && name.last_part() != *part);
+        for (name, part) in Vec::from_iter(adapted.map(|(name, part)| (name.clone(), part.clone())))
+        {
+            let opened = self.tree.open(name.parent().as_ref());
+            if opened.is_ok_and(|folder| folder.rename(&part, &folder, name.last_part()).is_ok()) {
+                self.tree.forget(&name);
+            }
+        }
+    }
+
+    /// Looks at a file again. Content that nobody has replaced is moved aside.
+    fn make_way(&mut self, listing: &Listing, name: &Name) -> io::Result<Way> {
+        let aside = match self.index.file(name) {
+            _ if self.scan.uncommitted.contains(name) => {
+                (SystemTime::now(), lofleet_wire::Digest(rand::random()))
+            }
+            None => return Ok(Way::Free),
+            Some(known) if self.open_unchanged(name, &known)?.is_none() => return Ok(Way::Changed),
+            Some(known) => {
+                match listing.live(name).find(|entry| entry.hash() == Some(known.hash)) {
+                    Some(entry) => (entry.time, entry.commit),
+                    // A fork drops the changes of a member who has lost the right to write.
+                    None if known.is_own && !self.may_write => (SystemTime::now(), known.commit),
+                    None => return Ok(Way::Replace),
+                }
+            }
+        };
+        let aside = conflict_name(name, aside.0, &aside.1).map_err(io::Error::other)?;
+        let (folder, part) = (self.tree.open(name.parent().as_ref())?, self.tree.part(name));
+        self.tree.place(&folder, &aside, |new| folder.rename(&part, &folder, new))?;
+        self.index.set(name, None);
+        self.outcome.conflicts.push((name.clone(), aside));
+        Ok(Way::Free)
+    }
+
+    /// `None` if it no longer has the content that the index knows.
+    fn open_unchanged(&mut self, name: &Name, known: &Known) -> io::Result<Option<std::fs::File>> {
+        let (file, stamp) = self.open_file(name)?;
+        let is_same =
+            known.stamp.vouches_for(&stamp) || stamp::hash(&file, &stamp)? == Some(known.hash);
+        Ok(is_same.then_some(file))
+    }
+
+    fn set_attributes(
+        &mut self,
+        entry: &Entry,
+        item: &FileItem,
+        mut known: Known,
+    ) -> io::Result<bool> {
+        if self.scan.uncommitted.contains(&entry.name) {
+            return Ok(true);
+        }
+        if !has_attributes(&known, item) {
+            let Some(file) = self.open_unchanged(&entry.name, &known)? else { return Ok(false) };
+            // Some file systems keep neither.
+            let _ = file.set_modified(item.modified());
+            let mode = disk::mode(rustix::fs::fstat(&file)?.st_mode, item.is_executable);
+            let _ = rustix::fs::fchmod(&file, mode);
+            // Setting the time would hide a write that came just before.
+            known.stamp = Stamp { is_recent: true, ..Stamp::of_file(&file)? };
+        }
+        let FileItem { is_executable, modified_unix_nanos, .. } = *item;
+        let known = Known { commit: entry.commit, is_executable, modified_unix_nanos, ..known };
+        self.index.set(&entry.name, Some(Record::File(known)));
+        Ok(true)
+    }
+}
+
+/// What is at a name whose version must go.
+enum Way {
+    /// Nothing that the index knows of.
+    Free,
+    Replace,
+    Changed,
+}
+
+fn has_attributes(known: &Known, item: &FileItem) -> bool {
+    (known.is_executable, known.modified_unix_nanos)
+        == (item.is_executable, item.modified_unix_nanos)
+}

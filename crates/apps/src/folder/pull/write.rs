@@ -1,0 +1,166 @@
+//! Writes files into the state folder, flushes them together, and then gives them their names.
+
+use std::io::{self, Write};
+
+use lofleet_client::{Meter, ReadError};
+
+use super::Way;
+use crate::disk::{Folder, in_the_way};
+use crate::files::edit::FileItem;
+use crate::files::{Content, Entry, Listing};
+use crate::folder::index::{Known, Record};
+use crate::folder::stamp::Stamp;
+use crate::folder::{FolderError, Round, unusable};
+
+const STAGING_FOLDER: &str = "incoming";
+/// A batch ends at either bound.
+const MAX_BATCH_FILES: usize = 2048;
+const MAX_BATCH_BYTES: u64 = 64 * 1024 * 1024;
+
+/// A whole file in the staging folder.
+struct Staged<'a> {
+    entry: &'a Entry,
+    item: &'a FileItem,
+    part: String,
+    stamp: Stamp,
+}
+
+enum Unstaged {
+    Content(ReadError),
+    Disk(io::Error),
+}
+
+impl From<io::Error> for Unstaged {
+    fn from(error: io::Error) -> Self {
+        Self::Disk(error)
+    }
+}
+
+impl Round<'_> {
+    pub(super) async fn write_files(
+        &mut self,
+        listing: &Listing,
+        files: &[(&Entry, &FileItem)],
+        meter: &Meter,
+    ) -> Result<(), FolderError> {
+        let Some(staging) = self.empty_staging(!files.is_empty()).map_err(unusable(self.path))?
+        else {
+            return Ok(());
+        };
+        let (mut batch, mut bytes) = (Vec::new(), 0);
+        for (number, &(entry, item)) in files.iter().enumerate() {
+            let part = number.to_string();
+            match self.stage(&staging, &part, entry, item, meter).await {
+                Ok(stamp) => {
+                    bytes += stamp.bytes;
+                    batch.push(Staged { entry, item, part, stamp });
+                }
+                Err(problem) => {
+                    let _ = staging.remove_file(&part);
+                    match problem {
+                        Unstaged::Content(ReadError::Storage(error)) => return Err(error.into()),
+                        Unstaged::Content(ReadError::NotDownloaded) => self.outcome.waiting += 1,
+                        Unstaged::Content(ReadError::Expired) => {}
+                        Unstaged::Content(error) => self.fail(&entry.name, crate::describe(&error)),
+                        Unstaged::Disk(error) => self.fail(&entry.name, error),
+                    }
+                }
+            }
+            if batch.len() == MAX_BATCH_FILES
+                || bytes >= MAX_BATCH_BYTES
+                || number + 1 == files.len()
+            {
+                self.tree.barrier().map_err(unusable(self.path))?;
+                for staged in batch.drain(..) {
+                    let outcome = self.place(listing, &staging, &staged);
+                    if !matches!(outcome, Ok(true)) {
+                        let _ = staging.remove_file(&staged.part);
+                    }
+                    self.note(&staged.entry.name, outcome);
+                }
+                self.save_after_writes()?;
+                bytes = 0;
+            }
+        }
+        Ok(())
+    }
+
+    /// Removes what a killed round left there, and gives the folder if it is needed.
+    fn empty_staging(&self, is_needed: bool) -> io::Result<Option<Folder>> {
+        if is_needed {
+            self.marker.folder.make_child(STAGING_FOLDER, 0o700)?;
+        }
+        let staging = match self.marker.folder.child(STAGING_FOLDER) {
+            Err(_) if !is_needed => return Ok(None),
+            opened => opened?,
+        };
+        staging.list()?.iter().try_for_each(|part| staging.remove_file(part))?;
+        Ok(Some(staging))
+    }
+
+    async fn stage(
+        &mut self,
+        staging: &Folder,
+        part: &str,
+        entry: &Entry,
+        item: &FileItem,
+        meter: &Meter,
+    ) -> Result<Stamp, Unstaged> {
+        let mut content = Content::new(self.repository, item);
+        let mut next = content.next().await.map_err(Unstaged::Content)?;
+        let old = self.index.file(&entry.name).and_then(|_| self.open_file(&entry.name).ok());
+        let old = old.and_then(|(file, _)| rustix::fs::fstat(file).ok());
+        let mut file = staging.create(part, old.as_ref(), item.is_executable)?;
+        while let Some(bytes) = next {
+            file.write_all(&bytes)?;
+            meter.advance(bytes.len() as u64);
+            next = content.next().await.map_err(Unstaged::Content)?;
+        }
+        // Some file systems keep no times, and the content matters more.
+        let _ = file.set_modified(item.modified());
+        self.tree.flush(&file)?;
+        Ok(Stamp::of_file(&file)?)
+    }
+
+    /// `false` means that the folder changed under the round.
+    fn place(&mut self, listing: &Listing, staging: &Folder, staged: &Staged) -> io::Result<bool> {
+        let (Entry { name, commit, .. }, item) = (staged.entry, staged.item);
+        let folder = self.tree.make(name.parent().as_ref())?;
+        let part = match self.make_way(listing, name)? {
+            Way::Changed => return Ok(false),
+            Way::Replace => {
+                let part = self.tree.part(name);
+                staging.replace(&staged.part, &folder, &part).map(|()| part)?
+            }
+            Way::Free if self.scan.found.get(name) == Some(&None) => {
+                return Err(in_the_way("a folder that holds something which is not synced"));
+            }
+            Way::Free => {
+                match self.tree.place(&folder, name, |it| staging.rename(&staged.part, &folder, it))
+                {
+                    Err(error) if error.kind() == io::ErrorKind::AlreadyExists => return Ok(false),
+                    placed => placed?.1,
+                }
+            }
+        };
+        self.tree.flush(&folder.0)?;
+        // A rename changes these two. The rest must not hide a write that has come since.
+        let Stamp { inode, changed_unix_nanos, .. } =
+            folder.stat(&part)?.map_or(staged.stamp, |it| Stamp::of(&it));
+        let stamp = Stamp { inode, changed_unix_nanos, ..staged.stamp };
+        let FileItem { hash, is_executable, modified_unix_nanos, .. } = *item;
+        let known = Known {
+            commit: *commit,
+            hash,
+            is_executable,
+            modified_unix_nanos,
+            is_own: false,
+            stamp,
+        };
+        name.ancestors().for_each(|above| self.index.set(&above, Some(Record::Folder)));
+        self.index.set(name, Some(Record::File(known)));
+        self.outcome.written.files += 1;
+        self.outcome.written.bytes += stamp.bytes;
+        Ok(true)
+    }
+}

@@ -1,0 +1,293 @@
+//! Commits what differs between the folder and its index.
+//!
+//! An edit replaces only content that the folder had, so what others did meanwhile stays current.
+
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::io::{self, Read, Seek};
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use lofleet_client::{Meter, Stage, WriteError, Writer};
+use lofleet_wire::Digest;
+use rustix::fs::OFlags;
+use tokio::io::{AsyncRead, ReadBuf};
+
+use super::index::{Known, Record};
+use super::stamp::{self, Stamp, are_close};
+use super::{FolderError, Round};
+use crate::files::edit::{Batch, Edit, FileItem, Item};
+use crate::files::{Entry, Listing, Name, add_content};
+
+/// The next commit, and what the index says once it is made.
+struct Pending {
+    writer: Writer,
+    batch: Batch,
+    records: Vec<(Name, Option<Record>)>,
+}
+
+enum Reading {
+    /// The content is a version that the repository has.
+    Known(Known),
+    New(FileItem, Stamp),
+    /// It differs, and this member only reads.
+    Unwelcome,
+    /// It changed while it was read.
+    Unsettled,
+    Failed(String),
+}
+
+impl Round<'_> {
+    pub(super) async fn push(&mut self, listing: &Listing) -> Result<(), FolderError> {
+        let (writer, batch, records) =
+            (self.repository.main().writer(), Batch::default(), Vec::new());
+        let mut pending = Pending { writer, batch, records };
+        // Removals go first, so that a name is free before it changes its case or its kind.
+        let emptied = self.push_removals(listing, &mut pending).await?;
+        let (mut folders, mut files) = (Vec::new(), Vec::new());
+        for (name, stamp) in &self.scan.found {
+            match stamp {
+                None => folders.push(name.clone()),
+                Some(stamp)
+                    if self.index.file(name).is_some_and(|it| it.stamp.vouches_for(stamp)) => {}
+                Some(stamp) => files.push((name.clone(), stamp.bytes)),
+            }
+        }
+        for name in folders {
+            let is_new = self.index.records().get(&name).is_none() && !listing.has_folder(&name);
+            let is_kept = listing.live(&name).any(|entry| entry.item == Item::Folder);
+            let is_due = (is_new || emptied.contains(&name)) && !is_kept;
+            if self.may_write && is_due && self.scan.is_empty_folder(&name) {
+                let edit = Edit::new(&name, Vec::new(), Item::Folder);
+                self.queue(&mut pending, &name, edit, Some(Record::Folder)).await?;
+            } else if self.may_write || !is_new {
+                pending.records.push((name, Some(Record::Folder)));
+            }
+        }
+        let total_bytes = files.iter().map(|(_, bytes)| bytes).sum();
+        let meter = self.repository.client().progress().start(Stage::Reading, Some(total_bytes));
+        for (name, _) in files {
+            self.push_file(listing, &mut pending, name, &meter).await?;
+        }
+        self.commit(&mut pending).await
+    }
+
+    /// Gives the folders that it took something out of.
+    async fn push_removals(
+        &mut self,
+        listing: &Listing,
+        pending: &mut Pending,
+    ) -> Result<BTreeSet<Name>, FolderError> {
+        let is_there = |name, record: &Record| {
+            self.scan.found.get(name).is_some_and(|it| it.is_none() == (*record == Record::Folder))
+        };
+        let gone = self.index.records().iter().filter(|(name, record)| !is_there(*name, record));
+        let mut emptied = BTreeSet::new();
+        for (name, record) in Vec::from_iter(gone.map(|(name, record)| (name.clone(), *record))) {
+            let is_ignored = self.rules.ignore(&name, record == Record::Folder);
+            if self.scan.is_closed(&name) && !is_ignored {
+                continue;
+            }
+            let is_seen = |entry: &&Entry| match record {
+                Record::File(known) => entry.hash() == Some(known.hash),
+                Record::Folder => entry.item == Item::Folder,
+            };
+            let seen =
+                Vec::from_iter(listing.live(&name).filter(is_seen).map(|entry| entry.commit));
+            if is_ignored || !self.may_write || seen.is_empty() {
+                self.index.set(&name, None);
+                continue;
+            }
+            self.queue(pending, &name, Edit::new(&name, seen, Item::Removed), None).await?;
+            self.outcome.committed.removed += u64::from(record != Record::Folder);
+            emptied.extend(name.ancestors());
+            if self.scan.found.contains_key(&name) {
+                emptied.insert(name);
+            }
+        }
+        Ok(emptied)
+    }
+
+    async fn push_file(
+        &mut self,
+        listing: &Listing,
+        pending: &mut Pending,
+        name: Name,
+        meter: &Meter,
+    ) -> Result<(), FolderError> {
+        let reading = match self.read(listing, &mut pending.writer, &name, meter).await {
+            Err(WriteError::Source(error)) if error.kind() == io::ErrorKind::NotFound => {
+                Reading::Unsettled
+            }
+            Err(WriteError::Source(error)) => Reading::Failed(error.to_string()),
+            Err(WriteError::LengthChanged) => Reading::Unsettled,
+            Err(error @ WriteError::TooLarge(_)) => Reading::Failed(crate::describe(&error)),
+            reading => reading?,
+        };
+        match reading {
+            Reading::Known(known) => pending.records.push((name, Some(Record::File(known)))),
+            Reading::New(item, stamp) => {
+                let FileItem { hash, is_executable, modified_unix_nanos, .. } = item;
+                let before = self.index.file(&name);
+                let is_seen =
+                    |it: &&Entry| [Some(hash), before.map(|it| it.hash)].contains(&it.hash());
+                let seen = listing.live(&name).filter(|it| it.file().is_some()).filter(is_seen);
+                let seen = seen.map(|entry| entry.commit).chain(before.map(|it| it.commit));
+                let edit = Edit::new(
+                    &name,
+                    BTreeSet::from_iter(seen).into_iter().collect(),
+                    Item::File(item),
+                );
+                let (commit, is_own) = (UNCOMMITTED, true);
+                let known =
+                    Known { commit, hash, is_executable, modified_unix_nanos, is_own, stamp };
+                self.queue(pending, &name, edit, Some(Record::File(known))).await?;
+                self.outcome.committed.files += 1;
+                self.outcome.committed.bytes += stamp.bytes;
+            }
+            Reading::Unwelcome => {
+                let why = "it differs here, and you may only read the repository";
+                self.outcome.skipped.push((name.as_str().into(), why.into()));
+                self.scan.uncommitted.insert(name);
+            }
+            Reading::Unsettled => {
+                self.outcome.unsettled += 1;
+                self.scan.closed.insert(name);
+            }
+            Reading::Failed(why) => {
+                self.fail(&name, why);
+                self.scan.closed.insert(name);
+            }
+        }
+        Ok(())
+    }
+
+    async fn read(
+        &mut self,
+        listing: &Listing,
+        writer: &mut Writer,
+        name: &Name,
+        meter: &Meter,
+    ) -> Result<Reading, WriteError> {
+        let (mut file, stamp) = self.open_file(name).map_err(WriteError::Source)?;
+        let known = self.index.file(name);
+        if known.is_some_and(|known| known.stamp.bytes == stamp.bytes)
+            || listing.versions(name).iter().any(|it| it.size_bytes() == Some(stamp.bytes))
+        {
+            let Some(hash) = stamp::hash(&file, &stamp).map_err(WriteError::Source)? else {
+                return Ok(Reading::Unsettled);
+            };
+            if let Some(known) = recognise(listing, name, known, (hash, stamp), self.may_write) {
+                meter.advance(stamp.bytes);
+                return Ok(Reading::Known(known));
+            }
+            file.rewind().map_err(WriteError::Source)?;
+        }
+        if !self.may_write {
+            return Ok(Reading::Unwelcome);
+        }
+        let (content, hash) = add_content(writer, Blocking(&file), stamp.bytes, meter).await?;
+        if !stamp.matches(&Stamp::of_file(&file).map_err(WriteError::Source)?) {
+            return Ok(Reading::Unsettled);
+        }
+        // A file system that keeps no modes must not change the version's.
+        let unchanged = known.filter(|known| known.stamp.is_executable == stamp.is_executable);
+        let is_executable = unchanged.map_or(stamp.is_executable, |known| known.is_executable);
+        let modified_unix_nanos = stamp.modified_unix_nanos;
+        Ok(Reading::New(FileItem { content, hash, is_executable, modified_unix_nanos }, stamp))
+    }
+
+    pub(super) fn open_file(&mut self, name: &Name) -> io::Result<(File, Stamp)> {
+        let folder = self.tree.open(name.parent().as_ref())?;
+        let (file, stat) = folder.file(self.tree.part(name), OFlags::RDONLY)?;
+        Ok((file, Stamp::of(&stat)))
+    }
+
+    async fn queue(
+        &mut self,
+        pending: &mut Pending,
+        name: &Name,
+        edit: Edit,
+        record: Option<Record>,
+    ) -> Result<(), FolderError> {
+        if !pending.batch.has_room_for(&edit) {
+            self.commit(pending).await?;
+        }
+        pending.batch.push(edit);
+        pending.records.push((name.clone(), record));
+        Ok(())
+    }
+
+    async fn commit(&mut self, pending: &mut Pending) -> Result<(), FolderError> {
+        let id = pending.batch.commit(&mut pending.writer).await?;
+        for (name, mut record) in pending.records.drain(..) {
+            if let (Some(Record::File(known)), Some(id)) = (&mut record, id)
+                && known.commit == UNCOMMITTED
+            {
+                known.commit = id;
+            }
+            self.index.set(&name, record);
+        }
+        self.save_index()
+    }
+}
+
+/// Stands for the id of the pending commit.
+const UNCOMMITTED: Digest = Digest([0; 32]);
+
+/// What the index should say of a file with this content, unless it is news.
+fn recognise(
+    listing: &Listing,
+    name: &Name,
+    known: Option<Known>,
+    (hash, stamp): (Digest, Stamp),
+    may_write: bool,
+) -> Option<Known> {
+    let Stamp { is_executable, modified_unix_nanos, .. } = stamp;
+    let adopt = |entry: &Entry| Known {
+        commit: entry.commit,
+        hash,
+        is_executable,
+        modified_unix_nanos,
+        is_own: false,
+        stamp,
+    };
+    let is_copy = |entry: &&Entry| {
+        entry.file().is_some_and(|it| {
+            it.hash == hash && are_close(it.modified_unix_nanos, modified_unix_nanos)
+        })
+    };
+    let mut live = listing.live(name).filter(|entry| entry.hash() == Some(hash));
+    if let Some(known) = known.filter(|known| known.hash == hash) {
+        let attributes = |it: &Stamp| (it.modified_unix_nanos, it.is_executable);
+        let Some(current) =
+            live.next().filter(|_| may_write && attributes(&known.stamp) != attributes(&stamp))
+        else {
+            return Some(Known { stamp, ..known });
+        };
+        let theirs = current.file().map(|it| (it.modified_unix_nanos, it.is_executable));
+        return (theirs == Some(attributes(&stamp))).then(|| adopt(current));
+    }
+    // A file of the user's own must not go when an equal one expires.
+    if let Some(current) = live.find(|entry| entry.expires().is_none() || is_copy(entry)) {
+        return Some(adopt(current));
+    }
+    // A round was cut short, or the index was lost, and the version has been replaced since.
+    let later = listing.versions(name).iter().rev();
+    let mut later =
+        later.take_while(|entry| known.is_none_or(|known| known.commit != entry.commit));
+    later.find(is_copy).filter(|_| known.is_some() || listing.is_file(name)).map(adopt)
+}
+
+/// Reads a file on the round's own thread, which spares a hand-over for each read.
+struct Blocking<'a>(&'a File);
+
+impl AsyncRead for Blocking<'_> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        _: &mut Context<'_>,
+        buffer: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        Poll::Ready(self.0.read(buffer.initialize_unfilled()).map(|count| buffer.advance(count)))
+    }
+}

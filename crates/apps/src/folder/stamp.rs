@@ -1,0 +1,67 @@
+//! What shows that a file has not changed, without reading it: its [`Stamp`].
+
+use std::fs::File;
+use std::io;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use lofleet_wire::{Digest, record};
+use rustix::fs::Stat;
+
+/// FAT's times are in steps of two seconds.
+const COARSEST_TICK_NANOS: u64 = 2_100_000_000;
+
+record! {
+    #[derive(Copy)]
+    pub(super) struct Stamp {
+        pub(super) inode: u64,
+        pub(super) bytes: u64,
+        pub(super) modified_unix_nanos: i64,
+        pub(super) changed_unix_nanos: i64,
+        pub(super) is_executable: bool,
+        /// It was taken so soon after a write that another one might leave it the same.
+        pub(super) is_recent: bool,
+    }
+}
+
+impl Stamp {
+    // The fields' types differ between systems.
+    #[allow(clippy::unnecessary_cast)]
+    pub(super) fn of(stat: &Stat) -> Self {
+        let nanos =
+            |seconds: i64, more: i64| seconds.saturating_mul(1_000_000_000).saturating_add(more);
+        let modified_unix_nanos = nanos(stat.st_mtime as i64, stat.st_mtime_nsec as i64);
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos();
+        Self {
+            inode: stat.st_ino as u64,
+            bytes: stat.st_size as u64,
+            modified_unix_nanos,
+            changed_unix_nanos: nanos(stat.st_ctime as i64, stat.st_ctime_nsec as i64),
+            is_executable: stat.st_mode & 0o100 != 0,
+            is_recent: are_close(modified_unix_nanos, now as i64),
+        }
+    }
+
+    pub(super) fn of_file(file: &File) -> io::Result<Self> {
+        Ok(Self::of(&rustix::fs::fstat(file)?))
+    }
+
+    pub(super) fn matches(&self, later: &Self) -> bool {
+        Self { is_recent: later.is_recent, ..*self } == *later
+    }
+
+    /// Whether a file that had this stamp surely has the same content.
+    pub(super) fn vouches_for(&self, later: &Self) -> bool {
+        !self.is_recent && self.matches(later)
+    }
+}
+
+/// Whether some file system might not tell two times apart.
+pub(super) fn are_close(one: i64, other: i64) -> bool {
+    one.abs_diff(other) <= COARSEST_TICK_NANOS
+}
+
+/// The hash of the whole of a file that has just been opened. `None` if it changed meanwhile.
+pub(super) fn hash(file: &File, stamp: &Stamp) -> io::Result<Option<Digest>> {
+    let hash = blake3::Hasher::new().update_reader(file)?.finalize();
+    Ok(stamp.matches(&Stamp::of_file(file)?).then_some(Digest(hash.into())))
+}

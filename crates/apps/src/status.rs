@@ -1,0 +1,92 @@
+//! Where a repository's changes are, as `lofleet status` and the local API say it: the [`Standing`].
+
+use lofleet_client::{Community, PubKey, Repository, Role, Status, SyncError};
+use serde::Serialize;
+
+use crate::{docs, files, folder};
+
+/// Beyond this many, queued changes are only counted.
+const MAX_QUEUED_ITEMS: usize = 1000;
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Standing {
+    pub name: String,
+    pub id: PubKey,
+    pub role: &'static str,
+    pub allows_sharing: bool,
+    /// Commits that are on no broker.
+    pub queued: u64,
+    pub queued_item_count: usize,
+    pub queued_items: Vec<QueuedItem>,
+    pub awaits_owner: bool,
+    pub communities: Vec<Place>,
+    pub folders: Vec<String>,
+}
+
+#[derive(Serialize)]
+pub struct QueuedItem {
+    /// `file`, `folder`, `removed` or `document`.
+    pub kind: &'static str,
+    pub name: String,
+}
+
+#[derive(Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Place {
+    pub key: PubKey,
+    pub address: Option<String>,
+    pub direct: bool,
+    pub reachable: bool,
+    pub has_my_changes: bool,
+}
+
+impl Standing {
+    /// Asks the brokers, and sends them nothing.
+    pub async fn of(repository: &Repository) -> Result<Self, SyncError> {
+        let communities = repository.communities().await?;
+        let (status, mut items) = (repository.status().await?, Vec::new());
+        for change in repository.main().queued().await? {
+            let file = |entry: files::Entry| QueuedItem {
+                kind: entry.kind().label(),
+                name: entry.name.to_string(),
+            };
+            items.extend(files::entries(&change).into_iter().map(file));
+            items
+                .extend(docs::edited_by(&change).map(|name| QueuedItem { kind: "document", name }));
+        }
+        let place = |Community {
+                         key, address, is_direct, is_reachable, has_my_changes, ..
+                     }| {
+            Place { key, address, direct: is_direct, reachable: is_reachable, has_my_changes }
+        };
+        Ok(Self {
+            name: repository.name().into(),
+            id: repository.id(),
+            role: standing_label(&status),
+            allows_sharing: repository.allows_sharing().await?,
+            queued: status.queued,
+            queued_item_count: items.len(),
+            queued_items: items.into_iter().take(MAX_QUEUED_ITEMS).collect(),
+            awaits_owner: status.awaits_owner,
+            communities: communities.into_iter().map(place).collect(),
+            folders: folder::synced_paths(repository)
+                .iter()
+                .map(|it| it.display().to_string())
+                .collect(),
+        })
+    }
+}
+
+pub fn role_label(role: Role) -> &'static str {
+    match role {
+        Role::Owner => "owner",
+        Role::Writer => "writer",
+        _ => "reader",
+    }
+}
+
+/// A role, or why there is none.
+pub fn standing_label(status: &Status) -> &'static str {
+    status.role.map_or(if status.is_revoked { "revoked" } else { "invited" }, role_label)
+}

@@ -1,0 +1,173 @@
+//! `lofleet folder`.
+
+use std::collections::HashSet;
+use std::path::PathBuf;
+
+use anyhow::ensure;
+use clap::builder::BoolishValueParser;
+use lofleet_apps::folder::{self, Counts, Event, FolderError, Outcome, SyncedFolder};
+use lofleet_apps::service::Service;
+use lofleet_client::{Client, Repository};
+use serde_json::{Value, json};
+
+use super::exchange::{describe, find, is_sent, send, try_refresh, whereabouts};
+use super::files::{adaptation, count, left_out, reasons, size, spellings};
+use super::service;
+use crate::{Global, output};
+
+/// A further round takes in what changed during the last one.
+const MAX_ROUNDS: usize = 4;
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    repo: String,
+    /// It is made if it is new. Its file .lofleetignore lists what to leave out, as .gitignore does
+    dir: PathBuf,
+    /// Keep running, and sync each change as it happens
+    #[arg(long, env = "LOFLEET_FOLDER_WATCH", value_parser = BoolishValueParser::new())]
+    watch: bool,
+    /// Watch it in the background, now and after each reboot
+    #[arg(long, env = "LOFLEET_FOLDER_INSTALL", value_parser = BoolishValueParser::new())]
+    install: bool,
+    /// Undo --install
+    #[arg(long, env = "LOFLEET_FOLDER_UNINSTALL", value_parser = BoolishValueParser::new())]
+    uninstall: bool,
+    /// Forget what was synced, and merge the folder as at the first time, which deletes nothing
+    #[arg(long, env = "LOFLEET_FOLDER_START_OVER", value_parser = BoolishValueParser::new())]
+    start_over: bool,
+}
+
+pub(super) async fn run(args: Args, client: &Client, global: &Global) -> anyhow::Result<()> {
+    let path = folder::resolve(&args.dir)?;
+    let service = || Service::new("folder", &[client.home(), &path]);
+    if args.uninstall {
+        return service::uninstall(&service()?, global);
+    }
+    let repository = find(client, &args.repo).await?;
+    let opened = SyncedFolder::open(&repository, &path, args.start_over);
+    if args.install {
+        let service = service()?;
+        match opened {
+            // The service is running, and is started again below.
+            Err(FolderError::Busy(_)) if service.path.exists() && !args.start_over => {}
+            opened => drop(opened?),
+        }
+        let words = ["folder".into(), "--watch".into(), "--".into(), args.repo.into(), path.into()];
+        return service::install(&service, &words, client, global);
+    }
+    if args.watch { watch(opened?, global).await } else { once(opened?, &repository, global).await }
+}
+
+async fn once(
+    mut folder: SyncedFolder,
+    repository: &Repository,
+    global: &Global,
+) -> anyhow::Result<()> {
+    let (mut outcome, is_online) = (Outcome::default(), try_refresh(repository).await?);
+    let mut sent = Ok(false);
+    for _ in 0..MAX_ROUNDS {
+        outcome.add(folder.reconcile().await?);
+        let is_due = is_online && repository.status().await?.queued > 0;
+        sent = if is_due { send(repository).await } else { is_sent(repository).await };
+        if !matches!(sent, Ok(true)) || (outcome.unsettled == 0 && !folder.is_behind().await?) {
+            break;
+        }
+    }
+    notes(&outcome).iter().for_each(output::note);
+    let (mut value, is_sent) = (to_json(&outcome), sent?);
+    value["queued"] = json!(!is_sent);
+    let place = if is_sent && !is_online { "offline" } else { whereabouts(is_sent) };
+    output::data(
+        global,
+        &value,
+        format!("{}: {place}", summary(&outcome).unwrap_or("No changes".into())),
+    )?;
+    ensure!(
+        outcome.failed.is_empty(),
+        "{} could not be synced",
+        count(outcome.failed.len() as u64, "name")
+    );
+    Ok(())
+}
+
+async fn watch(mut folder: SyncedFolder, global: &Global) -> anyhow::Result<()> {
+    // What stays so from round to round is said once.
+    let mut said = HashSet::new();
+    let mut say = |notes: Vec<String>| {
+        notes.iter().filter(|note| !said.contains(*note)).for_each(output::note);
+        said = HashSet::from_iter(notes);
+    };
+    let Err(error) = folder
+        .watch(|event| match event {
+            Event::Round(outcome) => {
+                say(notes(&outcome));
+                // Syncing goes on when nobody reads.
+                let _ =
+                    summary(&outcome).map(|text| output::data(global, &to_json(&outcome), text));
+            }
+            Event::Paused(error) => {
+                say(vec![output::printable(&format!("Paused: {}", lofleet_apps::describe(&error)))])
+            }
+            Event::Online => output::note("Connected, and watching"),
+            Event::Offline(error) => output::note(format!("Reconnecting: {}", describe(error))),
+            Event::Polling(why) => output::note(output::printable(&format!(
+                "Scanning every few seconds, since the system cannot tell of changes: {why}"
+            ))),
+        })
+        .await;
+    Err(error.into())
+}
+
+fn notes(outcome: &Outcome) -> Vec<String> {
+    let mut notes = Vec::from_iter(outcome.has_started_over.then(|| {
+        "The folder is older than at the last sync, or is another one; it was merged as at the first time".into()
+    }));
+    notes.extend(outcome.skipped.iter().map(|it| left_out("Skipped", it)));
+    notes.extend(outcome.failed.iter().map(|it| left_out("Cannot sync", it)));
+    notes.extend(outcome.adapted.iter().map(adaptation));
+    notes.extend(outcome.conflicts.iter().map(|(name, other)| {
+        output::printable(&format!(
+            "{name} was changed in two places; the other version is {other}"
+        ))
+    }));
+    if outcome.waiting > 0 {
+        notes.push(format!("No broker can give {} yet", count(outcome.waiting, "file")));
+    }
+    if outcome.unsettled > 0 {
+        notes.push(format!(
+            "Left for later: {} that changed meanwhile",
+            count(outcome.unsettled, "file")
+        ));
+    }
+    notes
+}
+
+fn summary(outcome: &Outcome) -> Option<String> {
+    let side = |place, Counts { files, bytes, removed }| {
+        let parts = [
+            (files > 0).then(|| format!("{} ({})", count(files, "file"), size(bytes))),
+            (removed > 0).then(|| count(removed, "removal")),
+        ];
+        let parts = Vec::from_iter(parts.into_iter().flatten());
+        (!parts.is_empty()).then(|| format!("{} from {place}", parts.join(" and ")))
+    };
+    let sides = [side("here", outcome.committed), side("the repository", outcome.written)];
+    let sides = Vec::from_iter(sides.into_iter().flatten());
+    (!sides.is_empty()).then(|| format!("Synced {}", sides.join(", ")))
+}
+
+fn to_json(outcome: &Outcome) -> Value {
+    let conflicts = outcome
+        .conflicts
+        .iter()
+        .map(|(name, other)| json!({"name": name.as_str(), "other": other.as_str()}));
+    json!({
+        "committed": outcome.committed,
+        "written": outcome.written,
+        "conflicts": Vec::from_iter(conflicts),
+        "adapted": spellings(&outcome.adapted),
+        "skipped": reasons(&outcome.skipped),
+        "failed": reasons(&outcome.failed),
+        "waitingFiles": outcome.waiting + outcome.unsettled,
+    })
+}

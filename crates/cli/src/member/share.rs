@@ -1,0 +1,93 @@
+//! `lofleet share` and `lofleet fetch`.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, bail, ensure};
+use lofleet_apps::files::{self, Entry, GetError, Listing, Name};
+use lofleet_client::{BrokerUrl, Client, Progress, SharedFile};
+use lofleet_wire::{Invitation, text};
+use serde_json::json;
+
+use super::exchange::{find, refresh};
+use super::files::size;
+use crate::{Global, output, progress, values};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    repo: String,
+    #[arg(value_parser = super::typed_name)]
+    name: Name,
+    /// How long the link works
+    #[arg(long, env = "LOFLEET_SHARE_EXPIRE", value_name = "TIME", default_value = "7d")]
+    #[arg(value_parser = values::nonzero_duration)]
+    expire: Duration,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct FetchArgs {
+    link: String,
+    /// Where to write it [default: the sender's name for it, if nothing has that name]
+    #[arg(short, long, env = "LOFLEET_FETCH_OUTPUT", value_name = "PATH")]
+    output: Option<PathBuf>,
+    /// Also trust the certificates in this file
+    #[arg(long, env = "LOFLEET_CA_FILE", value_name = "FILE")]
+    ca_file: Option<PathBuf>,
+}
+
+pub(super) async fn share(
+    Args { repo, name, expire }: Args,
+    client: &Client,
+    global: &Global,
+) -> anyhow::Result<()> {
+    let repository = find(client, &repo).await?;
+    refresh(&repository).await?;
+    let listing = Listing::read(&repository).await?;
+    ensure!(listing.select(&name).is_some(), GetError::NotFound(name));
+    let file = listing.get(&name).and_then(Entry::content);
+    let file = file.with_context(|| format!("{name} is a folder, and a link gives one file"))?;
+    let shared = repository.share(&file, name.last_part(), SystemTime::now() + expire).await?;
+    let (link, expires) = (shared.to_link(), output::time(shared.expires()));
+    output::note(format!(
+        "Until {expires}, anyone with this link can get the file with `lofleet fetch`"
+    ));
+    if repository.status().await?.queued > 0 {
+        output::note(
+            "If the file is among your queued changes, the link works once you have synced",
+        );
+    }
+    if shared.brokers().all(is_loopback) {
+        output::note("It names the broker by a loopback address, so it works only on this machine");
+    }
+    Ok(output::data(global, &json!({"link": link, "expires": expires}), &link)?)
+}
+
+pub(crate) async fn fetch(
+    FetchArgs { link, output, ca_file }: FetchArgs,
+    global: &Global,
+) -> anyhow::Result<()> {
+    match text::kind_of(&link).as_deref() {
+        Some("repo") => bail!("that is a link to a repository; give it to `lofleet repo join`"),
+        Some(Invitation::KIND) => {
+            bail!("that is an invitation to a community; give it to `lofleet login`")
+        }
+        _ => {}
+    }
+    let (shared, trust): (SharedFile, _) =
+        (link.parse()?, ca_file.as_deref().map(values::certificates).transpose()?);
+    let progress = Progress::default();
+    let _shown = progress::show(progress.clone());
+    let path = files::fetch(&shared, output.as_deref(), trust.as_ref(), &progress).await?;
+    let text =
+        output::printable(&format!("Fetched {} ({})", path.display(), size(shared.length())));
+    Ok(output::data(
+        global,
+        &json!({"path": path.to_string_lossy(), "bytes": shared.length()}),
+        text,
+    )?)
+}
+
+fn is_loopback(url: &BrokerUrl) -> bool {
+    url.host() == "localhost" || url.host().parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+}
