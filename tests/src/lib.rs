@@ -6,6 +6,7 @@
 
 pub mod bad_peer;
 mod broker;
+mod browser;
 pub mod cluster;
 mod disk;
 mod environment;
@@ -18,10 +19,12 @@ mod proxy;
 mod s3;
 pub mod samples;
 mod session;
+mod systemd;
 mod trace;
 mod user;
 
 pub use broker::{BACKEND_VARIABLES, Broker, BrokerSetup, COLLECT_AT_ONCE};
+pub use browser::{Browser, keys};
 pub use disk::Disk;
 pub use environment::{binary, free_port, http_client, program, skip, vectors, wait_until};
 pub use federation::Overlay;
@@ -31,5 +34,6 @@ pub use process::Process;
 pub use proxy::{Proxy, Weather};
 pub use s3::{ACCESS_KEY, ObjectStore, SECRET_KEY, Shelf};
 pub use session::{Refusal, Session};
+pub use systemd::UserManager;
 pub use trace::{Replay, Trace};
 pub use user::{Outcome, User, lofleet};

@@ -1,5 +1,7 @@
-//! A TCP [`Proxy`] on loopback that can cut, stall or fail what passes through it.
+//! A TCP [`Proxy`] on loopback that can count, cut, stall or fail what passes through it.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -26,7 +28,24 @@ pub enum Weather {
 pub struct Proxy {
     pub port: u16,
     weather: watch::Sender<Weather>,
+    traffic: Arc<Traffic>,
     _task: JoinSet<()>,
+}
+
+#[derive(Default)]
+struct Traffic {
+    bytes: AtomicU64,
+    /// While it is not zero, nothing passes beyond this count.
+    limit: AtomicU64,
+}
+
+impl Traffic {
+    async fn admit(&self, bytes: usize) {
+        while (1..=self.bytes.load(Relaxed)).contains(&self.limit.load(Relaxed)) {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        self.bytes.fetch_add(bytes as u64, Relaxed);
+    }
 }
 
 impl Proxy {
@@ -34,12 +53,28 @@ impl Proxy {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let (own_port, mut task) = (listener.local_addr().unwrap().port(), JoinSet::new());
         let (weather, forecast) = watch::channel(Weather::Clear);
+        let traffic = Arc::<Traffic>::default();
+        let counted = traffic.clone();
         task.spawn(async move {
             while let Ok((client, _)) = listener.accept().await {
-                tokio::spawn(relay(client, port, forecast.clone()));
+                tokio::spawn(relay(client, port, forecast.clone(), counted.clone()));
             }
         });
-        Self { port: own_port, weather, _task: task }
+        Self { port: own_port, weather, traffic, _task: task }
+    }
+
+    /// What has passed, in both directions.
+    pub fn bytes(&self) -> u64 {
+        self.traffic.bytes.load(Relaxed)
+    }
+
+    /// Stalls once this many more have passed, or with `None` goes on.
+    pub fn stall_after(&self, bytes: Option<u64>) {
+        self.traffic.limit.store(bytes.map_or(0, |more| self.bytes() + more), Relaxed);
+    }
+
+    pub fn set(&self, weather: Weather) {
+        self.weather.send_replace(weather);
     }
 
     /// Returns when it is clear again.
@@ -54,6 +89,7 @@ async fn relay(
     mut client: TcpStream,
     port: u16,
     mut forecast: watch::Receiver<Weather>,
+    traffic: Arc<Traffic>,
 ) -> Option<()> {
     let mut server = TcpStream::connect(("127.0.0.1", port)).await.ok()?;
     client.set_nodelay(true).and(server.set_nodelay(true)).ok()?;
@@ -67,6 +103,7 @@ async fn relay(
             if *up.wait_for(|now| *now != Weather::Stalled).await.ok()? == Weather::Failing {
                 return Some(());
             }
+            traffic.admit(length).await;
             to_server.write_all(&buffer[..length]).await.ok()?;
         }
     };
@@ -77,6 +114,7 @@ async fn relay(
             if *down.wait_for(|now| *now != Weather::Stalled).await.ok()? == Weather::FailingLate {
                 return Some(());
             }
+            traffic.admit(length).await;
             to_client.write_all(&buffer[..length]).await.ok()?;
         }
     };

@@ -3,6 +3,7 @@
 // Helpers here are test code too.
 #![allow(clippy::unwrap_used)]
 
+mod apps;
 mod cluster;
 mod decoders;
 mod faults;

@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
+use lofleet_client::Client;
 use lofleet_tests::{Broker, User};
+use lofleet_wire::{Digest, Wire};
 use serde_json::Value;
 
 /// The owner of a repository named `notes`, and a member who has joined it.
@@ -33,6 +35,27 @@ pub(crate) fn write(user: &User, name: &str, content: impl AsRef<[u8]>) {
 pub(crate) fn put(user: &User, name: &str, content: impl AsRef<[u8]>) -> String {
     write(user, name, content);
     user.run(["put", "notes", name]).ok()
+}
+
+/// Commits one file under each name, unchecked, and claims `extra` more bytes than it has.
+#[tokio::main(flavor = "current_thread")]
+pub(crate) async fn put_unchecked(user: &User, names: &[&str], content: &[u8], extra: u64) {
+    let client = Client::open(user.home()).await.unwrap();
+    let repository = client.repository("notes").await.unwrap();
+    let mut writer = repository.main().writer();
+    let file = writer.add_file(content, content.len() as u64).await.unwrap();
+    let mut ops = [&b"lofleet/files\0\0"[..], &[names.len() as u8]].concat();
+    for name in names {
+        name.to_string().encode(&mut ops);
+        // It replaces nothing, and is a file.
+        ops.extend([0, 0]);
+        ops.extend(&file.encode()[..file.encode().len() - 8]);
+        (file.length() + extra).encode(&mut ops);
+        Digest::of(content).encode(&mut ops);
+        ops.extend([0; 9]);
+    }
+    writer.commit(ops, &[file]).await.unwrap();
+    repository.sync().await.unwrap();
 }
 
 /// The content of a file in `notes`.

@@ -101,6 +101,10 @@ fn external() -> [ExtRequest; 3] {
 fn opening(seeds: &mut Seeds) {
     let granted = [
         (Scope::Objects(IdList { ids: vec![ID] }), GrantedQuery::Objects(IdList { ids: vec![ID] })),
+        (
+            Scope::Objects(IdList { ids: vec![ID] }),
+            GrantedQuery::Rest(Rest { id: ID, skipped_blocks: 3 }),
+        ),
         (Scope::Topic(PEER), GrantedQuery::BranchHeads(heads())),
         (Scope::Topic(PEER), GrantedQuery::BranchSync(sync())),
     ];
@@ -167,6 +171,7 @@ fn requests(seeds: &mut Seeds) {
         OverlayOp::BlocksMissing(IdList { ids: vec![id] }),
         OverlayOp::Federate(federation::federate()),
         OverlayOp::Waiting(WaitingReq { ids: vec![id], is_asking: true }),
+        OverlayOp::Reach(ReachReq { logs: vec![Follow { topic, after: Cursor::START }] }),
     ];
     seeds.add("BrokerMessage", ops.map(|op| BrokerMessage::overlay_request(ID, 1, op)));
     seeds.add("Bloom", [Bloom::default(), sync().known_commits]);
@@ -182,6 +187,12 @@ fn answers(seeds: &mut Seeds) {
         BrokerOverlayResult::Ids(vec![ID]),
         BrokerOverlayResult::Peers(federation::peers()),
         BrokerOverlayResult::Waiting(federation::waiting()),
+        BrokerOverlayResult::Reach(vec![Reached {
+            key: PEER,
+            address: None,
+            is_linked: true,
+            has_all: false,
+        }]),
     ];
     let responses = results.map(|result| {
         let content = Some(result);

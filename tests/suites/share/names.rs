@@ -3,31 +3,10 @@
 use std::fs;
 use std::os::unix::fs::symlink;
 
-use lofleet_client::Client;
-use lofleet_tests::{Broker, User, samples};
-use lofleet_wire::Wire;
+use lofleet_tests::{Broker, samples};
 
 use super::{json, names, pair, put, tree, write};
-
-/// Commits one file under each name, unchecked, and claims `extra` more bytes than it has.
-#[tokio::main(flavor = "current_thread")]
-async fn put_unchecked(user: &User, names: &[&str], content: &[u8], extra: u64) {
-    let client = Client::open(user.home()).await.unwrap();
-    let repository = client.repository("notes").await.unwrap();
-    let mut writer = repository.main().writer();
-    let file = writer.add_file(content, content.len() as u64).await.unwrap();
-    let mut ops = [&b"lofleet/files\0\0"[..], &[names.len() as u8]].concat();
-    for name in names {
-        name.to_string().encode(&mut ops);
-        // It replaces nothing, and is a file.
-        ops.extend([0, 0]);
-        ops.extend(&file.encode()[..file.encode().len() - 8]);
-        (file.length() + extra).encode(&mut ops);
-        ops.extend([0; 9]);
-    }
-    writer.commit(ops, &[file]).await.unwrap();
-    repository.sync().await.unwrap();
-}
+use crate::notes::put_unchecked;
 
 #[test]
 fn no_name_writes_outside_the_target_or_controls_the_terminal() {

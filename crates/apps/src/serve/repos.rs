@@ -48,7 +48,9 @@ pub(super) async fn add(
         (name, Some(link)) => node.client.join(&link, name.as_deref()).await?,
         (Some(name), None) => node.client.create_repository(&name).await?,
         (None, None) => {
-            return Err(Problem::bad("give a `name` to make a repository, or a `link` to join one"));
+            return Err(Problem::bad(
+                "give a `name` to make a repository, or a `link` to join one",
+            ));
         }
     };
     Ok((StatusCode::CREATED, Json(summary(&node.keep(repository).repository).await?)))

@@ -8,6 +8,7 @@
 mod blocks;
 mod community;
 mod events;
+mod folder;
 mod growth;
 mod http;
 mod idle;
@@ -18,6 +19,7 @@ mod radio;
 mod row;
 mod socket;
 mod swarm;
+mod syncthing;
 
 use std::process::ExitCode;
 
@@ -25,7 +27,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use self::row::Row;
 
-const NAMES: [&str; 13] = [
+const NAMES: [&str; 14] = [
     "publish",
     "publish-fleet",
     "fanout",
@@ -36,6 +38,7 @@ const NAMES: [&str; 13] = [
     "idle",
     "growth",
     "late-join",
+    "folder",
     "swarm",
     "operator",
     "radio",
@@ -53,6 +56,7 @@ async fn measure(name: &'static str) -> Option<Vec<Row>> {
         "get-small" => blocks::get_small().await?.into(),
         "idle" => vec![idle::idle().await?],
         "late-join" => vec![join::late_join().await?],
+        "folder" => folder::folder()?,
         "swarm" => vec![swarm::copies().await, swarm::bad_peers().await],
         "operator" => operator::operator()?.into(),
         "radio" => radio::radio()?,

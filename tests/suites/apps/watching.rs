@@ -1,0 +1,76 @@
+//! `lofleet folder --watch`, by itself and under a real service manager.
+
+use std::fs;
+
+use lofleet_tests::{Broker, Outcome, Process, UserManager, free_port, wait_until};
+
+use super::{contents, state, sync, wait_for_file, wait_for_line};
+use crate::notes::{json, names, pair, put, write};
+
+#[test]
+fn two_watches_follow_each_other_through_an_outage_and_then_rest() {
+    let mut broker = Broker::start();
+    let (ada, bo) = pair(&broker);
+    let watches = [&ada, &bo]
+        .map(|user| Process::spawn(&mut user.command(["folder", "notes", "f", "--watch"])));
+    watches.iter().for_each(|watch| wait_for_line(watch, "watching"));
+    ada.run(["folder", "notes", "f"]).fails_with("another command");
+    write(&ada, "f/new/deep/a", "1");
+    wait_for_file(&bo.path("f/new/deep/a"), Some("1"));
+    write(&bo, "f/new/deep/a.tmp", "2");
+    fs::rename(bo.path("f/new/deep/a.tmp"), bo.path("f/new/deep/a")).unwrap();
+    wait_for_file(&ada.path("f/new/deep/a"), Some("2"));
+    fs::rename(ada.path("f/new"), ada.path("f/old")).unwrap();
+    wait_for_file(&bo.path("f/old/deep/a"), Some("2"));
+    wait_for_file(&bo.path("f/new/deep/a"), None);
+    put(&bo, "put", "3");
+    wait_for_file(&bo.path("f/put"), Some("3"));
+
+    broker.kill();
+    for (user, text) in [(&ada, "Ada's"), (&bo, "Bo's")] {
+        write(user, "f/old/deep/a", text);
+        wait_until("it is queued", || json(user, &["status"])[0]["queued"] == 1);
+    }
+    broker.restart();
+    let is_sent = |user| json(user, &["status"])[0]["queued"] == 0;
+    wait_until("both have both", || {
+        [&ada, &bo].iter().all(|it| names(it).len() == 3 && is_sent(it))
+    });
+    let copy =
+        ada.path("f").join(names(&ada).into_iter().find(|name| name.contains("conflict")).unwrap());
+    wait_until("the copy is written", || copy.exists());
+    write(&ada, "f/last", "4");
+    wait_for_file(&bo.path("f/last"), Some("4"));
+    drop(watches);
+    [&ada, &bo].iter().for_each(|user| assert_eq!(sync(user)["committed"]["files"], 0));
+    assert_eq!((state(&ada), contents(&ada).len()), (state(&bo), 4));
+}
+
+#[test]
+fn an_installed_folder_and_server_run_after_a_reboot_until_they_are_uninstalled() {
+    let (Some(mut manager), broker) = (UserManager::start(), Broker::start()) else { return };
+    let ((ada, bo), odd) = (pair(&broker), "a \"b\" 100%h $HOME\\ é\n;");
+    let address = format!("127.0.0.1:{}", free_port());
+    let commands = [["folder", "notes", odd], ["serve", "--listen", &address]];
+    let run = |manager: &UserManager, args: &[&str], flag| {
+        Outcome::of(manager.adopt(bo.command(args).arg(flag)))
+    };
+    let is_served = || std::net::TcpStream::connect(&address).is_ok();
+    for turn in ["first", "second"] {
+        commands.iter().for_each(|args| drop(run(&manager, args, "--install").ok()));
+        put(&ada, turn, "1");
+        wait_for_file(&bo.path(odd).join(turn), Some("1"));
+        wait_until("it serves", is_served);
+    }
+    manager.reboot();
+    write(&bo, &format!("{odd}/after"), "2");
+    wait_until("the folder is sent", || names(&ada).len() == 3);
+    wait_until("it serves again", is_served);
+
+    commands.iter().for_each(|args| drop(run(&manager, args, "--uninstall").ok()));
+    assert!(!is_served());
+    bo.run(commands[0]).ok();
+    run(&manager, &commands[0], "--uninstall").fails_with("no such service");
+    Outcome::of(bo.command(commands[0]).arg("--install").env("HOME", bo.path("")).env("PATH", ""))
+        .fails_with("systemctl");
+}
