@@ -34,6 +34,9 @@ use crate::{ListedSignal, StartError};
 const TICK: Duration = Duration::from_millis(500);
 /// How long the radio has to send the last packets, which close the links.
 const FAREWELL: Duration = Duration::from_secs(2);
+/// Reasons for having no link that end by themselves.
+const RADIO_OFFLINE: &str = "this gateway's radio is offline";
+const STACK_ENDED: &str = "Reticulum has ended";
 
 type Mark = Option<(LinkId, Token)>;
 pub(crate) type Radio = Transceiver<Mark>;
@@ -102,7 +105,10 @@ impl Hub {
         let unreadable = |error: rusqlite::Error| StartError::Log(error.into());
         Ok(Self {
             presence: Presence { boot: 0, latest: log.places(address).map_err(unreadable)?.0 },
-            announcer: Announcer::new(interval),
+            announcer: Announcer::new(
+                interval,
+                packet_time.zip(parts.radio.as_ref().map(|it| it.2)),
+            ),
             peers: peers.map_err(unreadable)?,
             links: BTreeMap::new(),
             last_dialled: 0,
@@ -180,7 +186,7 @@ impl Hub {
             Report::Down(why) => {
                 tracing::warn!("Reticulum has ended, and will be started again: {why}");
                 self.parts.metrics.stack_restarts.inc();
-                self.close_links(|_| true, "Reticulum has ended");
+                self.close_links(|_| true, STACK_ENDED);
                 self.peers.iter_mut().for_each(|peer| peer.dialling = None);
                 (self.stack_problem, self.backbone) = (Some(why), Default::default());
             }
@@ -237,7 +243,7 @@ impl Hub {
         match event {
             lofleet_radio::Event::Online(true) => self.handle_new_way(),
             lofleet_radio::Event::Online(false) => {
-                self.close_links(Link::is_on_radio, "this gateway's radio is offline");
+                self.close_links(Link::is_on_radio, RADIO_OFFLINE);
             }
             lofleet_radio::Event::Heard(bytes) => {
                 self.parts.metrics.radio.received.inc();
@@ -262,7 +268,10 @@ impl Hub {
     /// An interface has come up, so peers may be within reach that were not.
     fn handle_new_way(&mut self) {
         self.announcer.start_over(self.now);
-        self.peers.iter_mut().for_each(|peer| peer.encourage(self.now));
+        for peer in &mut self.peers {
+            peer.problem.take_if(|why| [RADIO_OFFLINE, STACK_ENDED].contains(&why.as_str()));
+            peer.encourage(self.now);
+        }
     }
 
     fn publish_presence(&self) {

@@ -166,6 +166,8 @@ pub(crate) async fn accept(
         };
         while unnamed.try_join_next().is_some() {}
         if let Some(service) = service.clone() {
+            // It is reset, too, if the gateway ends while it waits for a link.
+            let _ = socket.set_zero_linger();
             let _ =
                 hub.send(Input::Caller { peer, target: Target::Service(service), socket }).await;
         } else if unnamed.len() < MAX_UNNAMED {
@@ -193,7 +195,5 @@ pub(crate) fn refuse(mut socket: TcpStream, target: &Target, why: &str) {
         tokio::spawn(
             async move { timeout(LOCAL_DEADLINE, tunnel::write(&mut socket, &notice)).await },
         );
-    } else {
-        let _ = socket.set_zero_linger();
     }
 }

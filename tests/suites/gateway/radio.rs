@@ -72,6 +72,52 @@ fn bulk_data_stops_short_of_the_duty_cycle_a_signal_still_goes_and_a_restart_for
 }
 
 #[test]
+fn relayed_traffic_that_has_used_its_share_leaves_the_gateway_its_own_links() {
+    let air = Air::start(2, &[]);
+    let (Some([mut outsider, mut far]), Some(mut relay)) = (Gateway::pair(), Gateway::new()) else {
+        return;
+    };
+    let tunnel = Tunnel::new(&mut outsider, &mut far);
+    outsider.wire_to(&mut relay);
+    relay.config["peers"] = json!([{"name": "far", "address": far.address}]);
+    far.config["peers"]
+        .as_array_mut()
+        .unwrap()
+        .push(json!({"name": "relay", "address": relay.address}));
+    for (number, gateway) in [&mut relay, &mut far].into_iter().enumerate() {
+        gateway.plug(&air, number);
+        gateway.config["radio"]["ifac"] = json!({"networkName": "valley"});
+    }
+    relay.config["radio"]["dutyCyclePercent"] = json!(0.6);
+    [&mut relay, &mut outsider, &mut far].into_iter().for_each(Gateway::start);
+    let (mut stream, _far_end) = tunnel.connect();
+    stream.write_all(&samples::bytes(50_000)).unwrap();
+    let [relayed, own] =
+        ["stack", "tunnel"].map(|class| format!("radio_airtime_seconds_total{{class=\"{class}\""));
+    patiently("its share is used", || relay.metric(&relayed) > 21.6 * 0.6 - 0.85);
+    outsider.process = None;
+    air.wait_for_quiet(Duration::from_secs(5));
+    let (before, packets) = (relay.metric(&own), air.packets().len());
+    relay.run(["signal", "help"]).ok();
+    patiently("the signal arrives", || far.notes() == ["help"]);
+    // Whatever is left of the share, the last packet of the handshake is not counted to it.
+    let handshake = air.packets().into_iter().skip(packets).filter(|it| it["radio"] == "0").take(2);
+    let handshake: f64 = handshake.map(|packet| packet["seconds"].as_f64().unwrap()).sum();
+    assert!(relay.metric(&own) - before > handshake - 0.01);
+}
+
+#[test]
+fn a_connection_that_waits_for_a_link_is_reset_when_the_gateway_stops() {
+    let air = Air::start(2, &[]);
+    let Some(([mut near, _absent], tunnel)) = on_air(&air) else { return };
+    near.start();
+    let stream = tunnel.dial();
+    patiently("it has been taken", || !super::problem(&near).is_empty());
+    near.process.as_ref().unwrap().signal(Signal::TERM);
+    assert_reset(&stream);
+}
+
+#[test]
 fn an_unplugged_radio_shows_in_status_and_ends_its_streams_and_replugging_heals() {
     let air = Air::start(2, &[]);
     let Some((mut gateways, tunnel)) = on_air(&air) else { return };
@@ -91,6 +137,9 @@ fn an_unplugged_radio_shows_in_status_and_ends_its_streams_and_replugging_heals(
     gateways[0].run(["status"]).fails_with("not ready");
     air.process.signal(Signal::HUP);
     wait_for_radio(&gateways[0], RadioState::Online);
+    patiently("no peer's problem says otherwise", || {
+        !super::problem(&gateways[0]).contains("offline")
+    });
     tunnel.exchange(1000);
     assert!(air.packets().iter().any(|packet| packet["bytes"] == 499 + 8));
 }

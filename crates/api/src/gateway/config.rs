@@ -259,7 +259,7 @@ tunnels: [{peer: valley, listen: 127.0.0.1:4100, broker: localhost:3014}]
             ("frequencyHz", "frequency", "frequencyHz"),
             ("869525000", "869.525", "line 2"),
             ("14}", "14, spreadingFactor: 6}", "7 to 12"),
-            ("14}", "14, dutyCyclePercent: 0.01}", "at least two must fit"),
+            ("14}", "14, dutyCyclePercent: 0.01}", "at least four must fit"),
             ("14}", "14, ifac: {}}", "networkName"),
             ("]:4242", "]", "HOST:PORT"),
             ("4455}", "}", "32 hex digits"),

@@ -125,11 +125,11 @@ impl Radio {
         }
         let percent = self.band()?.duty_cycle_percent.min(own);
         let hourly = Duration::from_millis((percent * 36_000.0) as u64);
-        if hourly < longest * 2 {
+        if hourly < longest * 4 {
             return Err(format!(
                 "a duty cycle of {percent} % is {hourly:.1?} an hour, and one packet takes \
-                 {longest:.1?}; at least two must fit, so choose a lower spreadingFactor or \
-                 another band"
+                 {longest:.1?}; at least four must fit for a link to be made, so choose a lower \
+                 spreadingFactor or another band"
             ));
         }
         Ok(hourly)

@@ -155,9 +155,13 @@ impl Session<'_> {
         let applied = apply.await?;
         self.tally.received += applied;
         if !is_whole && applied == 0 {
-            tracing::warn!(
-                "a commit waits for object {object}, which the broker does not have yet"
-            );
+            // In a federation, objects follow their events.
+            let news =
+                format!("a commit waits for object {object}, which the broker does not have yet");
+            match self.repository.peers().await?.is_empty() {
+                true => tracing::warn!("{news}"),
+                false => tracing::debug!("{news}"),
+            }
             self.lacking.insert(object);
         }
         Ok(())

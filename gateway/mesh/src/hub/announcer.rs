@@ -9,12 +9,17 @@ use std::time::Duration;
 use lofleet_api::gateway::Address;
 
 const FIRST_GAP: Duration = Duration::from_secs(15);
+/// On a slow radio it is this many full packets, so that announces leave the channel to links.
+const FIRST_GAP_PACKETS: u32 = 8;
+/// Where airtime is scarce it is as long as earns half of one.
+const HALF_HOUR: Duration = Duration::from_secs(1800);
 /// Reticulum's announces count seconds, and one that is no later than the last is ignored.
 const LEAST_GAP: Duration = Duration::from_secs(2);
 const MAX_NEIGHBOURS: usize = 256;
 
 pub(super) struct Announcer {
     interval: Duration,
+    first_gap: Duration,
     gap: Duration,
     last: Option<Duration>,
     early: Option<Duration>,
@@ -28,13 +33,19 @@ fn soon(now: Duration) -> Duration {
 }
 
 impl Announcer {
-    pub(super) fn new(interval: Duration) -> Self {
-        Self { interval, gap: FIRST_GAP, last: None, early: None, neighbours: VecDeque::new() }
+    /// `radio` is the time of a full packet, and the hourly airtime.
+    pub(super) fn new(interval: Duration, radio: Option<(Duration, Duration)>) -> Self {
+        let on_radio = radio.map_or(Duration::ZERO, |(packet, hourly)| {
+            (packet * FIRST_GAP_PACKETS).max(HALF_HOUR.mul_f64(packet.div_duration_f64(hourly)))
+        });
+        let first_gap = FIRST_GAP.max(on_radio.min(interval));
+        let (last, early, neighbours) = Default::default();
+        Self { interval, first_gap, gap: first_gap, last, early, neighbours }
     }
 
     pub(super) fn start_over(&mut self, now: Duration) {
         let earliest = self.last.map_or(now, |last| now.max(last + LEAST_GAP));
-        (self.early, self.gap) = (Some(soon(earliest)), FIRST_GAP / 2);
+        (self.early, self.gap) = (Some(soon(earliest)), self.first_gap / 2);
     }
 
     pub(super) fn hasten(&mut self, now: Duration) {
@@ -57,7 +68,7 @@ impl Announcer {
             self.gap = (self.gap * 2).min(self.interval);
         } else if self.last.is_some_and(|last| last + self.interval <= now) {
             // After a quiet interval, news may be answered promptly again.
-            self.gap = if self.early.is_none() { FIRST_GAP } else { self.gap };
+            self.gap = if self.early.is_none() { self.first_gap } else { self.gap };
         } else {
             return false;
         }
@@ -68,8 +79,14 @@ impl Announcer {
 
 #[test]
 fn however_often_it_is_hastened_it_settles_at_the_interval() {
-    for (is_hastened, expected) in [(false, [1, 1, 1]), (true, [8, 1, 1])] {
-        let mut announcer = Announcer::new(Duration::from_secs(3600));
+    let radio = |packet_ms, hourly_ms| {
+        Some((Duration::from_millis(packet_ms), Duration::from_millis(hourly_ms)))
+    };
+    let (slow, scarce) = (radio(18_530, 360_000), radio(817, 3600));
+    for (is_hastened, radio, first_hour) in
+        [(false, None, 1), (true, None, 8), (true, slow, 5), (true, scarce, 4)]
+    {
+        let mut announcer = Announcer::new(Duration::from_secs(3600), radio);
         announcer.start_over(Duration::ZERO);
         let mut counts = [0; 3];
         for second in 0..3 * 3600 {
@@ -77,6 +94,6 @@ fn however_often_it_is_hastened_it_settles_at_the_interval() {
             is_hastened.then(|| announcer.hasten(now));
             counts[second as usize / 3600] += usize::from(announcer.poll(now));
         }
-        assert_eq!(counts, expected);
+        assert_eq!(counts, [first_hour, 1, 1]);
     }
 }

@@ -15,6 +15,8 @@ use crate::stack::{Command, Data, LinkId, Linked};
 
 /// Reticulum gives up sooner. This is for a command that was lost.
 const DIAL_DEADLINE: Duration = Duration::from_secs(300);
+/// A request and its answer may each wait behind other packets.
+const DIAL_PACKET_TIMES: u32 = 6;
 const GREETING_DEADLINE: Duration = Duration::from_secs(600);
 /// Keeping a link up for this long costs about as much airtime as making it again.
 const IDLE_DEADLINE: Duration = Duration::from_secs(3600);
@@ -64,7 +66,9 @@ impl Hub {
                 self.last_dialled += 2;
                 let (link, address) = (self.last_dialled, peer.trusted.address);
                 peer.dialling = Some((link, self.now));
-                self.parts.stack.tell(Command::Dial { link, address });
+                let radio_seconds =
+                    (peer.packet_time.unwrap_or_default() * DIAL_PACKET_TIMES).as_secs();
+                self.parts.stack.tell(Command::Dial { link, address, radio_seconds });
             }
         }
     }

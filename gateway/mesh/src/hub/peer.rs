@@ -37,7 +37,7 @@ pub(super) struct Peer {
     pub(super) problem: Option<String>,
     pub(super) setback: Option<Setback>,
     /// How long a full packet takes on this gateway's radio.
-    packet_time: Option<Duration>,
+    pub(super) packet_time: Option<Duration>,
     failures: u32,
     not_before: Duration,
 }

@@ -79,10 +79,18 @@ class Radio(Interface):  # type: ignore[misc]
 
     def process_outgoing(self, data: bytes) -> None:
         self.txb += len(data)
-        purpose, token = getattr(sending, "mark", ("stack", None))
+        purpose, token = getattr(sending, "mark", None) or (self.unmarked_purpose(data), None)
         if token is not None:
             sending.mark = (purpose, None)
         emit("transmit", data=encode(data), purpose=purpose, token=token)
+
+    def unmarked_purpose(self, data: bytes) -> str:
+        """Reticulum sends the handshakes and keepalives of our own links from its own threads."""
+        if getattr(self, "ifac_identity", None) is not None:
+            data = RNS.Transport.handle_ifac(data, self)
+        packet = RNS.Packet(None, data)
+        is_on_link = packet.unpack() and packet.destination_type == RNS.Destination.LINK
+        return "tunnel" if is_on_link and packet.hops == 0 else "stack"
 
     def should_ingress_limit(self) -> bool:
         return False
@@ -166,14 +174,17 @@ class Adapter:
             by_radio=isinstance(link.attached_interface, Radio),
         )
 
-    def dial(self, number: int, address: bytes) -> None:
+    def dial(self, number: int, address: bytes, radio_seconds: float) -> None:
         identity = RNS.Identity.recall(address)
         interface = RNS.Transport.next_hop_interface(address)
         if identity is None or interface is None or not interface.online:
             emit("pathless", link=number)
             return
         there = RNS.Destination(identity, RNS.Destination.OUT, RNS.Destination.SINGLE, *DESTINATION)
-        self.adopt(number, RNS.Link(there, lambda link: self.report(number, link)))
+        link = RNS.Link(there, lambda link: self.report(number, link))
+        if isinstance(interface, Radio):
+            link.establishment_timeout = max(link.establishment_timeout, radio_seconds)
+        self.adopt(number, link)
 
     def handle_command(self, command: Json) -> None:
         link = self.links.get(command.get("link", -1))
@@ -190,7 +201,8 @@ class Adapter:
                 case "seek":
                     RNS.Transport.request_path(bytes.fromhex(command["address"]))
                 case "dial":
-                    self.dial(command["link"], bytes.fromhex(command["address"]))
+                    address = bytes.fromhex(command["address"])
+                    self.dial(command["link"], address, command["radio_seconds"])
                 case "keep" if link:
                     link.keepalive = command["keepalive_seconds"]
                     link.stale_time = command["stale_seconds"]

@@ -33,6 +33,8 @@ pub(crate) enum Command {
     Dial {
         link: LinkId,
         address: Address,
+        /// The least that it waits for an answer by radio.
+        radio_seconds: u64,
     },
     Keep {
         link: LinkId,
