@@ -122,6 +122,6 @@ fn an_owner_stops_sharing_through_every_fork_and_a_link_ends_with_its_senders_ac
     ada.run(["repo", "sharing", "notes", "on"]).ok();
     let link = json(&bo, &["share", "notes", "plan"])["link"].as_str().unwrap().to_owned();
     stranger.run(["fetch", &link]).ok();
-    broker.admin(["member", "remove", &bo.key()]).ok();
+    broker.admin(["remove", &bo.key()]).ok();
     stranger.run(["fetch", &link, "-o", "again"]).fails_with("has left the community");
 }

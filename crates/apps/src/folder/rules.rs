@@ -14,9 +14,9 @@ use crate::files::{Name, is_unfinished};
 
 pub(super) const FILE: &str = ".lofleetignore";
 const MAX_BYTES: u64 = 256 * 1024;
-/// What editors and file managers keep while they work. A line such as `!.DS_Store` takes one back.
-const DEFAULTS: [&str; 6] =
-    [".*.sw[px]", ".#*", ".~lock.*#", "~$*", ".goutputstream-*", ".DS_Store"];
+/// What editors and systems keep for themselves. A line such as `!.DS_Store` takes one back.
+const DEFAULTS: [&str; 7] =
+    [".*.sw[px]", ".#*", ".~lock.*#", "~$*", ".goutputstream-*", ".DS_Store", "/lost+found"];
 
 pub(super) struct Rules(Gitignore);
 
