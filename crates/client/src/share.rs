@@ -7,8 +7,8 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::SystemTime;
 
-use lofleet_repo::{BrokerHint, MAIN_BRANCH};
-use lofleet_wire::{BrokerUrl, Digest, Grant, IdList, Scope, text, versioned};
+use lofleet_repo::{FileLink, MAIN_BRANCH};
+use lofleet_wire::{BrokerUrl, Digest, Grant, IdList, Scope, text};
 
 pub use self::fetch::Fetched;
 use crate::replica::{Db, Stored, repos, segments, views};
@@ -18,20 +18,9 @@ use crate::steps::{branches, tickets};
 use crate::writer::expiry_at;
 use crate::{FetchError, FileRef, Repository, StorageError, WriteError};
 
-const KIND: &str = "file";
-
-versioned! {
-    struct Link {
-        name: String,
-        file: FileRef,
-        grant: Grant,
-        brokers: Vec<BrokerHint>,
-    }
-}
-
 /// A link that [`Repository::share`] made. It holds the file's key and none of the repository's.
 #[derive(Clone)]
-pub struct SharedFile(Link);
+pub struct SharedFile(FileLink);
 
 impl Repository {
     /// Makes a link that lets anyone fetch `file` from the repository's brokers, once they have it.
@@ -60,7 +49,13 @@ impl Repository {
             let (scope, overlay) = (Scope::Objects(IdList { ids: vec![file.id()] }), repo.overlay);
             let grant =
                 Grant::new(&tx.keys.device_key(), overlay.id, &overlay.secret, scope, expiry);
-            Ok(SharedFile(Link { name, file, grant, brokers }))
+            Ok(SharedFile(FileLink {
+                name,
+                object: file.object,
+                length: file.length,
+                grant,
+                brokers,
+            }))
         })
         .await
     }
@@ -104,12 +99,12 @@ impl SharedFile {
     }
 
     pub fn id(&self) -> Digest {
-        self.0.file.id()
+        self.0.object.root.id
     }
 
     /// In bytes.
     pub fn length(&self) -> u64 {
-        self.0.file.length()
+        self.0.length
     }
 
     pub fn expires(&self) -> SystemTime {
@@ -123,7 +118,7 @@ impl SharedFile {
 
     /// `lofleet:file:...`, which [`str::parse`] reads. Whoever has it can read the file.
     pub fn to_link(&self) -> String {
-        text::encode(KIND, &self.0)
+        text::encode(FileLink::KIND, &self.0)
     }
 }
 
@@ -131,7 +126,9 @@ impl FromStr for SharedFile {
     type Err = FetchError;
 
     fn from_str(link: &str) -> Result<Self, FetchError> {
-        text::decode(KIND, link).map(Self).map_err(|error| FetchError::BadLink(error.into()))
+        text::decode(FileLink::KIND, link)
+            .map(Self)
+            .map_err(|error| FetchError::BadLink(error.into()))
     }
 }
 

@@ -35,7 +35,7 @@ pub use epoch::{Charter, EpochKeys, Fork, MAX_MEMBERS, Role, RootStart, Seat};
 pub use file::{FileBuilder, FileError, FileReader};
 pub use government::{Act, Fact, Government};
 pub use keys::RepoKeys;
-pub use link::{BrokerHint, Link, LinkError, OverlayKeys, Ticket};
+pub use link::{BrokerHint, FileLink, Link, LinkError, OverlayKeys, Ticket};
 pub use object::{BlockSize, BuiltObject, ObjectBuilder, ObjectError, ObjectReader, WholeObject};
 pub use roster::{Admission, Roster, Rules, Standing};
 pub use sealed_box::UnusableKey;

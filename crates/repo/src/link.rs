@@ -1,13 +1,15 @@
-//! The link that lets one person into a repository: signed by the inviter, sealed to the invitee.
+//! The [`Link`] that lets one person into a repository, signed by the inviter and sealed to the
+//! invitee, and the [`FileLink`] that gives anyone one file.
 
 use lofleet_wire::text::{self, TextError};
 use lofleet_wire::{
-    BrokerUrl, DecodeError, Digest, Keypair, Peer, PubKey, Sig, SymKey, Wire, record, versioned,
+    BrokerUrl, DecodeError, Digest, Grant, Keypair, Peer, PubKey, Sig, SymKey, Wire, record,
+    versioned,
 };
 use rand::CryptoRng;
 
 use crate::sealed_box::SealedBox;
-use crate::{Access, UnusableKey};
+use crate::{Access, Attachment, UnusableKey};
 
 const DOMAIN: &[u8] = b"Lofleet link v1\0";
 
@@ -65,6 +67,15 @@ record! {
 }
 
 versioned! {
+    pub struct FileLink {
+        /// The sender's. It is not to be trusted as a path.
+        pub name: String,
+        pub object: Attachment,
+        pub length: u64,
+        pub grant: Grant,
+        pub brokers: Vec<BrokerHint>,
+    }
+
     struct SignedLink {
         link: Link,
         sig: Sig,
@@ -73,6 +84,11 @@ versioned! {
     struct SealedLink {
         sealed: SealedBox,
     }
+}
+
+impl FileLink {
+    /// These are written `lofleet:file:...`.
+    pub const KIND: &'static str = "file";
 }
 
 impl Link {

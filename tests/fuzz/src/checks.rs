@@ -13,8 +13,9 @@ use lofleet_api::gateway::tunnel::{Notice, Request};
 use lofleet_mesh::wire::{Control, Packet, Presence, StreamMessage};
 use lofleet_overlay::{Message, Remembered};
 use lofleet_repo::{
-    Attachment, BranchKeys, CommitDraft, Envelope, Fact, FileReader, Government, Link, OpenedEvent,
-    Parent, RepoKeys, Roster, SnapshotPart, WholeObject, authorize, parse_phrase, roster_after,
+    Attachment, BranchKeys, CommitDraft, Envelope, Fact, FileLink, FileReader, Government, Link,
+    OpenedEvent, Parent, RepoKeys, Roster, SnapshotPart, WholeObject, authorize, parse_phrase,
+    roster_after,
 };
 use lofleet_wire::codec::Reader;
 use lofleet_wire::*;
@@ -115,6 +116,9 @@ pub const TEXT: &[Decoder] = &[
     decoder("Peer", |input| federation::peer(&lossy(input))),
     decoder("OverlayToken, text", |input| federation::token(&lossy(input))),
     decoder("OverlayToken, checksummed", |input| federation::token(&checksummed("overlay", input))),
+    decoder("FileLink, checksummed", |input| {
+        text::decode::<FileLink>(FileLink::KIND, &checksummed(FileLink::KIND, input)).is_ok()
+    }),
     decoder("gateway Config", |input| gateway::config(&lossy(input))),
 ];
 

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::time::UNIX_EPOCH;
 
 use lofleet_repo::{
-    Access, Act, Admission, Attachment, BrokerHint, Charter, CommitDraft, Envelope, Fact, Fork,
-    Link, OverlayKeys, Retained, Role, Roster, Seat, SnapshotPart, Ticket, phrase,
+    Access, Act, Admission, Attachment, BrokerHint, Charter, CommitDraft, Envelope, Fact, FileLink,
+    Fork, Link, OverlayKeys, Retained, Role, Roster, Seat, SnapshotPart, Ticket, phrase,
 };
 use lofleet_wire::*;
 
@@ -420,6 +420,14 @@ fn texts(seeds: &mut Seeds) {
         brokers: vec![BrokerHint { key: PEER, url: urls[0].clone(), tls_key: Some(ID) }],
         peers: federation::peers(),
     };
+    let grant =
+        Grant::new(&KEY, ID, &SECRET, Scope::Objects(IdList { ids: vec![ID] }), Timestamp(9));
+    let (object, brokers) =
+        (lofleet_repo::Attachment { root: REF, expiry: None }, ticket.brokers.clone());
+    seeds.add(
+        "FileLink, checksummed",
+        [FileLink { name: "a".into(), object, length: 9, grant, brokers }],
+    );
     let link = Link { signer: KEY.public(), ticket };
     seeds.add("Link, sealed", [link.clone()]);
     let sealed = link.seal(&KEY, &KEY.public(), &mut rng()).expect("the key is usable");

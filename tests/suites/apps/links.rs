@@ -3,25 +3,16 @@
 use std::fs;
 use std::time::{Duration, SystemTime};
 
-use lofleet_client::{Client, FileRef};
-use lofleet_repo::BrokerHint;
+use lofleet_client::Client;
+use lofleet_repo::FileLink;
 use lofleet_tests::{Broker, Session, User, samples, wait_until};
 use lofleet_wire::*;
 
 use super::contents_at;
 use crate::notes::{json, pair, put, write};
 
-versioned! {
-    /// All that a link holds, since decoding leaves no byte over.
-    struct Link {
-        name: String,
-        file: FileRef,
-        grant: Grant,
-        brokers: Vec<BrokerHint>,
-    }
-}
-
-fn open(link: &str) -> Link {
+/// All that a link holds, since decoding leaves no byte over.
+fn open(link: &str) -> FileLink {
     text::decode("file", link).unwrap()
 }
 
@@ -67,13 +58,13 @@ fn a_link_gives_its_file_and_nothing_else() {
     assert_eq!(contents_at(&stranger.path("")), expected.into());
 
     let (own, other) = (open(&link), open(&other));
-    assert_eq!(ask(&broker, &own.grant, whole(own.file.id())), ResultCode::STREAM_ITEM);
+    assert_eq!(ask(&broker, &own.grant, whole(own.object.root.id)), ResultCode::STREAM_ITEM);
     let mut widened = own.grant.clone();
     widened.terms.scope = other.grant.terms.scope;
     let heads = BranchHeadsReq { topic: own.grant.terms.overlay_key, known_heads: Vec::new() };
     for query in [
-        whole(other.file.id()),
-        GrantedQuery::Objects(IdList { ids: vec![other.file.id()] }),
+        whole(other.object.root.id),
+        GrantedQuery::Objects(IdList { ids: vec![other.object.root.id] }),
         GrantedQuery::BranchHeads(heads),
     ] {
         for grant in [&own.grant, &widened] {
@@ -81,7 +72,7 @@ fn a_link_gives_its_file_and_nothing_else() {
         }
     }
     for name in ["../up", "/tmp/absolute", ".profile", "a\x1b[2J", ""] {
-        let link = text::encode("file", &Link { name: name.into(), ..own.clone() });
+        let link = text::encode("file", &FileLink { name: name.into(), ..own.clone() });
         stranger.run(["fetch", &link]).fails_with("choose one with -o");
     }
 }
@@ -97,7 +88,10 @@ fn a_link_gives_nothing_once_it_has_expired() {
     let mut opened = open(&link);
     wait_until("it has expired", || SystemTime::now() > opened.grant.terms.expiry.to_time());
     stranger.run(["fetch", &link]).fails_with("has expired");
-    assert_eq!(ask(&broker, &opened.grant, whole(opened.file.id())), ResultCode::ACCESS_DENIED);
+    assert_eq!(
+        ask(&broker, &opened.grant, whole(opened.object.root.id)),
+        ResultCode::ACCESS_DENIED
+    );
     opened.grant.terms.expiry = Timestamp::at(SystemTime::now() + Duration::from_secs(3600));
     stranger.run(["fetch", &text::encode("file", &opened)]).fails_with("has expired");
     assert!(contents_at(&stranger.path("")).is_empty());

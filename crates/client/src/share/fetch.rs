@@ -47,7 +47,7 @@ impl SharedFile {
             let trust = Trust { tls_key: broker.tls_key, ..trust.cloned().unwrap_or_default() };
             match self.persist(&broker.url, &trust, &mut spool, &meter).await {
                 Ok(()) => {
-                    let reader = FileReader::new(self.0.file.object.root, self.length());
+                    let reader = FileReader::new(self.0.object.root, self.length());
                     return Ok(Fetched { spool, reader });
                 }
                 Err(error) => failure = failure.or(Some(error)),
