@@ -87,7 +87,7 @@ class Radio(Interface):  # type: ignore[misc]
     def unmarked_purpose(self, data: bytes) -> str:
         """Reticulum sends the handshakes and keepalives of our own links from its own threads."""
         if getattr(self, "ifac_identity", None) is not None:
-            data = RNS.Transport.handle_ifac(data, self)
+            _, data = RNS.Transport.handle_ifac(data, self)
         packet = RNS.Packet(None, data)
         is_on_link = packet.unpack() and packet.destination_type == RNS.Destination.LINK
         return "tunnel" if is_on_link and packet.hops == 0 else "stack"
