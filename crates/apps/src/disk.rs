@@ -58,6 +58,16 @@ impl Folder {
         }
     }
 
+    /// A bind mount may have its parent's device number.
+    pub(crate) fn is_mount_point(&self, part: &str) -> bool {
+        #[cfg(target_os = "linux")]
+        if let Ok(about) = fs::statx(&self.0, part, AtFlags::SYMLINK_NOFOLLOW, fs::StatxFlags::TYPE)
+        {
+            return about.stx_attributes.contains(fs::StatxAttributes::MOUNT_ROOT);
+        }
+        false
+    }
+
     pub(crate) fn list(&self) -> io::Result<Vec<OsString>> {
         let mut parts = Vec::new();
         for entry in Dir::read_from(&self.0)? {

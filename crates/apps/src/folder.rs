@@ -88,8 +88,8 @@ pub struct Outcome {
     /// Files whose content no broker can give now.
     pub waiting: u64,
     /// Files that changed under the round. Another one settles them.
-    pub unsettled: u64,
-    /// The folder is older than its index, or is another one, so it was merged as at the first time.
+    pub unsettled: Vec<Name>,
+    /// The folder or the replica is not the one that the index describes, so it was merged as at the first time.
     pub has_started_over: bool,
 }
 
@@ -164,7 +164,9 @@ impl SyncedFolder {
         let may_write = status.role.ok_or(absent)? >= Role::Writer;
         let (top, marker) = Marker::open(path, repository.id())?;
         let mut outcome = Outcome::default();
-        if !index.mark().is_some_and(|known| marker.mark.follows(&known)) {
+        if !index.mark().is_some_and(|known| marker.mark.follows(&known))
+            || !index.fits(repository).await?
+        {
             index.start_over(marker.mark)?;
             outcome.has_started_over = true;
         }
@@ -180,6 +182,7 @@ impl SyncedFolder {
             round.resolve_conflicts(listing).await?;
             listing.refresh(repository).await?;
         }
+        round.index.set_anchor(listing.latest())?;
         round.pull(listing).await?;
         Ok(Outcome { adapted: round.tree.adapted, ..round.outcome })
     }

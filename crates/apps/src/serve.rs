@@ -104,6 +104,7 @@ fn routes(node: Arc<Node>, token: String) -> Router {
         .route("/api.js", text("javascript", include_str!("serve/page/api.js")))
         .layer(DefaultBodyLimit::max(MAX_JSON_BYTES))
         .layer(middleware::from_fn(problem::in_one_form))
+        .layer(middleware::from_fn(problem::hear_out))
         .layer(middleware::from_fn(guard::keep_other_sites_out))
         .with_state(node)
 }

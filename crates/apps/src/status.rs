@@ -38,6 +38,7 @@ pub struct Place {
     pub address: Option<String>,
     pub direct: bool,
     pub reachable: bool,
+    pub refusal: Option<String>,
     pub has_my_changes: bool,
 }
 
@@ -55,11 +56,19 @@ impl Standing {
             items
                 .extend(docs::edited_by(&change).map(|name| QueuedItem { kind: "document", name }));
         }
-        let place = |Community {
-                         key, address, is_direct, is_reachable, has_my_changes, ..
-                     }| {
-            Place { key, address, direct: is_direct, reachable: is_reachable, has_my_changes }
-        };
+        let place =
+            |Community {
+                 key, address, is_direct, is_reachable, refusal, has_my_changes, ..
+             }| {
+                Place {
+                    key,
+                    address,
+                    direct: is_direct,
+                    reachable: is_reachable,
+                    refusal,
+                    has_my_changes,
+                }
+            };
         Ok(Self {
             name: repository.name().into(),
             id: repository.id(),

@@ -102,6 +102,12 @@ impl SyncError {
     pub fn is_temporary(&self) -> bool {
         matches!(self, Self::Broker(error) if error.is_temporary())
     }
+
+    /// Whether a quota or a disk has no room for what is queued. The broker has still been read.
+    pub fn is_full(&self) -> bool {
+        let full = [ResultCode::QUOTA_EXCEEDED, ResultCode::STORAGE_FULL];
+        matches!(self, Self::Broker(BrokerError::Refused { code, .. }) if full.contains(code))
+    }
 }
 
 /// Why a repository cannot be found, made or joined.
@@ -114,7 +120,7 @@ pub enum RepositoryError {
     NameTaken(String),
     #[error(
         "{0:?} cannot name a repository; choose 1 to {MAX_NAME_BYTES} bytes with no slash, \
-         control character or space at either end"
+         control character or space at either end, and not `.` or `..`"
     )]
     BadName(String),
     #[error("cannot use the link")]

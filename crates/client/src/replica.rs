@@ -171,8 +171,12 @@ impl Connections {
 pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Stored<T> {
-    tokio::task::spawn_blocking(work).await.map_err(|error| match error.try_into_panic() {
+    tokio::task::spawn_blocking(work).await.map_err(interrupted)
+}
+
+fn interrupted(error: tokio::task::JoinError) -> StorageError {
+    match error.try_into_panic() {
         Ok(panic) => std::panic::resume_unwind(panic),
         Err(shutdown) => StorageError::Database(shutdown.into()),
-    })
+    }
 }

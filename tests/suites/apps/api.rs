@@ -131,6 +131,7 @@ fn try_files(server: &Server, bo: &User) {
     let statuses = [("if-none-match", "*"), ("if-match", &tag), ("if-match", &tag)]
         .map(|it| upload(&[it], &"new".into()).0);
     assert_eq!(statuses, [412, 200, 412]);
+    assert_eq!(upload(&[("if-none-match", "*")], &samples::bytes(20_000_000)).0, 412);
     assert!(
         server.call("GET", &format!("{path}?version={version}"), &[], Bytes::new())
             == (200, content)
@@ -167,7 +168,8 @@ fn try_files(server: &Server, bo: &User) {
 fn try_documents_and_changes(server: &Server, bo: &User) {
     let (path, position) =
         (format!("{NOTES}/docs/plan"), server.read(&format!("{NOTES}/files"))["position"].take());
-    let content = json!({"beds": {"north": [1, -2.5, {"a": null}], "south": true}, "old": "x"});
+    let content =
+        json!({"beds": {"north": [1, -93.31137037688033, {"a": null}], "south": true}, "old": "x"});
     assert_eq!(server.json("PATCH", &path, content.clone(), 200), content);
     let live = server.events("", "late", || {
         wait_until("it is sent", || bo.run(["doc", "get", "notes", "plan", "old"]).success);
@@ -186,6 +188,11 @@ fn try_documents_and_changes(server: &Server, bo: &User) {
     assert_eq!(
         server.call("GET", &format!("{NOTES}/files/late"), &[], Bytes::new()),
         (200, "1".into())
+    );
+    let first = &server.events("?after=0", "late", || ())[1].1;
+    assert_eq!(
+        (&first["kind"], &first["current"], &live[2].1["current"]["bytes"]),
+        (&json!("file"), &Value::Null, &json!(1))
     );
     let patched = server.json("PATCH", &path, json!({"beds": {"north": null}, "old": null}), 200);
     assert_eq!([&patched, &server.read(&path)], [&json!({"beds": {"south": true}, "by": "Bo"}); 2]);
@@ -209,6 +216,7 @@ fn every_operation_works_and_answers_as_its_description_says() {
     assert_eq!(server.read(&format!("{NOTES}/members")).as_array().unwrap().len(), 3);
     server.json("POST", "/v0/repos", json!({"name": "second"}), 201);
     server.json("POST", "/v0/repos", json!({"nmae": "second"}), 422);
+    server.json("POST", "/v0/repos", json!({"name": ".."}), 400);
     server.json("GET", "/v0/repos/third", Value::Null, 404);
 
     broker.kill();
@@ -304,6 +312,23 @@ fn only_a_caller_with_the_token_and_from_no_other_site_gets_anything() {
     again.read("/v0/me");
     write(&ada, "home/api-token", "");
     ada.run(["serve", "--listen", "127.0.0.1:0"]).fails_with("does not hold a token");
+}
+
+#[test]
+fn it_takes_up_a_second_broker_and_stays_online_while_either_is() {
+    let (mut first, second) = (Broker::start(), Broker::start());
+    let (ada, _) = pair(&first);
+    let server = Server::start(&ada);
+    ada.run(["login", &second.admin(["invite", "ada"]).ok()]).ok();
+    ada.run(["repo", "add-broker", "notes", &second.url()]).ok();
+    for name in ["a", "b"] {
+        server.json("PUT", &format!("{NOTES}/files/{name}"), json!(1), 200);
+        wait_until("the second has it", || {
+            server.read(NOTES)["communities"][1]["hasMyChanges"] == true
+        });
+        first.kill();
+    }
+    assert_eq!(server.read(NOTES)["connection"], json!({"online": true, "problem": null}));
 }
 
 #[test]

@@ -63,6 +63,18 @@ fn a_disk_that_is_mounted_within_the_folder_is_left_out() {
     let outcome = Outcome::of(ada.command(["folder", "notes"]).arg(above));
     assert!(outcome.success && outcome.stderr.contains("another file system"), "{outcome:?}");
     assert!(names(&ada).is_empty());
+
+    ["f/bound/.keep", "elsewhere/b"].iter().for_each(|name| write(&ada, name, "2"));
+    let (mut bound, script) = (
+        Command::new("unshare"),
+        "mount --bind elsewhere f/bound && exec \"$0\" --home home folder notes f",
+    );
+    bound
+        .current_dir(ada.path(""))
+        .args(["--mount", "sh", "-c", script])
+        .arg(lofleet_tests::binary());
+    assert!(Outcome::of(&mut bound).stderr.contains("bound: it is another file system"));
+    assert!(names(&ada).is_empty());
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! What `lofleet folder` makes of each kind of change.
 
 use std::fs::{self, File, Permissions};
+use std::io::Write;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::process::Command;
 use std::time::{Duration, UNIX_EPOCH};
@@ -118,6 +119,75 @@ fn both_sides_of_a_conflict_stay_and_an_edit_beats_a_deletion_or_a_touch() {
 }
 
 #[test]
+fn either_side_of_a_conflict_can_be_moved_back_and_a_revert_is_a_side() {
+    let mut broker = Broker::start();
+    let (ada, bo) =
+        in_step(&broker, &[("deleted", "1"), ("moved", "2"), ("plan", "old"), ("switch", "off")]);
+    write(&ada, "f/switch", "on");
+    settle(&[&ada, &bo]);
+    broker.kill();
+    [("f/plan", "Bo's"), ("f/switch", "off")]
+        .iter()
+        .for_each(|(name, text)| write(&bo, name, text));
+    for name in ["f/deleted", "f/moved"] {
+        File::open(bo.path(name)).unwrap().set_modified(UNIX_EPOCH).unwrap();
+    }
+    sync(&bo);
+    broker.restart();
+    [("f/plan", "Ada's"), ("f/switch", "auto")]
+        .iter()
+        .for_each(|(name, text)| write(&ada, name, text));
+    fs::remove_file(ada.path("f/deleted")).unwrap();
+    rename(&ada, "moved", "there");
+    settle(&[&ada, &bo]);
+    assert_eq!(texts(&ada), ["2", "Ada's", "Bo's", "auto", "off"]);
+    for (copy, _) in contents(&ada).into_iter().filter(|(name, _)| name.contains("conflict")) {
+        rename(&ada, &copy, copy.split(' ').next().unwrap());
+    }
+    settle(&[&ada, &bo]);
+    assert_holds(&bo, &[("plan", "Bo's"), ("switch", "off"), ("there", "2")]);
+}
+
+#[test]
+fn a_replica_from_a_backup_does_not_undo_what_it_has_never_heard_of() {
+    let mut broker = Broker::start();
+    let (ada, bo) = in_step(&broker, &[("a", "old")]);
+    fs::copy(bo.home().join("replica.db"), bo.path("backup")).unwrap();
+    broker.kill();
+    [("f/a", "new"), ("f/b", "added")].iter().for_each(|(name, text)| write(&bo, name, text));
+    sync(&bo);
+    broker.restart();
+    fs::copy(bo.path("backup"), bo.home().join("replica.db")).unwrap();
+    // These take the places that the lost change had.
+    ["c", "d"].iter().for_each(|name| drop(put(&ada, name, name)));
+    settle(&[&bo, &ada]);
+    assert_eq!(texts(&ada), ["added", "c", "d", "new", "old"]);
+}
+
+#[test]
+fn git_leaves_the_state_alone_and_a_log_that_keeps_growing_is_sent() {
+    let (Some(git), broker) = (lofleet_tests::program("git"), Broker::start()) else { return };
+    let (ada, bo) = in_step(&broker, &[("a", "1")]);
+    let git = |args: [&str; 2]| {
+        Outcome::of(Command::new(&git).env_clear().current_dir(bo.path("f")).args(args)).ok()
+    };
+    git(["init", "-q"]);
+    assert_eq!(git(["status", "--porcelain"]), "?? a");
+
+    write(&ada, "f/log", lofleet_tests::samples::bytes(8_000_000));
+    let mut log = File::options().append(true).open(ada.path("f/log")).unwrap();
+    std::thread::scope(|scope| {
+        let syncing = scope.spawn(|| sync(&ada));
+        while !syncing.is_finished() {
+            log.write_all(b"a line\n").unwrap();
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    });
+    let sent = crate::notes::get(&bo, "log");
+    assert!(sent.len() >= 8_000_000 && fs::read(ada.path("f/log")).unwrap().starts_with(&sent));
+}
+
+#[test]
 fn equal_content_is_no_conflict_after_the_index_is_lost_or_damaged_and_the_keys_change() {
     let broker = Broker::start();
     let (ada, bo) = in_step(&broker, &[("same", "1"), ("stale", "2")]);
@@ -175,6 +245,14 @@ fn what_is_ignored_is_neither_sent_nor_written_nor_deleted() {
             ("old.log", "3"),
         ],
     );
+
+    write(&bo, "f/d/build/out", "5");
+    write(&ada, "f/d/build", "a file");
+    sync(&ada);
+    bo.run(["folder", "notes", "f"])
+        .fails_with("d/build: something that is not synced is in its way");
+    fs::remove_dir_all(bo.path("f/d/build")).and(fs::remove_dir_all(ada.path("f/d"))).unwrap();
+    sync(&ada);
 
     write(&bo, "f/.lofleetignore", b"\xff\xfe*\0");
     bo.run(["folder", "notes", "f"]).fails_with(".lofleetignore: it is not UTF-8");

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use lofleet_tests::{Broker, User, wait_until};
+use lofleet_tests::{Broker, User, samples, wait_until};
 use serde_json::Value;
 
 use super::contents_at;
@@ -92,4 +92,29 @@ fn status_says_whether_a_federated_community_has_my_changes() {
     assert!(
         ada.run(["status"]).ok().ends_with("has not confirmed your changes, and is not linked")
     );
+}
+
+#[test]
+fn blocks_that_no_commit_took_up_go_after_two_sweeps_and_no_others_do() {
+    let mut broker = Broker::start();
+    let ((ada, _), kept) = (pair(&broker), samples::bytes(2_000_000));
+    broker.kill();
+    put(&ada, "queued", &kept);
+    let db = rusqlite::Connection::open(ada.home().join("replica.db")).unwrap();
+    let count =
+        || db.query_one("SELECT count(*) FROM blocks", [], |row| row.get::<_, i64>(0)).unwrap();
+    let needed = count();
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        let client = lofleet_client::Client::open(ada.home()).await.unwrap();
+        let (mut writer, abandoned) =
+            (client.repository("notes").await.unwrap().main().writer(), samples::bytes(20_000_000));
+        writer.add_file(&abandoned[..], 20_000_000).await.unwrap();
+    });
+    for is_left in [true, false] {
+        db.execute("UPDATE sweep SET time = time - 8 * 86400000", []).unwrap();
+        ada.key();
+        assert_eq!(count() > needed, is_left);
+    }
+    broker.restart();
+    assert!(count() == needed && get(&crate::notes::invited(&broker, &ada), "queued") == kept);
 }

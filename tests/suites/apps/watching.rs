@@ -2,9 +2,9 @@
 
 use std::fs;
 
-use lofleet_tests::{Broker, Outcome, Process, UserManager, free_port, wait_until};
+use lofleet_tests::{Broker, Outcome, Process, UserManager, free_port, samples, wait_until};
 
-use super::{contents, state, sync, wait_for_file, wait_for_line};
+use super::{Line, contents, state, sync, wait_for_file, wait_for_line};
 use crate::notes::{json, names, pair, put, write};
 
 #[test]
@@ -44,6 +44,27 @@ fn two_watches_follow_each_other_through_an_outage_and_then_rest() {
     drop(watches);
     [&ada, &bo].iter().for_each(|user| assert_eq!(sync(user)["committed"]["files"], 0));
     assert_eq!((state(&ada), contents(&ada).len()), (state(&bo), 4));
+}
+
+#[test]
+fn a_watch_keeps_receiving_over_its_quota_and_follows_its_broker_to_another_address() {
+    let broker = Broker::start();
+    let (ada, bo) = pair(&broker);
+    let first_line = Line::of(&bo, &broker);
+    broker.admin(["quota", "member", &bo.key(), "1MiB"]).ok();
+    write(&bo, "f/large", samples::bytes(3_000_000));
+    let watch = Process::spawn(&mut bo.command(["folder", "notes", "f", "--watch"]));
+    wait_for_line(&watch, "until an admin gives more room");
+    put(&ada, "news", "1");
+    wait_for_file(&bo.path("f/news"), Some("1"));
+
+    drop(first_line);
+    wait_for_line(&watch, "Reconnecting");
+    broker.admin(["quota", "member", &bo.key(), "10MiB"]).ok();
+    bo.run(["login", &broker.url()]).ok();
+    wait_until("the queue is sent", || names(&ada) == ["large", "news"]);
+    broker.admin(["remove", &bo.key()]).ok();
+    assert!(bo.run(["status"]).ok().contains("has your changes, and refuses you: "));
 }
 
 #[test]

@@ -49,6 +49,7 @@ impl Versions {
 pub struct Listing {
     names: BTreeMap<Name, Versions>,
     next: Position,
+    latest: Option<(Position, Digest)>,
 }
 
 impl Listing {
@@ -65,6 +66,7 @@ impl Listing {
                 self.names.clear();
             }
             changes.list.iter().flat_map(entries).for_each(|entry| self.add(entry));
+            self.latest = changes.list.last().map(|it| (it.position, it.id)).or(self.latest);
             self.next = changes.next;
             if !changes.has_more {
                 return Ok(());
@@ -74,6 +76,11 @@ impl Listing {
 
     pub(crate) fn position(&self) -> Position {
         self.next
+    }
+
+    /// The last change that it took in.
+    pub(crate) fn latest(&self) -> Option<(Position, Digest)> {
+        self.latest
     }
 
     /// The listing as it was when the commit whose id starts with `version` had just arrived.

@@ -2,7 +2,7 @@
 //!
 //! The names depend on the versions alone, so members who do this at once do the same.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::SystemTime;
 
 use lofleet_client::WriteError;
@@ -30,15 +30,16 @@ struct Losers<'a> {
 fn losers<'a>(listing: &'a Listing, name: &Name) -> Losers<'a> {
     let live = Vec::from_iter(listing.live(name).filter(|entry| entry.file().is_some()));
     let has_folder = !live.is_empty() && listing.has_folder(name);
-    if live.len() < 2 && !has_folder {
+    let may_be_removed = |entry: &&Entry| !entry.replaces.is_empty();
+    if live.len() < 2 && !has_folder && !live.iter().any(may_be_removed) {
         return Losers::default();
     }
-    let outdated =
-        HashSet::<_>::from_iter(live.iter().flat_map(|it| replaced_contents(listing, it)));
     let mut fresh = live.clone();
-    fresh.retain(|entry| !outdated.contains(&entry.hash()));
+    fresh.retain(|entry| !is_touch_of_removed(listing, entry));
+    let rivals = fresh.clone();
+    fresh.retain(|entry| !rivals.iter().any(|rival| outdates(listing, rival, entry)));
     if fresh.is_empty() {
-        fresh.clone_from(&live);
+        fresh = rivals;
     }
     fresh.sort_by_key(|entry| (entry.time, entry.commit));
     let kept = fresh.last().filter(|_| !has_folder).and_then(|entry| entry.hash());
@@ -48,17 +49,44 @@ fn losers<'a>(listing: &'a Listing, name: &Name) -> Losers<'a> {
     Losers { all: all.collect(), moved: moved.into_values().collect() }
 }
 
-/// The other contents that a version descends from. Somebody had each and replaced it, so a version
-/// that only repeats one, as `touch` makes it, is no side of a conflict.
-fn replaced_contents(listing: &Listing, of: &Entry) -> Vec<Option<Digest>> {
-    let (mut ancestors, mut contents) = (HashSet::<_>::from_iter(&of.replaces), Vec::new());
-    for entry in listing.versions(&of.name).iter().rev() {
-        if entry.file().is_some() && ancestors.contains(&entry.commit) {
-            ancestors.extend(&entry.replaces);
-            contents.extend((entry.hash() != of.hash()).then(|| entry.hash()));
+/// The commits that a version replaces, directly or not, and whether the content changed on the way.
+pub(super) fn ancestors(listing: &Listing, of: &Entry) -> HashMap<Digest, bool> {
+    let mut found = HashMap::from_iter(of.replaces.iter().map(|commit| (*commit, false)));
+    for entry in listing.versions(&of.name).iter().rev().filter(|entry| entry.file().is_some()) {
+        if let Some(has_changed) = found.get_mut(&entry.commit) {
+            *has_changed |= entry.hash() != of.hash();
+            let has_changed = *has_changed;
+            entry
+                .replaces
+                .iter()
+                .for_each(|commit| *found.entry(*commit).or_default() |= has_changed);
         }
     }
-    contents
+    found
+}
+
+/// Whether the author of `rival` had the content of `entry` and replaced it. Then `entry` only repeats
+/// it, as `touch` or an equal copy does, and is no side of a conflict. Going back to it on purpose is one.
+fn outdates(listing: &Listing, rival: &Entry, entry: &Entry) -> bool {
+    if rival.hash() == entry.hash() {
+        return false;
+    }
+    let (theirs, own) = (ancestors(listing, rival), ancestors(listing, entry));
+    let mut equals = listing.versions(&entry.name).iter().filter(|it| it.hash() == entry.hash());
+    equals.any(|it| theirs.contains_key(&it.commit) && own.get(&it.commit) != Some(&true))
+}
+
+/// Whether it only changes the time or the mode of a version that somebody removed meanwhile.
+fn is_touch_of_removed(listing: &Listing, entry: &Entry) -> bool {
+    let versions = listing.versions(&entry.name);
+    let removed = versions.iter().filter(|it| it.item == Item::Removed).flat_map(|it| &it.replaces);
+    let removed = HashSet::<_>::from_iter(removed);
+    if removed.is_empty() {
+        return false;
+    }
+    let own = ancestors(listing, entry);
+    let mut equals = versions.iter().filter(|it| it.hash() == entry.hash());
+    equals.any(|it| removed.contains(&it.commit) && own.get(&it.commit) == Some(&false))
 }
 
 impl Round<'_> {

@@ -9,7 +9,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use lofleet_client::Repository;
+use lofleet_client::{Position, Repository};
 use lofleet_wire::{Digest, PubKey, Wire, choice, record};
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension};
 
@@ -26,6 +26,8 @@ const SCHEMA: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; BE
         (one INTEGER PRIMARY KEY, repository BLOB NOT NULL, path BLOB NOT NULL, mark BLOB NOT NULL) STRICT;
     CREATE TABLE IF NOT EXISTS records
         (name TEXT PRIMARY KEY, record BLOB NOT NULL) STRICT, WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS anchor
+        (one INTEGER PRIMARY KEY, position INTEGER NOT NULL, change BLOB NOT NULL) STRICT;
     PRAGMA user_version = 1; COMMIT";
 
 record! {
@@ -96,6 +98,29 @@ impl Index {
         self.mark
     }
 
+    /// Whether the replica still has what it had at the last round. One from a backup lacks versions
+    /// that the folder has, which would look replaced.
+    pub(super) async fn fits(&self, repository: &Repository) -> Result<bool, FolderError> {
+        let read = |row: &rusqlite::Row| Ok((row.get::<_, i64>(0)? as u64, Digest(row.get(1)?)));
+        let anchor = self.db.query_one("SELECT position, change FROM anchor", [], read).optional();
+        let Some((position, id)) = anchor.map_err(self.failed())? else { return Ok(true) };
+        let page = repository.main().changes(Position(position.saturating_sub(1))).await?;
+        let there = page.list.first().filter(|change| change.position.0 == position);
+        Ok(repository.main().position().await?.0 >= position && there.is_none_or(|it| it.id == id))
+    }
+
+    /// Notes the replica's latest change, for [`Self::fits`].
+    pub(super) fn set_anchor(&self, latest: Option<(Position, Digest)>) -> Result<(), FolderError> {
+        let sql = "INSERT INTO anchor VALUES (1, ?1, ?2) ON CONFLICT DO UPDATE
+                   SET position = ?1, change = ?2 WHERE (position, change) != (?1, ?2)";
+        let (position, id) = latest.unwrap_or((Position::START, Digest([0; 32])));
+        self.db.execute(sql, (position.0 as i64, id.0)).map(drop).map_err(self.failed())
+    }
+
+    fn failed(&self) -> impl Fn(rusqlite::Error) -> FolderError {
+        |source| FolderError::Index { path: self.db_path.clone(), source }
+    }
+
     pub(super) fn records(&self) -> &BTreeMap<Name, Record> {
         &self.records
     }
@@ -141,7 +166,7 @@ impl Index {
             }
             tx.commit()
         };
-        write().map_err(|source| FolderError::Index { path: self.db_path.clone(), source })?;
+        write().map_err(self.failed())?;
         (self.mark, self.unsaved) = (Some(mark), BTreeSet::new());
         Ok(())
     }

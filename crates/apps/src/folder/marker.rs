@@ -79,6 +79,10 @@ impl Marker {
         }
         marker.file.set_len(0).map_err(unusable(path))?;
         marker.advance()?;
+        // Git would otherwise take the marker back to an older one at each checkout.
+        let hide =
+            marker.folder.file(".gitignore", flags).and_then(|it| it.0.write_all_at(b"*\n", 0));
+        hide.map_err(unusable(path))?;
         // Where a folder cannot be flushed, a lost marker is only an error that says what to do.
         let _ = marker.folder.0.sync_all().and(top.0.sync_all());
         Ok(marker)

@@ -81,9 +81,7 @@ impl Round<'_> {
 
     /// What is closed for a reason that passes has been counted already.
     fn note_closed(&mut self, name: &Name) {
-        let is_skipped =
-            |it: Name| self.outcome.skipped.iter().any(|(path, _)| path == it.as_str());
-        if name.path().filter(|it| self.scan.closed.contains(it)).any(is_skipped) {
+        if name.path().any(|it| self.scan.excluded.contains(&it)) {
             self.fail(name, "something that is not synced is in its way");
         }
     }
@@ -93,7 +91,7 @@ impl Round<'_> {
         match outcome {
             Ok(true) => {}
             Err(error) if error.kind() != io::ErrorKind::NotFound => self.fail(name, error),
-            Ok(false) | Err(_) => self.outcome.unsettled += 1,
+            Ok(false) | Err(_) => self.outcome.unsettled.push(name.clone()),
         }
     }
 

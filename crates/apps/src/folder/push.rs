@@ -13,6 +13,7 @@ use lofleet_wire::Digest;
 use rustix::fs::OFlags;
 use tokio::io::{AsyncRead, ReadBuf};
 
+use super::conflicts::ancestors;
 use super::index::{Known, Record};
 use super::stamp::{self, Stamp, are_close};
 use super::{FolderError, Round};
@@ -151,7 +152,7 @@ impl Round<'_> {
                 self.scan.uncommitted.insert(name);
             }
             Reading::Unsettled => {
-                self.outcome.unsettled += 1;
+                self.outcome.unsettled.push(name.clone());
                 self.scan.closed.insert(name);
             }
             Reading::Failed(why) => {
@@ -174,10 +175,11 @@ impl Round<'_> {
         if known.is_some_and(|known| known.stamp.bytes == stamp.bytes)
             || listing.versions(name).iter().any(|it| it.size_bytes() == Some(stamp.bytes))
         {
-            let Some(hash) = stamp::hash(&file, &stamp).map_err(WriteError::Source)? else {
-                return Ok(Reading::Unsettled);
-            };
-            if let Some(known) = recognise(listing, name, known, (hash, stamp), self.may_write) {
+            let hash = stamp::hash(&file, &stamp).map_err(WriteError::Source)?;
+            let may_write = self.may_write;
+            if let Some(known) =
+                hash.and_then(|it| recognise(listing, name, known, (it, stamp), may_write))
+            {
                 meter.advance(stamp.bytes);
                 return Ok(Reading::Known(known));
             }
@@ -186,8 +188,9 @@ impl Round<'_> {
         if !self.may_write {
             return Ok(Reading::Unwelcome);
         }
-        let (content, hash) = add_content(writer, Blocking(&file), stamp.bytes, meter).await?;
-        if !stamp.matches(&Stamp::of_file(&file).map_err(WriteError::Source)?) {
+        let (content, hash) =
+            add_content(writer, Blocking((&file).take(stamp.bytes)), stamp.bytes, meter).await?;
+        if !stamp::still_starts_with(&file, &stamp, &hash).map_err(WriteError::Source)? {
             return Ok(Reading::Unsettled);
         }
         // A file system that keeps no modes must not change the version's.
@@ -272,15 +275,17 @@ fn recognise(
     if let Some(current) = live.find(|entry| entry.expires().is_none() || is_copy(entry)) {
         return Some(adopt(current));
     }
-    // A round was cut short, or the index was lost, and the version has been replaced since.
-    let later = listing.versions(name).iter().rev();
-    let mut later =
-        later.take_while(|entry| known.is_none_or(|known| known.commit != entry.commit));
-    later.find(is_copy).filter(|_| known.is_some() || listing.is_file(name)).map(adopt)
+    // A round was cut short, or the index was lost, and the version has been replaced since. Any other
+    // old version is one that the user has brought back.
+    let follows_known = |entry: &&Entry| match known {
+        Some(known) => ancestors(listing, entry).contains_key(&known.commit),
+        None => listing.is_file(name),
+    };
+    listing.versions(name).iter().rev().filter(is_copy).find(follows_known).map(adopt)
 }
 
 /// Reads a file on the round's own thread, which spares a hand-over for each read.
-struct Blocking<'a>(&'a File);
+struct Blocking<'a>(io::Take<&'a File>);
 
 impl AsyncRead for Blocking<'_> {
     fn poll_read(

@@ -20,6 +20,8 @@ pub(super) struct Scan {
     pub(super) found: BTreeMap<Name, Option<Stamp>>,
     /// What is there and cannot be synced. Nothing at or below it is deleted, here or elsewhere.
     pub(super) closed: HashSet<Name>,
+    /// Those of them that never will be, as opposed to having failed this time.
+    pub(super) excluded: HashSet<Name>,
     /// Files that differ from the index and were not committed.
     pub(super) uncommitted: HashSet<Name>,
 }
@@ -95,7 +97,7 @@ struct Bounds {
 }
 
 impl Bounds {
-    fn reason_to_skip(&self, stat: &Stat) -> Option<&'static str> {
+    fn reason_to_skip(&self, folder: &Folder, part: &str, stat: &Stat) -> Option<&'static str> {
         match FileType::from_raw_mode(stat.st_mode) {
             FileType::RegularFile => None,
             FileType::Directory
@@ -104,7 +106,9 @@ impl Bounds {
                 Some("it is the home folder, which holds your key")
             }
             // Unmounting it would look like deleting all that it holds.
-            FileType::Directory if stat.st_dev != self.top.st_dev => {
+            FileType::Directory
+                if stat.st_dev != self.top.st_dev || folder.is_mount_point(part) =>
+            {
                 Some("it is another file system")
             }
             FileType::Directory => None,
@@ -131,7 +135,7 @@ impl Round<'_> {
                 (Err(error), Some(name)) => {
                     match error.kind() {
                         io::ErrorKind::NotFound | io::ErrorKind::AlreadyExists => {
-                            outcome.unsettled += 1
+                            outcome.unsettled.push(name.clone())
                         }
                         _ => outcome.failed.push((name.as_str().into(), error.to_string())),
                     }
@@ -155,12 +159,18 @@ impl Round<'_> {
                 let is_folder = |it: &Stat| FileType::from_raw_mode(it.st_mode).is_dir();
                 match stat {
                     _ if rules
-                        .match_last(&name, matches!(&stat, Ok(Some(it)) if is_folder(it))) => {}
+                        .match_last(&name, matches!(&stat, Ok(Some(it)) if is_folder(it))) =>
+                    {
+                        _ = scan.excluded.insert(name.clone())
+                    }
                     // It is being renamed, or replaced.
-                    Ok(None) => outcome.unsettled += 1,
+                    Ok(None) => outcome.unsettled.push(name.clone()),
                     Err(error) => outcome.failed.push((path(), error.to_string())),
-                    Ok(Some(stat)) => match bounds.reason_to_skip(&stat) {
-                        Some(reason) => outcome.skipped.push((path(), reason.into())),
+                    Ok(Some(stat)) => match bounds.reason_to_skip(&folder, text, &stat) {
+                        Some(reason) => {
+                            outcome.skipped.push((path(), reason.into()));
+                            scan.excluded.insert(name.clone());
+                        }
                         None => {
                             if is_folder(&stat) || text != name.last_part() {
                                 tree.spellings.insert(name.clone(), text.into());

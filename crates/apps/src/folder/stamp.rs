@@ -1,7 +1,7 @@
 //! What shows that a file has not changed, without reading it: its [`Stamp`].
 
 use std::fs::File;
-use std::io;
+use std::io::{self, Read, Seek};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use lofleet_wire::{Digest, record};
@@ -64,4 +64,14 @@ pub(super) fn are_close(one: i64, other: i64) -> bool {
 pub(super) fn hash(file: &File, stamp: &Stamp) -> io::Result<Option<Digest>> {
     let hash = blake3::Hasher::new().update_reader(file)?.finalize();
     Ok(stamp.matches(&Stamp::of_file(file)?).then_some(Digest(hash.into())))
+}
+
+/// Whether what was read of a file is a state that it had: it is unchanged, or has only grown, as a log does.
+pub(super) fn still_starts_with(mut file: &File, stamp: &Stamp, read: &Digest) -> io::Result<bool> {
+    let now = Stamp::of_file(file)?;
+    if now.bytes <= stamp.bytes {
+        return Ok(stamp.matches(&now));
+    }
+    file.rewind()?;
+    Ok(blake3::Hasher::new().update_reader(file.take(stamp.bytes))?.finalize() == read.0)
 }

@@ -32,6 +32,8 @@ pub enum Event {
     Paused(FolderError),
     Online,
     Offline(SyncError),
+    /// A broker has no room for the queue. Changes still arrive.
+    Full(SyncError),
     /// The system gives no notices, so the folder is scanned every few seconds.
     Polling(String),
 }
@@ -60,7 +62,7 @@ impl SyncedFolder {
                 Ok(outcome) => {
                     // Another disk may be in the old one's place.
                     watcher.take_if(|_| outcome.has_started_over);
-                    let is_settled = outcome.unsettled + outcome.waiting == 0;
+                    let is_settled = outcome.unsettled.is_empty() && outcome.waiting == 0;
                     tell(Event::Round(outcome));
                     is_settled && matches!(watcher, Some(Ok(_)))
                 }
@@ -96,7 +98,7 @@ impl SyncedFolder {
         tell: &mut impl FnMut(Event),
     ) -> Result<bool, FolderError> {
         let update = updates.next().await?;
-        let is_unknown = !matches!(update, Update::Online | Update::Offline(_));
+        let is_unknown = !matches!(update, Update::Online | Update::Offline(_) | Update::Full(_));
         self.report(update, tell).await;
         Ok(is_unknown)
     }
@@ -105,6 +107,7 @@ impl SyncedFolder {
         match update {
             Update::Online => tell(Event::Online),
             Update::Offline(error) => tell(Event::Offline(error)),
+            Update::Full(error) => tell(Event::Full(error)),
             Update::StartOver => docs::rework_or_warn(&self.repository.main()).await,
             _ => {}
         }

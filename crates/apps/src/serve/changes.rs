@@ -9,12 +9,13 @@ use axum::extract::{Query, State};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::IntoResponse;
 use axum::response::sse::{Event, KeepAlive, Sse};
-use lofleet_client::{Branch, Change, Position, StorageError};
+use lofleet_client::{Change, Position, StorageError};
 use serde_json::{Value, json};
 use tokio::sync::{OwnedSemaphorePermit, watch};
 
 use super::node::{Connection, Kept, MAX_STREAMS, Node};
 use super::problem::{Answer, Problem};
+use crate::files::{Entry, Listing};
 use crate::{docs, files, rfc3339};
 
 #[derive(serde::Deserialize)]
@@ -24,7 +25,7 @@ pub(super) struct Start {
 }
 
 struct Reader {
-    branch: Branch,
+    kept: Kept,
     after: Position,
     connection: watch::Receiver<Connection>,
     told: Option<Connection>,
@@ -53,7 +54,7 @@ pub(super) async fn stream(
         None => branch.position().await?,
     };
     let unsent = [event("ready", json!({"position": after.0})).id(after.0.to_string())].into();
-    let reader = Reader { branch, after, connection, told: None, unsent, _turn };
+    let reader = Reader { kept, after, connection, told: None, unsent, _turn };
     let events = futures::stream::try_unfold(reader, async |mut reader| {
         Ok::<_, StorageError>(reader.next().await?.map(|event| (event, reader)))
     });
@@ -64,10 +65,13 @@ impl Reader {
     async fn next(&mut self) -> Result<Option<Event>, StorageError> {
         while self.unsent.is_empty() {
             let connection = self.connection.borrow_and_update().clone();
-            let page = self.branch.changes(self.after).await?;
+            let page = self.kept.repository.main().changes(self.after).await?;
             self.after = page.next;
             self.unsent.extend(page.starts_over.then(|| event("start-over", json!({})).id("0")));
-            self.unsent.extend(page.list.iter().flat_map(events));
+            if !page.list.is_empty() {
+                let listing = self.kept.listing().await?;
+                self.unsent.extend(page.list.iter().flat_map(|change| events(change, &listing)));
+            }
             if self.told.replace(connection.clone()).as_ref() != Some(&connection) {
                 self.unsent.push_back(event("connection", json!(connection)));
             }
@@ -81,9 +85,13 @@ impl Reader {
 }
 
 /// Only the last has an id, so a caller who resumes misses no part of a change.
-fn events(change: &Change) -> Vec<Event> {
-    let mut all =
-        Vec::from_iter(files::entries(change).iter().map(|it| event("file", it.to_json())));
+fn events(change: &Change, listing: &Listing) -> Vec<Event> {
+    let file = |entry: &Entry| {
+        let mut data = entry.to_json();
+        data["current"] = listing.get(&entry.name).map(Entry::to_json).into();
+        event("file", data)
+    };
+    let mut all = Vec::from_iter(files::entries(change).iter().map(file));
     let mut about =
         json!({"author": change.author, "commit": change.id, "time": rfc3339(change.time)});
     let last = all.pop().unwrap_or_else(|| match docs::edited_by(change) {

@@ -11,7 +11,7 @@ use axum::http::header::{CONTENT_LENGTH, IF_MATCH, IF_NONE_MATCH};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use futures::{StreamExt, TryStreamExt, stream};
-use lofleet_client::{ReadError, Stage};
+use lofleet_client::{ReadError, Role, Stage, SyncError, WriteError};
 use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -121,6 +121,19 @@ pub(super) async fn put(
     let length = headers.get(CONTENT_LENGTH).and_then(|it| it.to_str().ok()?.parse().ok());
     let length = length
         .ok_or_else(|| Problem(StatusCode::LENGTH_REQUIRED, "send a Content-Length".into()))?;
+    let check = |listing: &Listing| {
+        check_conditions(&headers, listing, &name)?;
+        let clash = |name| format!("{name} cannot be both a file and a folder");
+        check_clash(listing, &name, false)
+            .map_err(|name| Problem(StatusCode::CONFLICT, clash(name)))
+    };
+    // Before anything is stored, and again when it is committed.
+    check(&*kept.listing().await?)?;
+    match kept.repository.status().await? {
+        status if status.is_revoked => return Err(WriteError::Revoked.into()),
+        status if status.role == Some(Role::Reader) => return Err(WriteError::NotWriter.into()),
+        _ => {}
+    }
     let (_turn, repository) = (node.uploads.acquire().await, &kept.repository);
     let chunks = stream::try_unfold(body.into_data_stream(), async |mut body| {
         let chunk = tokio::time::timeout(MAX_SILENCE, body.try_next()).await?;
@@ -132,10 +145,7 @@ pub(super) async fn put(
         add_content(&mut writer, StreamReader::new(chunks.boxed()), length, &meter).await?;
 
     let mut listing = kept.listing().await?;
-    check_conditions(&headers, &listing, &name)?;
-    let clash =
-        |name| Problem(StatusCode::CONFLICT, format!("{name} cannot be both a file and a folder"));
-    check_clash(&listing, &name, false).map_err(clash)?;
+    check(&listing)?;
     let is_executable =
         listing.get(&name).and_then(Entry::file).is_some_and(|old| old.is_executable);
     let now = SystemTime::now().duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
@@ -163,6 +173,13 @@ pub(super) async fn share(kept: Kept, Json(Share { name, expire_seconds }): Json
     }
     let (entry, expiry) =
         (find(&kept, &name, None).await?, SystemTime::now() + Duration::from_secs(seconds.into()));
+    // A broker that refuses this member would refuse the link.
+    if let Err(error @ SyncError::Broker(_)) = kept.repository.sync().await
+        && !error.is_temporary()
+        && !error.is_full()
+    {
+        return Err(error.into());
+    }
     let shared =
         kept.repository.share(&file_of(&entry)?.content, entry.name.last_part(), expiry).await?;
     Ok(Json(json!({"link": shared.to_link(), "expires": rfc3339(shared.expires())})))

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use axum::extract::{FromRequestParts, Path};
 use axum::http::request::Parts;
-use lofleet_client::{Client, PubKey, Repository, Update};
+use lofleet_client::{Client, PubKey, Repository, StorageError, Update};
 use parking_lot::Mutex;
 use tokio::sync::{MutexGuard, Semaphore, watch};
 use tokio::task::JoinSet;
@@ -81,7 +81,7 @@ impl Node {
 
 impl Kept {
     /// As the replica has it now. Writes to files take turns by holding it.
-    pub(super) async fn listing(&self) -> Answer<MutexGuard<'_, Listing>> {
+    pub(super) async fn listing(&self) -> Result<MutexGuard<'_, Listing>, StorageError> {
         let mut listing = self.listing.lock().await;
         listing.refresh(&self.repository).await?;
         Ok(listing)
@@ -116,6 +116,9 @@ impl Kept {
             Update::Online => *connection = Connection { online: true, problem: None },
             Update::Offline(error) => {
                 *connection = Connection { online: false, problem: Some(describe(&error)) }
+            }
+            Update::Full(error) => {
+                *connection = Connection { online: true, problem: Some(describe(&error)) }
             }
             _ => {}
         });

@@ -299,7 +299,7 @@ paths:
         | Event | Data |
         |---|---|
         | `ready` | `position`. It comes first |
-        | `file` | An Entry |
+        | `file` | An Entry of the log, with `current`: the Entry that the name has now, or null. A concurrent change may have won |
         | `document` | `name`, `author`, `commit`, `time` |
         | `other` | The last three, for a change of another application |
         | `start-over` | A revocation or a compaction took changes away. Those that count follow |
@@ -361,8 +361,8 @@ components:
       type: object
       required: [online, problem]
       properties:
-        online: {type: boolean}
-        problem: {type: [string, "null"]}
+        online: {type: boolean, description: Whether any broker is connected}
+        problem: {type: [string, "null"], description: "Why none is, or why it takes nothing"}
     Standing:
       allOf: [{$ref: "#/components/schemas/Repository"}]
       required: [allowsSharing, queuedItemCount, queuedItems, awaitsOwner, communities, folders, connection]
@@ -383,12 +383,13 @@ components:
           type: array
           items:
             type: object
-            required: [key, address, direct, reachable, hasMyChanges]
+            required: [key, address, direct, reachable, refusal, hasMyChanges]
             properties:
               key: {$ref: "#/components/schemas/Id"}
               address: {type: [string, "null"]}
               direct: {type: boolean, description: "Whether this device syncs with it, and not a broker"}
               reachable: {type: boolean}
+              refusal: {type: [string, "null"]}
               hasMyChanges: {type: boolean}
         folders: {type: array, items: {type: string}}
         connection: {$ref: "#/components/schemas/Connection"}

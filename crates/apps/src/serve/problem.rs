@@ -1,17 +1,25 @@
 //! A failure as the API answers it: a status, and `{"error": "..."}`.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use axum::Json;
+use axum::body::Body;
 use axum::extract::Request;
 use axum::http::StatusCode;
-use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE};
+use axum::http::header::{CONTENT_LENGTH, CONTENT_TYPE, EXPECT};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
+use futures::stream::{Fuse, poll_fn};
+use futures::{StreamExt, TryStreamExt};
 use lofleet_client::{ReadError, RepositoryError, StorageError, SyncError, WriteError};
+use parking_lot::Mutex;
 
 use crate::describe;
 use crate::docs::DocError;
 use crate::files::{NameError, RemoveError, VersionError};
 
+const MAX_HEARING: Duration = Duration::from_secs(30);
 const MAX_REJECTION_BYTES: usize = 4096;
 
 pub(super) type Answer<T = Json<serde_json::Value>> = Result<T, Problem>;
@@ -36,6 +44,22 @@ impl IntoResponse for Problem {
     fn into_response(self) -> Response {
         (self.0, Json(serde_json::json!({"error": self.1}))).into_response()
     }
+}
+
+/// Reads the rest of a refused request's body. Many clients read no answer until they have sent all.
+pub(super) async fn hear_out(request: Request, next: Next) -> Response {
+    if request.headers().contains_key(EXPECT) {
+        return next.run(request).await;
+    }
+    let (head, body) = request.into_parts();
+    let body = Arc::new(Mutex::new(body.into_data_stream().fuse()));
+    let share = |body: Arc<Mutex<Fuse<_>>>| poll_fn(move |cx| body.lock().poll_next_unpin(cx));
+    let response =
+        next.run(Request::from_parts(head, Body::from_stream(share(body.clone())))).await;
+    if !response.status().is_success() {
+        let _ = tokio::time::timeout(MAX_HEARING, share(body).try_for_each(async |_| Ok(()))).await;
+    }
+    response
 }
 
 /// Gives the router's own refusals the same form.

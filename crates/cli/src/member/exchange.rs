@@ -2,12 +2,14 @@
 
 use anyhow::{Context, ensure};
 use lofleet_apps::docs;
-use lofleet_client::{BrokerError, Client, Repository, RepositoryError, SyncError, Synced};
-use lofleet_wire::ResultCode;
+use lofleet_client::{Client, Repository, RepositoryError, SyncError, Synced};
 use serde_json::json;
 
 use super::files::{count, size};
 use crate::{Global, output};
+
+pub(super) const STUCK: &str = "saved on this device and queued, but not sent; the queue goes in order, \
+    so it waits until an admin gives more room or an owner's `lofleet repo compact` frees some";
 
 /// Another device may have made or joined it since this one last looked.
 pub(super) async fn find(client: &Client, name: &str) -> anyhow::Result<Repository> {
@@ -75,12 +77,6 @@ fn is_offline(error: &SyncError) -> bool {
     error.is_temporary() || matches!(error, SyncError::NoBroker)
 }
 
-/// A broker that has no room has still been read.
-fn is_full(error: &SyncError) -> bool {
-    let full = [ResultCode::QUOTA_EXCEEDED, ResultCode::STORAGE_FULL];
-    matches!(error, SyncError::Broker(BrokerError::Refused { code, .. }) if full.contains(code))
-}
-
 /// Before a read. Being offline, revoked or out of room is a note, and other refusals are errors.
 pub(super) async fn refresh(repository: &Repository) -> anyhow::Result<()> {
     try_refresh(repository).await.map(drop)
@@ -93,7 +89,7 @@ pub(super) async fn try_refresh(repository: &Repository) -> anyhow::Result<bool>
             output::note(format!("Using the copy on this device: {}", describe(error)));
             Ok(false)
         }
-        Err(error) if is_full(&error) => {
+        Err(error) if error.is_full() => {
             output::note(format!("Your changes stay queued: {}", describe(error)));
             Ok(true)
         }
@@ -113,7 +109,7 @@ pub(super) async fn refresh_devices(client: &Client) -> Result<(), SyncError> {
 pub(super) async fn before_write(repository: &Repository) -> bool {
     exchange(repository)
         .await
-        .is_ok_and(|outcome| outcome.err().is_none_or(|error| is_full(&error)))
+        .is_ok_and(|outcome| outcome.err().is_none_or(|error| error.is_full()))
 }
 
 /// After a write. Says whether it is on a broker.
@@ -124,6 +120,7 @@ pub(super) async fn send(repository: &Repository) -> anyhow::Result<bool> {
             output::note(format!("Queued until the next sync: {}", describe(error)));
             Ok(false)
         }
+        Err(error) if error.is_full() => Err(error).context(STUCK),
         Err(error) => Err(error).context("saved on this device and queued, but not sent"),
     }
 }

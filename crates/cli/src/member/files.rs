@@ -139,6 +139,9 @@ pub(super) async fn watch(repository: &Repository, global: &Global) -> anyhow::R
             }
             Update::Online => output::note("Up to date, and watching"),
             Update::Offline(error) => output::note(format!("Reconnecting: {}", describe(error))),
+            Update::Full(error) => {
+                output::note(format!("Your changes stay queued: {}", describe(error)))
+            }
             _ => {}
         }
     }

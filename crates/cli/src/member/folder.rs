@@ -5,12 +5,13 @@ use std::path::PathBuf;
 
 use anyhow::ensure;
 use clap::builder::BoolishValueParser;
+use lofleet_apps::files::Name;
 use lofleet_apps::folder::{self, Counts, Event, FolderError, Outcome, SyncedFolder};
 use lofleet_apps::service::Service;
 use lofleet_client::{Client, Repository};
 use serde_json::{Value, json};
 
-use super::exchange::{describe, find, is_sent, send, try_refresh, whereabouts};
+use super::exchange::{STUCK, describe, find, is_sent, send, try_refresh, whereabouts};
 use super::files::{adaptation, count, left_out, reasons, size, spellings};
 use super::service;
 use crate::{Global, output};
@@ -69,7 +70,9 @@ async fn once(
         outcome.add(folder.reconcile().await?);
         let is_due = is_online && repository.status().await?.queued > 0;
         sent = if is_due { send(repository).await } else { is_sent(repository).await };
-        if !matches!(sent, Ok(true)) || (outcome.unsettled == 0 && !folder.is_behind().await?) {
+        if !matches!(sent, Ok(true))
+            || (outcome.unsettled.is_empty() && !folder.is_behind().await?)
+        {
             break;
         }
     }
@@ -82,11 +85,8 @@ async fn once(
         &value,
         format!("{}: {place}", summary(&outcome).unwrap_or("No changes".into())),
     )?;
-    ensure!(
-        outcome.failed.is_empty(),
-        "{} could not be synced",
-        count(outcome.failed.len() as u64, "name")
-    );
+    let left = (outcome.failed.len() + outcome.unsettled.len()) as u64;
+    ensure!(left == 0, "{} could not be synced", count(left, "name"));
     Ok(())
 }
 
@@ -110,6 +110,9 @@ async fn watch(mut folder: SyncedFolder, global: &Global) -> anyhow::Result<()> 
             }
             Event::Online => output::note("Connected, and watching"),
             Event::Offline(error) => output::note(format!("Reconnecting: {}", describe(error))),
+            Event::Full(error) => {
+                output::note(format!("Your changes are {STUCK}: {}", describe(error)))
+            }
             Event::Polling(why) => output::note(output::printable(&format!(
                 "Scanning every few seconds, since the system cannot tell of changes: {why}"
             ))),
@@ -120,7 +123,7 @@ async fn watch(mut folder: SyncedFolder, global: &Global) -> anyhow::Result<()> 
 
 fn notes(outcome: &Outcome) -> Vec<String> {
     let mut notes = Vec::from_iter(outcome.has_started_over.then(|| {
-        "The folder is older than at the last sync, or is another one; it was merged as at the first time".into()
+        "The folder or the home is older than at the last sync, or is another one; they were merged as at the first time".into()
     }));
     notes.extend(outcome.skipped.iter().map(|it| left_out("Skipped", it)));
     notes.extend(outcome.failed.iter().map(|it| left_out("Cannot sync", it)));
@@ -133,12 +136,8 @@ fn notes(outcome: &Outcome) -> Vec<String> {
     if outcome.waiting > 0 {
         notes.push(format!("No broker can give {} yet", count(outcome.waiting, "file")));
     }
-    if outcome.unsettled > 0 {
-        notes.push(format!(
-            "Left for later: {} that changed meanwhile",
-            count(outcome.unsettled, "file")
-        ));
-    }
+    let changing = |name: &Name| format!("Left for later, since it changed meanwhile: {name}");
+    notes.extend(outcome.unsettled.iter().map(|name| output::printable(&changing(name))));
     notes
 }
 
@@ -168,6 +167,6 @@ fn to_json(outcome: &Outcome) -> Value {
         "adapted": spellings(&outcome.adapted),
         "skipped": reasons(&outcome.skipped),
         "failed": reasons(&outcome.failed),
-        "waitingFiles": outcome.waiting + outcome.unsettled,
+        "waitingFiles": outcome.waiting + outcome.unsettled.len() as u64,
     })
 }

@@ -51,7 +51,7 @@ fn lines(standing: &Standing) -> Vec<String> {
     lines
 }
 
-fn place(Place { key, address, direct, reachable, has_my_changes }: &Place) -> String {
+fn place(Place { key, address, direct, reachable, refusal, has_my_changes }: &Place) -> String {
     let name = address.clone().unwrap_or_else(|| key.to_string());
     let (kind, away) = if *direct {
         ("Broker", ", and cannot be reached")
@@ -59,5 +59,7 @@ fn place(Place { key, address, direct, reachable, has_my_changes }: &Place) -> S
         ("Peer", ", and is not linked")
     };
     let state = if *has_my_changes { "has your changes" } else { "has not confirmed your changes" };
-    format!("{kind} {name} {state}{}", if *reachable { "" } else { away })
+    let refusal =
+        refusal.as_ref().map(|why| format!(", and refuses you: {why}")).unwrap_or_default();
+    format!("{kind} {name} {state}{}{refusal}", if *reachable { "" } else { away })
 }

@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use lofleet_wire::limits::MAX_TREE_BLOCKS;
 use lofleet_wire::{Block, Digest, Raw, Wire};
 use rusqlite::params;
+use tokio::task::JoinHandle;
 
 use super::{Db, Replica, Stored, W, blob};
 
@@ -50,11 +51,12 @@ pub(crate) async fn read(from: &Replica, repo: i64, id: Digest) -> Stored<Option
     }
 }
 
-/// Blocks on their way into the replica.
+/// Blocks on their way into the replica. One lot is written while the next is gathered.
 #[derive(Default)]
 pub(crate) struct Batch {
     blocks: Vec<Raw<Block>>,
     bytes: usize,
+    writing: Option<JoinHandle<Stored<()>>>,
 }
 
 impl Batch {
@@ -62,18 +64,32 @@ impl Batch {
         self.bytes += block.bytes().len();
         self.blocks.push(block);
         if self.bytes >= MAX_BATCH_BYTES || self.blocks.len() >= MAX_BATCH_BLOCKS {
-            self.flush(to, repo).await?;
+            self.start_writing(to, repo).await?;
         }
         Ok(())
     }
 
+    /// Returns when all that was pushed is in the replica.
     pub(crate) async fn flush(&mut self, to: &Replica, repo: i64) -> Stored<()> {
+        self.start_writing(to, repo).await?;
+        self.finish_writing().await
+    }
+
+    async fn start_writing(&mut self, to: &Replica, repo: i64) -> Stored<()> {
+        self.finish_writing().await?;
         if !self.blocks.is_empty() {
-            let blocks = self.blocks.clone();
-            to.write(move |tx| insert(tx.db, repo, &blocks)).await?;
-            *self = Self::default();
+            let (blocks, to) = (std::mem::take(&mut self.blocks), to.clone());
+            let write = move || to.0.write(|tx| insert(tx.db, repo, &blocks));
+            (self.bytes, self.writing) = (0, Some(tokio::task::spawn_blocking(write)));
         }
         Ok(())
+    }
+
+    async fn finish_writing(&mut self) -> Stored<()> {
+        let Some(writing) = &mut self.writing else { return Ok(()) };
+        let outcome = writing.await;
+        self.writing = None;
+        outcome.map_err(super::interrupted)?
     }
 }
 

@@ -12,7 +12,7 @@ use crate::{Broker, Trust};
 pub(crate) const MAX_HOSTS: usize = 8;
 
 /// One broker of one repository.
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub(crate) struct Host {
     pub(crate) row: i64,
     pub(crate) broker: Broker,

@@ -101,6 +101,9 @@ CREATE TABLE blocks (
 ) STRICT;
 CREATE INDEX expiring_blocks ON blocks (expiry) WHERE expiry NOTNULL;
 
+-- When blocks that no commit needs were last looked for, and the greatest rowid of a block then.
+CREATE TABLE sweep (one INTEGER PRIMARY KEY, time INTEGER NOT NULL, last_block INTEGER NOT NULL) STRICT;
+
 CREATE TABLE rosters (row INTEGER PRIMARY KEY, bytes BLOB NOT NULL UNIQUE) STRICT;
 
 -- Valid commits, each after its parents, with the events that they came in.

@@ -79,7 +79,9 @@ pub(crate) fn unpack(tx: &mut Tx, repo: &Repo, ticket: &Ticket) -> Stored<()> {
 }
 
 pub(crate) fn check_name(name: &str) -> Result<(), RepositoryError> {
-    let is_plain = name == name.trim() && !name.contains(|c: char| c == '/' || c.is_control());
+    let is_plain = name == name.trim()
+        && ![".", ".."].contains(&name)
+        && !name.contains(|c: char| c == '/' || c.is_control());
     let holds = is_plain && (1..=MAX_NAME_BYTES).contains(&name.len());
     holds
         .then_some(())

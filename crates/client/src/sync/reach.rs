@@ -22,6 +22,8 @@ pub struct Community {
     pub is_direct: bool,
     /// Whether it answered just now, or is linked to a broker that did.
     pub is_reachable: bool,
+    /// Why one of this device's brokers answered with a refusal.
+    pub refusal: Option<String>,
     /// Whether it has acknowledged every commit of this device. A peer fetches files after that.
     pub has_my_changes: bool,
 }
@@ -34,8 +36,17 @@ impl Repository {
         for (host, answer) in hosts.into_iter().zip(answers) {
             let has_my_changes = self.has_sent_all(host.row).await?;
             let (key, address) = (host.broker.key, Some(host.broker.url.to_string()));
-            let is_reachable = answer.is_ok();
-            all.push(Community { key, address, is_direct: true, is_reachable, has_my_changes });
+            let refusal =
+                answer.as_ref().err().filter(|it| !it.is_temporary()).map(ToString::to_string);
+            let is_reachable = answer.is_ok() || refusal.is_some();
+            all.push(Community {
+                key,
+                address,
+                is_direct: true,
+                is_reachable,
+                refusal,
+                has_my_changes,
+            });
             let reached = answer.map(|tally| tally.reached).unwrap_or_default();
             peers.extend(reached.into_iter().take(MAX_PEERS).map(|peer| (peer, has_my_changes)));
         }
@@ -48,6 +59,7 @@ impl Repository {
                     address: address.map(|address| address.to_string()),
                     is_direct: false,
                     is_reachable: is_linked,
+                    refusal: None,
                     has_my_changes,
                 }),
             }

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::convert::Infallible;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use futures::StreamExt;
@@ -18,6 +19,8 @@ use crate::{Branch, Change, Position, Repository, SyncError};
 const REPLICA_POLL: Duration = Duration::from_millis(250);
 /// How often to send what another process queued, and to hear from the user's other devices.
 const OUTBOX_POLL: Duration = Duration::from_secs(30);
+/// How often to look for brokers that were added, removed or moved.
+const HOSTS_POLL: Duration = Duration::from_secs(2);
 /// A connection that lasted this long was no part of a run of failures.
 const STEADY_AFTER: Duration = Duration::from_secs(10);
 /// Beyond this many unread reports of going on and off line, newer ones are dropped.
@@ -33,8 +36,11 @@ pub enum Update {
     StartOver,
     /// The replica and a broker have exchanged all their commits, and stay in step.
     Online,
-    /// A broker is away. The watch keeps trying, with at most ten seconds between attempts.
+    /// No broker is connected. The watch keeps trying, with at most ten seconds between attempts.
     Offline(SyncError),
+    /// A broker has no room for what is queued. The watch keeps receiving, and tries again every
+    /// half minute. [`Self::Online`] follows once the queue is sent.
+    Full(SyncError),
 }
 
 /// Keeps a repository in sync until it is dropped, whether or not it is read.
@@ -108,77 +114,126 @@ impl Drop for Watch {
 
 /// Ends when no broker is left that might work.
 async fn connect_all(repository: Repository, reports: mpsc::Sender<Update>) -> SyncError {
-    let hosts = match repository.hosts().await {
-        Ok(hosts) => hosts,
-        Err(error) => return error,
-    };
-    if hosts.len() > 1 {
-        // This reads all of them before any is sent to. What fails is reported below.
-        let _ = repository.exchange().await;
-    }
-    let mut connections: FuturesUnordered<_> =
-        hosts.iter().map(|host| stay_connected(&repository, host, &reports)).collect();
-    while let Some(error) = connections.next().await {
-        if connections.is_empty() || !matches!(error, SyncError::Broker(_)) {
-            return error;
-        }
-        let _ = reports.try_send(Update::Offline(error));
-    }
-    SyncError::NoBroker
-}
-
-async fn stay_connected(
-    repository: &Repository,
-    host: &Host,
-    reports: &mpsc::Sender<Update>,
-) -> SyncError {
-    let (mut retry, mut said_offline) = (Retry::new(), false);
     loop {
-        let mut online_since = None;
-        let Err(error) = serve(repository, host, reports, &mut online_since).await;
-        if !error.is_temporary() {
-            return error;
-        }
-        if online_since.is_some_and(|since| since.elapsed() >= STEADY_AFTER) {
-            retry.handle_progress();
-        }
-        if online_since.is_some() || !said_offline {
-            said_offline = reports.try_send(Update::Offline(error)).is_ok();
-        }
-        retry.pause().await;
-    }
-}
-
-async fn serve(
-    repository: &Repository,
-    host: &Host,
-    reports: &mpsc::Sender<Update>,
-    online_since: &mut Option<Instant>,
-) -> Result<Infallible, SyncError> {
-    let (mut queued, mut tally) = (repository.replica().queued(), Tally::default());
-    let is_relay = repository.hosts().await?.len() > 1;
-    let mut session = Session::open(repository, host, &mut tally).await?;
-    let mut next_poll = Instant::now();
-    loop {
-        if Instant::now() >= next_poll {
-            repository.sync_surroundings().await?;
-            session.lacking.clear();
-            next_poll = Instant::now() + OUTBOX_POLL;
-        }
-        queued.mark_unchanged();
-        let due = session.exchange().await?;
-        if is_relay {
-            session.download_history(true).await?;
-        }
-        if online_since.is_none() {
-            *online_since = Some(Instant::now());
-            let _ = reports.try_send(Update::Online);
-        }
-        let wait = due.map(|due| due.duration_since(SystemTime::now()).unwrap_or_default());
+        let hosts = match repository.hosts().await {
+            Ok(hosts) => hosts,
+            Err(error) => return error,
+        };
+        let have_changed = async || repository.hosts().await.is_ok_and(|latest| latest != hosts);
+        let links =
+            Links { repository: &repository, reports: &reports, online: AtomicUsize::new(0) };
         tokio::select! {
-            message = session.connection.receive() => session.handle_push(message?).await?,
-            _ = queued.changed() => {}
-            () = sleep_until(next_poll.min(Instant::now() + wait.unwrap_or(OUTBOX_POLL).min(OUTBOX_POLL))) => {}
+            error = links.connect(&hosts) => if !have_changed().await {
+                return error;
+            },
+            () = async { while !have_changed().await { sleep(HOSTS_POLL).await } } => {}
+        }
+    }
+}
+
+/// The connections to one list of brokers.
+struct Links<'a> {
+    repository: &'a Repository,
+    reports: &'a mpsc::Sender<Update>,
+    online: AtomicUsize,
+}
+
+/// What one of them has been through, across its attempts.
+#[derive(Default)]
+struct History {
+    online_since: Option<Instant>,
+    /// While the broker is full, when to send again.
+    send_at: Option<Instant>,
+}
+
+impl Links<'_> {
+    async fn connect(&self, hosts: &[Host]) -> SyncError {
+        if hosts.len() > 1 {
+            // This reads all of them before any is sent to. What fails is reported below.
+            let _ = self.repository.exchange().await;
+        }
+        let mut connections: FuturesUnordered<_> =
+            hosts.iter().map(|host| self.stay_connected(host, hosts.len() > 1)).collect();
+        while let Some(error) = connections.next().await {
+            if connections.is_empty() || !matches!(error, SyncError::Broker(_)) {
+                return error;
+            }
+            tracing::warn!(
+                error = &error as &dyn std::error::Error,
+                "giving up one of the brokers"
+            );
+            self.report_offline(error);
+        }
+        SyncError::NoBroker
+    }
+
+    /// Says whether it did.
+    fn report_offline(&self, error: SyncError) -> bool {
+        self.online.load(Relaxed) == 0 && self.reports.try_send(Update::Offline(error)).is_ok()
+    }
+
+    async fn stay_connected(&self, host: &Host, is_relay: bool) -> SyncError {
+        let (mut retry, mut said_offline, mut history) = (Retry::new(), false, History::default());
+        loop {
+            let Err(error) = self.serve(host, is_relay, &mut history).await;
+            let online_since = history.online_since.take();
+            self.online.fetch_sub(online_since.iter().len(), Relaxed);
+            if error.is_full() {
+                if history.send_at.replace(Instant::now() + OUTBOX_POLL).is_none() {
+                    let _ = self.reports.try_send(Update::Full(error));
+                }
+            } else if !error.is_temporary() {
+                return error;
+            } else if online_since.is_some() || !said_offline {
+                (said_offline, history.send_at) = (self.report_offline(error), None);
+            }
+            if online_since.is_some_and(|since| since.elapsed() >= STEADY_AFTER) {
+                retry.handle_progress();
+            }
+            retry.pause().await;
+        }
+    }
+
+    async fn serve(
+        &self,
+        host: &Host,
+        is_relay: bool,
+        history: &mut History,
+    ) -> Result<Infallible, SyncError> {
+        let (repository, mut tally) = (self.repository, Tally::default());
+        let mut queued = repository.replica().queued();
+        let mut session = Session::open(repository, host, &mut tally).await?;
+        let mut next_poll = Instant::now();
+        loop {
+            if Instant::now() >= next_poll {
+                repository.sync_surroundings().await?;
+                session.lacking.clear();
+                next_poll = Instant::now() + OUTBOX_POLL;
+            }
+            queued.mark_unchanged();
+            let is_full = history.send_at.is_some_and(|time| Instant::now() < time);
+            let due = if is_full {
+                session.catch_up().await.map(|()| None)?
+            } else {
+                session.exchange().await?
+            };
+            if is_relay {
+                session.download_history(true).await?;
+            }
+            let is_new = history.online_since.is_none();
+            if is_new {
+                history.online_since = Some(Instant::now());
+                self.online.fetch_add(1, Relaxed);
+            }
+            if !is_full && (history.send_at.take().is_some() || is_new) {
+                let _ = self.reports.try_send(Update::Online);
+            }
+            let wait = due.map(|due| due.duration_since(SystemTime::now()).unwrap_or_default());
+            tokio::select! {
+                message = session.connection.receive() => session.handle_push(message?).await?,
+                _ = queued.changed() => {}
+                () = sleep_until(next_poll.min(Instant::now() + wait.unwrap_or(OUTBOX_POLL).min(OUTBOX_POLL))) => {}
+            }
         }
     }
 }

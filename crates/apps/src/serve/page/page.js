@@ -115,18 +115,20 @@ const mayWrite = () => ["owner", "writer", undefined].includes(view.standing?.ro
 function drawStanding({ connection, queued, queuedItems, queuedItemCount, awaitsOwner, communities }) {
   let state = queued ? "Sending your changes." : "Up to date.";
   if (awaitsOwner) state = "Your changes wait until an owner has synced.";
+  if (connection.problem) state = `Your changes wait: ${connection.problem}`;
   if (!connection.online) state = connection.problem ? `Offline: ${connection.problem}` : "Connecting.";
-  $("state").className = connection.online && !awaitsOwner ? "good" : "warning";
+  $("state").className = connection.online && !connection.problem && !awaitsOwner ? "good" : "warning";
   draw("state", state, () => [printable(state)]);
   const lines = queuedItems.slice(0, QUEUED_SHOWN).map(({ kind, name }) =>
     `Queued: ${printable(name)}${kind === "removed" ? " (removed)" : ""}`);
   if (queuedItemCount > QUEUED_SHOWN) lines.push(`and ${queuedItemCount - QUEUED_SHOWN} more`);
   draw("queued", lines, () => lines.map((line) => element("li", {}, line)));
-  draw("communities", communities, () => communities.map(({ key, address, hasMyChanges, reachable }) =>
+  draw("communities", communities, () => communities.map(({ key, address, hasMyChanges, reachable, refusal }) =>
     element("li", { title: key },
       element("code", {}, printable(address ?? `${key.slice(0, 12)}…`)),
       hasMyChanges ? " has your changes" : " has not confirmed your changes",
-      reachable ? "" : " (out of reach)")));
+      reachable ? "" : " (out of reach)",
+      refusal ? `, and refuses you: ${printable(refusal)}` : "")));
 }
 
 function drawFiles() {
