@@ -159,6 +159,126 @@ spec:
                 - Retain
                 - Delete
                 type: string
+              distribution:
+                description: |-
+                  Public data that the brokers serve on the client port: Blossom blobs, releases, images and
+                  films. A change restarts the brokers.
+                nullable: true
+                properties:
+                  allow:
+                    description: |-
+                      Where seeds, and the URLs that uploaders give, may be: networks such as 10.0.0.0/8, or
+                      "public". The default is nowhere.
+                    items:
+                      type: string
+                    maxItems: 32
+                    type: array
+                  quota:
+                    description: The most that all public data may take. The default is 2Gi.
+                    maxLength: 128
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a size such as 500Mi, 10Gi or 10GB
+                      rule: self.matches('^[0-9]{1,19}([.][0-9]{1,3})? ?([kKMGT]i?)?B?$')
+                  registries:
+                    description: Registries whose public images the brokers mirror. The first is the default.
+                    items:
+                      properties:
+                        name:
+                          description: What image references call it, such as registry.example.org.
+                          maxLength: 128
+                          pattern: ^[a-z0-9][-._a-z0-9]*$
+                          type: string
+                        url:
+                          description: The default is https://NAME.
+                          maxLength: 255
+                          nullable: true
+                          pattern: ^[^\s,]+$
+                          type: string
+                      required:
+                      - name
+                      type: object
+                    maxItems: 32
+                    type: array
+                    x-kubernetes-list-map-keys:
+                    - name
+                    x-kubernetes-list-type: map
+                  relays:
+                    description: |-
+                      Nostr relays on which to find seeds, releases and films. With one, the brokers also seed, on
+                      UDP port 3016 of the Service for peers, unless peers.enabled is false.
+                    items:
+                      maxLength: 255
+                      pattern: ^[^\s,]+$
+                      type: string
+                    maxItems: 32
+                    type: array
+                  releases:
+                    description: Channels whose newest release the brokers keep, seed and serve.
+                    items:
+                      properties:
+                        channel:
+                          description: ROOT/PRODUCT/CHANNEL, as `lofleet release sign` prints it.
+                          maxLength: 255
+                          type: string
+                        url:
+                          description: Where its manifest is, if it does not come by a relay or from its publisher.
+                          maxLength: 255
+                          nullable: true
+                          pattern: ^[^\s,]+$
+                          type: string
+                      required:
+                      - channel
+                      type: object
+                    maxItems: 32
+                    type: array
+                  retention:
+                    description: >-
+                      How long a fetched blob is kept after its last use, such as 12h or 30d. The
+                      default is 7d.
+                    maxLength: 128
+                    nullable: true
+                    type: string
+                  seedAddresses:
+                    description: >-
+                      What downloaders dial, as HOST or HOST:PORT. The default is the hosts that
+                      peers dial.
+                    items:
+                      maxLength: 255
+                      pattern: ^[^\s,]+$
+                      type: string
+                    maxItems: 4
+                    type: array
+                  trustedBrokers:
+                    description: |-
+                      Brokers whose word on an image's tag counts while its registry is down, by their
+                      status.nostrKey.
+                    items:
+                      maxLength: 128
+                      pattern: ^[^\s,]+$
+                      type: string
+                    maxItems: 32
+                    type: array
+                  uploaders:
+                    description: >-
+                      Nostr keys that may store blobs by Blossom, as `lofleet blob key` prints them
+                      or as npub.
+                    items:
+                      maxLength: 128
+                      pattern: ^[^\s,]+$
+                      type: string
+                    maxItems: 256
+                    type: array
+                  videoPublishers:
+                    description: Nostr keys whose films the brokers serve.
+                    items:
+                      maxLength: 128
+                      pattern: ^[^\s,]+$
+                      type: string
+                    maxItems: 256
+                    type: array
+                type: object
               httpRoute:
                 description: A Gateway API HTTPRoute for clients.
                 nullable: true
@@ -1295,6 +1415,10 @@ spec:
                 type: string
               lastBackupTime:
                 description: When a backup last succeeded.
+                nullable: true
+                type: string
+              nostrKey:
+                description: The key of the brokers' Nostr events, while they serve public data.
                 nullable: true
                 type: string
               observedGeneration:

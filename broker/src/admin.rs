@@ -2,6 +2,7 @@
 //!
 //! The same API answers an admin who has logged in on the client port.
 
+mod blobs;
 mod hosted;
 mod jobs;
 mod members;
@@ -50,6 +51,9 @@ fn api() -> Router<Arc<Context>> {
         .route(routes::HOSTED, get(hosted::list).post(hosted::add))
         .route(&format!("{}/{{id}}", routes::HOSTED), delete(hosted::remove))
         .route(&format!("{}/{{id}}", routes::GLOBAL), get(hosted::find))
+        .route(routes::BLOBS, get(blobs::list))
+        .route(&format!("{}/{{blob}}", routes::BLOBS), delete(blobs::remove))
+        .route(&format!("{}/{{blob}}/pin", routes::BLOBS), put(blobs::pin).delete(blobs::unpin))
         .route(routes::SCRUB, get(jobs::last_scrub).post(jobs::scrub))
         .route(routes::BACKUP, get(jobs::last_backup).post(jobs::back_up))
 }
@@ -101,6 +105,7 @@ async fn ready(State(context): Shared) -> Response {
 async fn metrics(State(context): Shared) -> impl IntoResponse {
     context.metrics.members.set(context.store.directory().accounts.len() as i64);
     context.federation.measure();
+    context.distribution.iter().for_each(|service| service.measure());
     // The other metrics matter most when the database does not answer.
     let _ = tokio::time::timeout(READY_DEADLINE, context.store.measure()).await;
     ([(header::CONTENT_TYPE, prometheus::TEXT_FORMAT)], context.metrics.render())
@@ -113,6 +118,7 @@ async fn status(State(context): Shared) -> Outcome<Json<Status>> {
         version: env!("CARGO_PKG_VERSION").into(),
         urls: context.urls.iter().map(ToString::to_string).collect(),
         peers: context.federation.own_peers(),
+        nostr_key: context.distribution.as_ref().map(|service| service.nostr_key()),
         members: accounts.len() as u64,
         admins: accounts.values().filter(|account| account.role == Role::Admin).count() as u64,
     }))

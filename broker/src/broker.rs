@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use lofleet_api::{BrokerConfig, SecretFileError};
+use lofleet_distribution::Service;
 use lofleet_store::{Failure, OpenError, Role};
 use lofleet_wire::{BrokerUrl, Invitation, PubKey};
 use prometheus::Registry;
@@ -26,6 +27,8 @@ use crate::{admin, http, listener, storage};
 
 /// Below the 30 seconds that Kubernetes allows by default.
 const DRAIN_DEADLINE: Duration = Duration::from_secs(20);
+/// In the data folder, for public blobs that are arriving.
+const SPOOL: &str = "spool";
 const FIRST_INVITATION_LIFETIME: Duration = Duration::from_secs(24 * 60 * 60);
 
 #[derive(Debug, thiserror::Error)]
@@ -47,6 +50,8 @@ pub enum StartError {
     Tls(#[from] TlsError),
     #[error(transparent)]
     Swarm(#[from] lofleet_swarm::StartError),
+    #[error(transparent)]
+    Distribution(#[from] lofleet_distribution::StartError),
     #[error(transparent)]
     Open(#[from] OpenError),
     #[error(transparent)]
@@ -84,7 +89,15 @@ impl Broker {
         }
         let (verifier, key) = (Verifier::start(store.clone(), &mut tasks), secret.broker_keypair());
         let parts = Parts { store: store.clone(), verifier: verifier.clone(), hosts, key };
+        let mut distribution = None;
+        if config.distribution.is_on() {
+            let (settings, spool) = (config.distribution.clone(), config.storage.data.join(SPOOL));
+            let service =
+                Service::start(settings, &secret, store.clone(), spool, &registry, &mut tasks);
+            distribution = Some(service.await?);
+        }
         let context = Arc::new(Context {
+            distribution,
             federation: Federation::start(&config, parts, &registry, &mut tasks).await?,
             keypair: secret.broker_keypair(),
             token_key: secret.login_token_key(),

@@ -20,6 +20,7 @@ pub(crate) struct Context {
     pub(crate) store: Store,
     pub(crate) hub: Arc<Hub>,
     pub(crate) federation: Arc<Federation>,
+    pub(crate) distribution: Option<lofleet_distribution::Service>,
     pub(crate) verifier: Verifier,
     pub(crate) budgets: Budgets,
     pub(crate) joins: Joins,

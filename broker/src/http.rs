@@ -1,19 +1,21 @@
 //! The routes of the client port.
 
 mod blocks;
-mod range;
+mod public;
 mod upgrade;
 
 use std::sync::Arc;
 
+use axum::extract::{Request, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use axum::{Json, Router, middleware};
+use axum::{Extension, Json, Router, middleware};
 use lofleet_api::ErrorBody;
 use lofleet_wire::ResultCode;
 
 use crate::context::Context;
+use crate::gate::Ticket;
 use crate::refusal::Refusal;
 
 pub(crate) fn router(context: Arc<Context>) -> Router {
@@ -23,9 +25,25 @@ pub(crate) fn router(context: Arc<Context>) -> Router {
             get(blocks::get).put(blocks::put).options(preflight),
         )
         .layer(middleware::map_response(allow_any_origin))
-        // A proxy may serve the broker below a path, and lofire-rs dials any.
-        .fallback(upgrade::accept)
+        .fallback(other)
         .with_state(context)
+}
+
+/// A WebSocket may have any path: a proxy may serve the broker below one, and lofire-rs dials any.
+async fn other(
+    State(context): State<Arc<Context>>,
+    Extension(ticket): Extension<Arc<Ticket>>,
+    request: Request,
+) -> Response {
+    // Some clients offer HTTP/2 in the same header.
+    let upgrade = request.headers().get(header::UPGRADE).map(|it| it.as_bytes());
+    if request.uri().path() == "/"
+        || upgrade.is_some_and(|it| it.eq_ignore_ascii_case(b"websocket"))
+    {
+        upgrade::accept(context, ticket, request)
+    } else {
+        public::answer(context, ticket, request).await
+    }
 }
 
 /// A page gains nothing without a token, and browsers send none by themselves.

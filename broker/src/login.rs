@@ -12,6 +12,7 @@ use lofleet_wire::{
 };
 use tokio::io::AsyncRead;
 
+pub(crate) use self::proof::is_ours;
 use self::proof::{Challenge, Proof};
 pub(crate) use self::token::Login;
 use crate::context::Context;

@@ -32,7 +32,11 @@ pub(crate) async fn open(
     let secret = Secret::read(&path)?;
     let store = Config {
         storage: storage(&config.storage, &secret),
-        quotas: Quotas { member: config.limits.member_quota, overlay: config.limits.overlay_quota },
+        quotas: Quotas {
+            member: config.limits.member_quota,
+            overlay: config.limits.overlay_quota,
+            public: Some(config.distribution.quota),
+        },
         collection: Collection { interval: config.collect_interval, grace: config.collect_grace },
         cache_bytes: config.limits.cache_bytes,
         clock: Clock(SystemTime::now),

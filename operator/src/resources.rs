@@ -2,6 +2,7 @@
 //! comments are what `kubectl explain` prints.
 
 mod community;
+mod distribution;
 mod gateway;
 mod network;
 mod overlay;
@@ -16,6 +17,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 pub(crate) use self::community::{Community, CommunitySpec, CommunityStatus, MemberSpec};
+pub(crate) use self::distribution::Distribution;
 pub(crate) use self::gateway::{Gateway, GatewaySpec, GatewayStatus, PeerReport, RadioReport};
 pub(crate) use self::network::{Exposure, NetworkPolicy};
 pub use self::overlay::OverlayPeer;

@@ -10,6 +10,8 @@ mod checks;
 mod federation;
 #[path = "../fuzz/src/gateway.rs"]
 mod gateway;
+#[path = "../fuzz/src/public.rs"]
+mod public;
 #[allow(unreachable_pub)]
 #[path = "../fuzz/src/seeds.rs"]
 mod seeds;

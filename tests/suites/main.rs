@@ -6,6 +6,7 @@
 mod apps;
 mod cluster;
 mod decoders;
+mod distribution;
 mod faults;
 mod fleet;
 mod gateway;

@@ -2,6 +2,7 @@
 //! real PostgreSQL, MinIO and Prometheus. Each test starts its own cluster, as in suite `cluster`.
 
 mod convergence;
+mod distribution;
 mod failures;
 mod federation;
 mod fleet;

@@ -32,6 +32,27 @@ from_pypi() {
     cp "$2" "$prefix/requirements.txt"
 }
 
+# from_npm NAME PACKAGE@VERSION... installs into a folder of that name, and runs no install script.
+from_npm() {
+  local prefix=${cache:?}/peers/$1
+  [[ $(cat "$prefix/installed" 2>/dev/null) == "${*:2}" ]] && return
+  from_debian npm npm && rm -rf "$prefix" && mkdir -p "$prefix" &&
+    npm install --prefix "$prefix" --silent --ignore-scripts --no-audit --no-fund "${@:2}" >&2 &&
+    echo "${*:2}" >"$prefix/installed"
+}
+
+install_public_peers() {
+  from_debian skopeo skopeo || true
+  from_debian docker-registry docker-registry || true
+  from_debian ffmpeg ffmpeg || true
+  if from_pypi nostr tests/tools/nostr.txt; then
+    export LOFLEET_TEST_NOSTR_PYTHON=$cache/peers/nostr/bin/python3
+  fi
+  if from_npm blossom blossom-client-sdk@5.1.0 nostr-tools@2.26.1; then
+    export LOFLEET_TEST_BLOSSOM_SDK=$cache/peers/blossom
+  fi
+}
+
 install_reticulum() {
   from_debian ip iproute2 || true
   from_debian curl curl || true

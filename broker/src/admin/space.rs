@@ -7,7 +7,7 @@ use axum::body::Bytes;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use lofleet_api::{Erased, MemberUsage, OverlayUsage, Quota, Usage};
-use lofleet_store::Payer;
+use lofleet_store::{Holder, Payer};
 use lofleet_wire::{Digest, PubKey, ResultCode};
 use tokio::time::Instant;
 
@@ -27,6 +27,8 @@ pub(super) async fn usage(State(context): Shared) -> Outcome<Json<Usage>> {
             Payer::Member(key) => {
                 let name = directory.accounts.get(&key).map(|account| account.name.clone());
                 let name = name.or((key == lofleet_store::PEERS).then(|| "(peers)".into()));
+                let own = Holder::of(key).name().map(|name| format!("(public {name})"));
+                let name = name.or(own);
                 members.push(MemberUsage { key, name, bytes, quota });
             }
             Payer::Overlay(id) => overlays.push(OverlayUsage { id, bytes, quota }),

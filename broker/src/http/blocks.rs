@@ -9,12 +9,12 @@ use axum::extract::{Path, State};
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use futures::StreamExt;
+use lofleet_distribution::range::{self, Wanted};
 use lofleet_store::Overlay;
 use lofleet_wire::limits::MAX_BLOCK_BYTES;
 use lofleet_wire::{Block, Digest, Raw, ResultCode, Wire};
 
 use super::bearer_token;
-use super::range::{self, Wanted};
 use crate::budget::Allowance;
 use crate::context::Context;
 use crate::gate::Ticket;
@@ -83,7 +83,7 @@ pub(super) async fn get(
         let found =
             context.federation.find(overlay, id).await?.ok_or_else(|| Refusal::no_block(id))?;
         let (size, etag) = (found.size(), format!("\"{id}\""));
-        let wanted = range::wanted(&headers, &etag, size);
+        let wanted = range::wanted(&headers, &etag, size as u64);
         let etag = [(header::ETAG, etag)];
         let part = match wanted {
             Wanted::Nothing => {
@@ -97,7 +97,7 @@ pub(super) async fn get(
                 return Ok((StatusCode::RANGE_NOT_SATISFIABLE, range).into_response());
             }
             Wanted::Whole => None,
-            Wanted::Part(part) => Some(part),
+            Wanted::Part(part) => Some(part.start as usize..part.end as usize),
         };
         let room = allowance.outgoing(size).await;
         let block = holding(context.store.read(found).await?, room);

@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
-use axum::Extension;
 use axum::body::Body;
-use axum::extract::{Request, State};
-use axum::http::{StatusCode, header};
+use axum::extract::Request;
+use axum::http::StatusCode;
 use axum::response::Response;
 use hyper_util::rt::TokioIo;
 use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body;
@@ -16,18 +15,9 @@ use crate::gate::Ticket;
 use crate::listener::Stream;
 use crate::session;
 
-pub(super) async fn accept(
-    State(context): State<Arc<Context>>,
-    Extension(ticket): Extension<Arc<Ticket>>,
-    mut request: Request,
-) -> Response {
+pub(super) fn accept(context: Arc<Context>, ticket: Arc<Ticket>, mut request: Request) -> Response {
     let response = match create_response_with_body(&request, Body::empty) {
         Ok(response) => response,
-        Err(_)
-            if request.uri().path() != "/" && !request.headers().contains_key(header::UPGRADE) =>
-        {
-            return error(StatusCode::NOT_FOUND, "there is no such route");
-        }
         Err(cause) => {
             let advice = "this is a Lofleet broker, and a proxy before it must pass WebSockets on";
             return error(StatusCode::UPGRADE_REQUIRED, format!("{advice} ({cause})"));

@@ -77,7 +77,7 @@ impl Challenge {
     }
 }
 
-fn is_ours(host: &str, urls: &[BrokerUrl], local: IpAddr) -> bool {
+pub(crate) fn is_ours(host: &str, urls: &[BrokerUrl], local: IpAddr) -> bool {
     let is_own =
         |address: IpAddr| address.is_loopback() || address.is_unspecified() || address == local;
     host == "localhost"

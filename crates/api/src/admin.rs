@@ -14,6 +14,7 @@ pub mod routes {
     pub const OVERLAYS: &str = "/admin/v0/overlays";
     pub const HOSTED: &str = "/admin/v0/hosted";
     pub const GLOBAL: &str = "/admin/v0/global";
+    pub const BLOBS: &str = "/admin/v0/blobs";
     pub const SCRUB: &str = "/admin/v0/scrub";
     pub const BACKUP: &str = "/admin/v0/backup";
 }
@@ -28,6 +29,9 @@ pub struct Status {
     /// Where other brokers dial this one.
     #[serde(default)]
     pub peers: Vec<Peer>,
+    /// What it signs its Nostr events with, if it distributes public data.
+    #[serde(default, rename = "nostrKey")]
+    pub nostr_key: Option<crate::distribution::NostrKey>,
     /// All members, admins included.
     pub members: u64,
     pub admins: u64,

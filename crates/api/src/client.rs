@@ -3,10 +3,11 @@
 use std::error::Error;
 use std::time::Duration;
 
-use lofleet_wire::{AdminCall, AdminReply, Bytes, Digest, Peer, PubKey};
+use lofleet_wire::{AdminCall, AdminReply, Bytes, Digest, Peer, PubKey, Sha256};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::distribution::HeldBlob;
 use crate::{
     Account, CopyReport, Erased, ErrorBody, Hosted, IssuedInvitation, ListedMember, ListedOverlay,
     Member, NewBackup, NewHosted, NewInvitation, OpenInvitation, Quota, Run, ScrubReport, Secret,
@@ -173,6 +174,23 @@ impl<T: Transport> AdminClient<T> {
     /// The brokers that the global overlay knows to have an overlay.
     pub async fn find_overlay(&self, id: Digest) -> Result<Vec<Peer>, AdminError> {
         self.call("GET", &format!("{}/{id}", routes::GLOBAL), Bytes::new()).await
+    }
+
+    /// A page of the public blobs, in the order of their names. The last page is empty.
+    pub async fn blobs(&self, after: Option<Sha256>) -> Result<Vec<HeldBlob>, AdminError> {
+        let query = after.map(|after| format!("?after={after}")).unwrap_or_default();
+        self.call("GET", &format!("{}{query}", routes::BLOBS), Bytes::new()).await
+    }
+
+    /// A pinned blob stays, whatever its uploaders and the cache's retention do.
+    pub async fn set_pin(&self, blob: Sha256, is_pinned: bool) -> Result<(), AdminError> {
+        let method = if is_pinned { "PUT" } else { "DELETE" };
+        self.call(method, &format!("{}/{blob}/pin", routes::BLOBS), Bytes::new()).await
+    }
+
+    /// Drops a public blob, whoever holds it.
+    pub async fn remove_blob(&self, blob: Sha256) -> Result<(), AdminError> {
+        self.call("DELETE", &format!("{}/{blob}", routes::BLOBS), Bytes::new()).await
     }
 
     pub async fn start_scrub(&self) -> Result<Run<ScrubReport>, AdminError> {

@@ -22,6 +22,7 @@ pub struct BrokerConfig {
     /// The addresses that clients dial. Invitations list them in this order.
     pub public_urls: Vec<BrokerUrl>,
     pub peers: crate::PeerConfig,
+    pub distribution: crate::distribution::Config,
     pub limits: Limits,
     pub collect_interval: Duration,
     /// How long a pack that nothing needs is kept.

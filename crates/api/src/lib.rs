@@ -5,6 +5,7 @@ mod admin;
 mod care;
 mod client;
 mod config;
+pub mod distribution;
 mod federation;
 pub mod gateway;
 mod secret;

@@ -89,6 +89,21 @@ impl Secret {
         self.derive("Lofleet storage v1")
     }
 
+    /// The seed of the key that signs the broker's Nostr events.
+    pub fn nostr_seed(&self) -> SymKey {
+        self.derive("Lofleet Nostr identity v1")
+    }
+
+    /// The iroh key under which every replica seeds public data.
+    pub fn seed_keypair(&self) -> Keypair {
+        Keypair::new(&PrivKey(self.derive("Lofleet seed identity v1").0))
+    }
+
+    /// The root key of releases, for a secret that is kept offline for that alone.
+    pub fn release_root(&self) -> Keypair {
+        Keypair::new(&PrivKey(self.derive("Lofleet release root v1").0))
+    }
+
     fn derive(&self, context: &str) -> SymKey {
         SymKey::derive(context, &[&self.0.0])
     }

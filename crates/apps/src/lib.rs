@@ -11,6 +11,7 @@ pub mod status;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use lofleet_client::{Repository, WriteError};
+pub use lofleet_wire::text::describe;
 
 /// Drops the history of files and documents. Other applications' changes are kept as they are.
 pub async fn compact(repository: &Repository) -> Result<(), WriteError> {
@@ -22,18 +23,6 @@ pub async fn compact(repository: &Repository) -> Result<(), WriteError> {
 pub fn rfc3339(time: SystemTime) -> String {
     let last = UNIX_EPOCH + Duration::from_secs(253_402_300_799);
     humantime::format_rfc3339_seconds(time.clamp(UNIX_EPOCH, last)).to_string()
-}
-
-/// An error with its causes, on one line.
-pub fn describe(error: &dyn std::error::Error) -> String {
-    let mut line = error.to_string();
-    for cause in std::iter::successors(error.source(), |cause| cause.source()) {
-        // Some libraries repeat their cause in their own message.
-        if !line.ends_with(&cause.to_string()) {
-            line = format!("{line}: {cause}");
-        }
-    }
-    line
 }
 
 #[test]

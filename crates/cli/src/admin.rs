@@ -1,5 +1,6 @@
 //! `lofleet admin`.
 
+mod blobs;
 mod care;
 mod location;
 mod members;
@@ -33,6 +34,9 @@ enum Command {
     /// Share overlays with other communities
     #[command(subcommand)]
     Overlay(overlay::Command),
+    /// Look after public blobs
+    #[command(subcommand)]
+    Blob(blobs::Command),
     #[command(flatten)]
     Care(Box<care::Command>),
 }
@@ -47,6 +51,9 @@ pub(crate) async fn run(Args { place, command }: Args, global: &Global) -> anyho
         }
         Command::Overlay(command) => {
             overlay::run(command, &route::client(&place, global)?, global).await
+        }
+        Command::Blob(command) => {
+            blobs::run(command, &route::client(&place, global)?, global).await
         }
         Command::Care(command) => care::run(*command, &place, global).await,
     }

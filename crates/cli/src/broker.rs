@@ -9,7 +9,6 @@ use std::time::Duration;
 use lofleet_api::{BrokerConfig, Limits, TlsFiles};
 use lofleet_broker::Broker;
 use lofleet_wire::{BrokerUrl, PubKey};
-use tokio::signal::unix::{SignalKind, signal};
 
 use crate::peers::Peers;
 use crate::storage::{Place, Services};
@@ -70,6 +69,8 @@ pub(crate) struct Args {
     collect_grace: Duration,
     #[command(flatten)]
     peers: Peers,
+    #[command(flatten)]
+    distribution: crate::public::flags::Distribution,
 }
 
 impl Args {
@@ -83,6 +84,7 @@ impl Args {
             tls: self.tls_cert.zip(self.tls_key).map(|(cert, key)| TlsFiles { cert, key }),
             public_urls: self.public_url,
             peers: self.peers.config(),
+            distribution: self.distribution.config(),
             limits: Limits {
                 member_quota: self.member_quota,
                 overlay_quota: self.overlay_quota,
@@ -99,7 +101,7 @@ impl Args {
 
 pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     let broker = Broker::start(args.config()?).await?;
-    let mut terminate = signal(SignalKind::terminate())?;
+    let stop = crate::stop_signal()?;
     // An invitation is a secret, so it must not reach a log file.
     if std::io::stderr().is_terminal() {
         if let Some(invitation) = broker.first_invitation().await? {
@@ -109,11 +111,5 @@ pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
     } else if !broker.has_admin() {
         tracing::info!("there is no admin yet; `lofleet admin invite NAME --admin` invites one");
     }
-    let stop = async {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = tokio::signal::ctrl_c() => {}
-        }
-    };
     Ok(broker.run(stop).await?)
 }

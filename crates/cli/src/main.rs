@@ -10,6 +10,7 @@ mod operator;
 mod output;
 mod peers;
 mod progress;
+mod public;
 mod storage;
 mod values;
 
@@ -20,6 +21,7 @@ use std::process::ExitCode;
 use anyhow::Context;
 use clap::builder::BoolishValueParser;
 use clap::{Parser, Subcommand};
+use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
 /// End-to-end encrypted repositories, and the brokers that store and forward them.
@@ -56,6 +58,15 @@ enum Command {
     Member(member::Command),
     /// Get the file that a link from `lofleet share` gives; it needs no account
     Fetch(member::share::FetchArgs),
+    /// Sign, publish, fetch and apply software releases
+    #[command(subcommand)]
+    Release(Box<public::release::Command>),
+    /// Put and get public files on Blossom servers
+    #[command(subcommand)]
+    Blob(public::blob::Command),
+    /// Publish and play encrypted films
+    #[command(subcommand)]
+    Video(public::video::Command),
     /// Run a broker, which stores and forwards a community's encrypted data
     Broker(Box<broker::Args>),
     /// Look after a community
@@ -87,6 +98,18 @@ fn default_folder(name: &str) -> Option<PathBuf> {
     Some(data.join("lofleet").join(name))
 }
 
+/// Ends on SIGTERM or Ctrl-C, which from now on no longer end the program by themselves.
+fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
 async fn run(Cli { global, command }: Cli) -> anyhow::Result<()> {
     tracing_subscriber::fmt()
         .with_env_filter(EnvFilter::try_new(&global.log).context("--log is not a valid filter")?)
@@ -96,6 +119,9 @@ async fn run(Cli { global, command }: Cli) -> anyhow::Result<()> {
     match command {
         Command::Member(command) => member::run(command, &global).await,
         Command::Fetch(args) => member::share::fetch(args, &global).await,
+        Command::Release(command) => public::release::run(*command, &global).await,
+        Command::Blob(command) => public::blob::run(command, &global).await,
+        Command::Video(command) => public::video::run(command, &global).await,
         Command::Broker(args) => broker::run(*args).await,
         Command::Gateway(args) => gateway::run(args, &global).await,
         Command::Admin(args) => admin::run(args, &global).await,

@@ -234,3 +234,33 @@ CREATE TABLE ranges (
 
 -- The state of each replica's links, as JSON.
 CREATE TABLE reports (replica BIGINT PRIMARY KEY, expires BIGINT NOT NULL, report TEXT NOT NULL);
+
+-- Who keeps each public blob. Its root block is held by the holder's account.
+CREATE TABLE blobs (
+    sha256 BLOB NOT NULL,
+    holder BLOB NOT NULL,
+    blake3 BLOB NOT NULL,
+    size BIGINT NOT NULL,
+    root BLOB NOT NULL,
+    media_type TEXT NOT NULL,
+    -- In microseconds, which orders a listing.
+    created BIGINT NOT NULL,
+    expires BIGINT NOT NULL,
+    -- 0 is arriving, 1 is whole and 2 is damaged.
+    state BIGINT NOT NULL,
+    PRIMARY KEY (sha256, holder)
+) WITHOUT ROWID;
+CREATE INDEX blobs_by_blake3 ON blobs (blake3);
+CREATE INDEX blobs_by_holder ON blobs (holder, created);
+CREATE INDEX blobs_by_expiry ON blobs (expires) WHERE expires < 9223372036854775807;
+
+-- Small sealed records about public data.
+CREATE TABLE notes (
+    kind BIGINT NOT NULL,
+    name BLOB NOT NULL,
+    sequence BIGINT NOT NULL,
+    expires BIGINT NOT NULL,
+    body BLOB NOT NULL,
+    PRIMARY KEY (kind, name)
+);
+CREATE INDEX notes_by_expiry ON notes (expires);

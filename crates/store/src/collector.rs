@@ -64,6 +64,7 @@ async fn round(lease: &Lease) -> Result<(), Failure> {
     let outcomes = [
         repeat!(expire::blocks),
         repeat!(expire::aged),
+        repeat!(expire::blobs),
         repeat!(expire::orphans),
         repeat!(expire::events),
         repeat!(expire::ranges),

@@ -15,6 +15,9 @@ impl Store {
     /// It is no longer federated, or peers would fill it again.
     pub async fn erase_some(&self, overlay: Digest) -> Result<bool, Failure> {
         self.unhost(overlay, None).await?;
+        if overlay == crate::PUBLIC {
+            self.0.sql.write(query!("DELETE FROM blobs")).await?;
+        }
         let select = "SELECT id FROM ledgers WHERE id < 0 AND name = $1 AND ( \
             EXISTS (SELECT 1 FROM topics WHERE overlay = ledgers.id) OR \
             EXISTS (SELECT 1 FROM guards WHERE overlay = ledgers.id) OR \

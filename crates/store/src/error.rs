@@ -28,6 +28,8 @@ pub enum Failure {
     Unsettled,
     #[error("another replica has taken over this job")]
     LeaseLost,
+    #[error("cannot read a blob that was put aside on the broker's disk")]
+    Spool(#[source] Cause),
     #[error("the store has stopped")]
     Stopped,
 }

@@ -5,6 +5,7 @@
 //! `docs/storage.md` describes the formats and the order of locks.
 
 mod accounts;
+mod blobs;
 mod blocks;
 mod cache;
 mod clock;
@@ -29,6 +30,7 @@ mod ledger;
 mod log;
 mod lookups;
 mod metrics;
+mod notes;
 mod notices;
 mod objects;
 mod pack;
@@ -48,6 +50,7 @@ mod trees;
 mod wants;
 
 pub use accounts::Listed;
+pub use blobs::{Blob, Holder, NewBlob, OpenBlob, PUBLIC};
 pub use blocks::Found;
 pub use clock::Clock;
 pub use collector::Collection;
@@ -62,6 +65,7 @@ pub use invitations::OpenInvitation;
 pub use joins::LoginId;
 pub use lease::{Job, Lease, Run};
 pub use log::Page;
+pub use notes::{Note, NoteKind};
 pub use objects::{Bucket, Place, write_durably};
 pub use quotas::{Payer, Quotas, Usage};
 pub use radio::{Crossing, RadioOutcome, RadioWant};

@@ -10,7 +10,7 @@ use crate::ledger::cost;
 use crate::pack::state;
 use crate::sql::query;
 use crate::store::Inner;
-use crate::{Author, Directory, Failure, Store, WriteError};
+use crate::{Author, Directory, Failure, Holder, PUBLIC, Store, WriteError};
 
 const MAX_REMEMBERED_REFUSALS: usize = 4096;
 /// The most members, and the most overlays, that [`Usage`] lists.
@@ -21,6 +21,8 @@ const MAX_USAGE_ROWS: i64 = 10_000;
 pub struct Quotas {
     pub member: Option<u64>,
     pub overlay: Option<u64>,
+    /// For all public blobs together.
+    pub public: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -46,10 +48,12 @@ impl Payer {
 pub(crate) struct Limits(Quotas, Arc<Directory>);
 
 impl Limits {
-    fn of(&self, payer: Payer) -> Option<u64> {
+    pub(crate) fn of(&self, payer: Payer) -> Option<u64> {
         self.1.quotas.get(&payer).copied().or(match payer {
             Payer::Member(crate::PEERS) => None,
+            Payer::Member(key) if Holder::of(key).is_the_broker() => None,
             Payer::Member(_) => self.0.member,
+            Payer::Overlay(PUBLIC) => self.0.public,
             Payer::Overlay(_) => self.0.overlay,
         })
     }
@@ -61,10 +65,9 @@ impl Limits {
         used: [i64; 2],
         more: i64,
     ) -> Result<(), WriteError> {
-        let payers = [
-            ("member", Payer::Member(author.user)),
-            ("overlay", Payer::Overlay(author.overlay.name)),
-        ];
+        let place = if author.overlay.name == PUBLIC { "public store" } else { "overlay" };
+        let payers =
+            [("member", Payer::Member(author.user)), (place, Payer::Overlay(author.overlay.name))];
         for ((whose, payer), used) in payers.into_iter().zip(used) {
             let wanted = u64::try_from(used + more).unwrap_or(0);
             if let Some(quota) = self.of(payer).filter(|&quota| wanted > quota) {

@@ -26,9 +26,9 @@ const ANSWER_DEADLINE: Duration = Duration::from_millis(1000);
 const TRANSFER_DEADLINE: Duration = Duration::from_millis(1500);
 /// For all peers together, after which the origin is asked.
 const DEADLINE: Duration = Duration::from_millis(2500);
-const CHUNK_BYTES: usize = 1024;
+pub(crate) const CHUNK_BYTES: usize = 1024;
 
-enum Failure {
+pub(crate) enum Failure {
     /// The peer says that it lacks the block, which is no fault.
     Absent,
     Fault,
@@ -45,7 +45,7 @@ pub(crate) async fn from_peers(inner: &Arc<Inner>, scope: Digest, id: Digest) ->
                     contact.connect(&inner.endpoint, &peer).await.ok_or(Failure::Fault)?,
                     Vec::new(),
                 );
-                get(&connection, id, ChunkRanges::from(..ChunkNum(1)), &mut start)
+                get(&connection, id, ChunkRanges::from(..ChunkNum(1)), BLOCK, &mut start)
                     .await
                     .map(|()| (connection, start))
             };
@@ -68,7 +68,8 @@ pub(crate) async fn from_peers(inner: &Arc<Inner>, scope: Digest, id: Digest) ->
             block = if block.is_empty() { start } else { block };
             let rest = ChunkRanges::from(ChunkNum((block.len() / CHUNK_BYTES) as u64)..);
             if block.len() >= CHUNK_BYTES {
-                let _ = timeout(TRANSFER_DEADLINE, get(&connection, id, rest, &mut block)).await;
+                let _ =
+                    timeout(TRANSFER_DEADLINE, get(&connection, id, rest, BLOCK, &mut block)).await;
             }
             if Digest::of(&block) == id {
                 contact.handle_success();
@@ -81,11 +82,21 @@ pub(crate) async fn from_peers(inner: &Arc<Inner>, scope: Digest, id: Digest) ->
     timeout(DEADLINE, transfer).await.ok()?
 }
 
+/// Where a buffer starts in its content, and the most bytes that the content may have.
+#[derive(Clone, Copy)]
+pub(crate) struct Window {
+    pub(crate) start: u64,
+    pub(crate) most_bytes: u64,
+}
+
+const BLOCK: Window = Window { start: 0, most_bytes: MAX_BLOCK_BYTES as u64 };
+
 /// Appends to `block` what is verified and follows on from it.
-async fn get(
+pub(crate) async fn get(
     connection: &Connection,
     id: Digest,
     ranges: ChunkRanges,
+    window: Window,
     block: &mut Vec<u8>,
 ) -> Result<(), Failure> {
     let request = GetRequest::blob_ranges(id.0.into(), ranges);
@@ -99,12 +110,13 @@ async fn get(
             Some(_) => Failure::Fault,
             None => Failure::Absent,
         })?;
-    if size > MAX_BLOCK_BYTES as u64 {
+    if size > window.most_bytes {
         return Err(Failure::Fault);
     }
     while let BlobContentNext::More((next, item)) = content.next().await {
         if let BaoContentItem::Leaf(leaf) = item.map_err(|_| Failure::Fault)? {
-            let known = block.len().checked_sub(leaf.offset as usize).ok_or(Failure::Fault)?;
+            let known = (window.start + block.len() as u64).checked_sub(leaf.offset);
+            let known = known.ok_or(Failure::Fault)? as usize;
             block.extend_from_slice(leaf.data.get(known..).unwrap_or_default());
         }
         content = next;

@@ -3,11 +3,12 @@
 //! A block's id is its iroh hash, and every 16 KiB of it is verified as it arrives. What has been
 //! fetched goes into a bounded cache, which is all that this node serves, and may be deleted at any
 //! time. Each block belongs to a *scope*, and goes only to the peers that were named for that scope.
-//! No relay or DNS server is ever contacted.
+//! No relay or DNS server is ever contacted. [`public`] does the same for blobs that anyone may have.
 
 mod cache;
 mod fetch;
 mod peers;
+pub mod public;
 mod serve;
 
 use std::net::SocketAddr;
@@ -69,15 +70,7 @@ impl Swarm {
         Config { listen, folder, cache_bytes, key }: Config,
     ) -> Result<Self, StartError> {
         let failed = |source| StartError { address: listen, source };
-        let builder = Endpoint::builder(Minimal)
-            .secret_key(SecretKey::from_bytes(&rand::random()))
-            .alpns(vec![iroh_blobs::ALPN.into()])
-            .relay_mode(RelayMode::Disabled)
-            .clear_address_lookup()
-            .clear_ip_transports()
-            .bind_addr(listen);
-        let endpoint = builder.map_err(|error| failed(error.into()))?.bind().await;
-        let endpoint = endpoint.map_err(|error| failed(error.into()))?;
+        let endpoint = bind(&rand::random(), Some(listen)).await?;
         let cache =
             tokio::task::spawn_blocking(move || Cache::open(folder, cache_bytes, key)).await;
         let (cache, (peers, counters)) =
@@ -149,4 +142,20 @@ impl Swarm {
     pub async fn serve(self) {
         serve::run(self.0).await;
     }
+}
+
+/// With no address it may dial anywhere, from any port.
+async fn bind(seed: &[u8; 32], listen: Option<SocketAddr>) -> Result<Endpoint, StartError> {
+    let address = listen.unwrap_or(([0; 4], 0).into());
+    let failed = |source| StartError { address, source };
+    let mut builder = Endpoint::builder(Minimal)
+        .secret_key(SecretKey::from_bytes(seed))
+        .alpns(vec![iroh_blobs::ALPN.into()])
+        .relay_mode(RelayMode::Disabled)
+        .clear_address_lookup();
+    if let Some(listen) = listen {
+        let bound = builder.clear_ip_transports().bind_addr(listen);
+        builder = bound.map_err(|error| failed(error.into()))?;
+    }
+    builder.bind().await.map_err(|error| failed(error.into()))
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use bao_tree::ChunkRanges;
 use iroh::endpoint::{Connection, Incoming, RecvStream, SendStream};
 use iroh_blobs::protocol::{ERR_PERMISSION, Request};
 use lofleet_wire::{Digest, PubKey};
@@ -58,12 +59,7 @@ async fn answer(
     (mut send, mut receive): (SendStream, RecvStream),
     answers: Arc<Semaphore>,
 ) -> Option<()> {
-    let (Request::Get(request), _) = Request::read_async(&mut receive).await.ok()? else {
-        return None;
-    };
-    let ranges =
-        request.ranges.is_blob().then(|| request.ranges.iter_infinite().next().cloned())??;
-    let id = Digest(*request.hash.as_bytes());
+    let (id, ranges) = read_request(&mut receive).await?;
     let scope =
         inner.peers.scopes_of(&peer).into_iter().find(|scope| inner.cache.has(scope, &id))?;
     let (_turn, reader) = (answers.acquire().await.ok()?, inner.clone());
@@ -72,4 +68,14 @@ async fn answer(
         .ok()??;
     inner.counters.served.fetch_add(encoded.len() as u64, Relaxed);
     send.write_chunk(encoded.into()).await.ok()
+}
+
+/// Only a request for ranges of one blob is understood.
+pub(crate) async fn read_request(receive: &mut RecvStream) -> Option<(Digest, ChunkRanges)> {
+    let (Request::Get(request), _) = Request::read_async(receive).await.ok()? else {
+        return None;
+    };
+    let ranges =
+        request.ranges.is_blob().then(|| request.ranges.iter_infinite().next().cloned())??;
+    Some((Digest(*request.hash.as_bytes()), ranges))
 }

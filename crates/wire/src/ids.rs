@@ -118,7 +118,9 @@ public_value! {
     /// A BLAKE3 hash: the id of a block, an object or an overlay.
     Digest,
     /// An Ed25519 public key: the id of a repository, branch, topic, peer, user or client.
-    PubKey
+    PubKey,
+    /// A SHA-256 hash: the name of a public blob.
+    Sha256
 }
 
 secret_value! {

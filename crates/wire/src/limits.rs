@@ -54,3 +54,10 @@ pub const MAX_GUARDS: usize = 1024;
 
 /// The most peers' addresses that a member gives for an overlay, or a broker or a link tells of.
 pub const MAX_PEER_HINTS: usize = 8;
+
+/// A public blob is stored, and fetched from seeds, in pieces of this size. It is a power of two, so
+/// each is a subtree of the blob's BLAKE3 hash.
+pub const PIECE_BYTES: u64 = 1024 * 1024;
+
+/// The largest public blob. One block lists its pieces.
+pub const MAX_BLOB_BYTES: u64 = 16 * 1024 * PIECE_BYTES;

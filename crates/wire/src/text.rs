@@ -49,8 +49,20 @@ pub fn kind_of(text: &str) -> Option<String> {
     split(&tidy(text)).map(|(kind, _)| kind.to_ascii_lowercase())
 }
 
+/// An error with its causes, on one line.
+pub fn describe(error: &dyn std::error::Error) -> String {
+    let mut line = error.to_string();
+    for cause in std::iter::successors(error.source(), |cause| cause.source()) {
+        // Some libraries repeat their cause in their own message.
+        if !line.ends_with(&cause.to_string()) {
+            line = format!("{line}: {cause}");
+        }
+    }
+    line
+}
+
 /// White space, and the invisible characters that editors and web pages add.
-pub(crate) fn is_blank(c: char) -> bool {
+pub fn is_blank(c: char) -> bool {
     c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}' | '\u{ad}')
 }
 

@@ -4,6 +4,7 @@
 //! with a volume is a StatefulSet, because a Deployment would start a second pod on the same files
 //! while a deleted one drains. Its volume is a plain claim, because claim templates are immutable.
 
+mod distribution;
 mod jobs;
 mod network;
 mod pod;
@@ -224,6 +225,10 @@ mod tests {
         let mut spec = fleet(1);
         spec["tls"] = json!({"certificateFrom": {"name": "tls"}});
         spec["peers"] = json!({"allow": ["public"]});
+        spec["distribution"] = json!({
+            "uploaders": ["a"], "releases": [{"channel": "a"}], "registries": [{"name": "a"}], "trustedBrokers": ["a"],
+            "videoPublishers": ["a"], "relays": ["a"], "allow": ["a"], "quota": "1Gi", "retention": "1d",
+        });
         spec["pod"] = json!({"env": [{"name": "LOFLEET_SWARM_CACHE_SIZE", "value": "1"}]});
         let template = build(spec, |desired| desired.broker_template());
         let variables = crate::kinds::items(&template["spec"]["containers"][0]["env"]);

@@ -29,6 +29,12 @@ impl Pass<'_> {
         call("members", broker.set_listed_members(members)).await?;
         let overlays = overlay::list(self.names, &mut self.secrets, &self.context.cache).await?;
         call("overlays", broker.set_listed_overlays(&overlays)).await?;
+        self.status.nostr_key = match self.community.spec.distribution {
+            Some(_) => {
+                call("question about its key", broker.status()).await?.nostr_key.map(String::from)
+            }
+            None => None,
+        };
         self.broker = Some(broker);
         Ok(())
     }
@@ -50,12 +56,12 @@ impl Pass<'_> {
     }
 }
 
-async fn call(
+async fn call<T>(
     what: &str,
-    request: impl Future<Output = Result<(), lofleet_api::AdminError>>,
-) -> Result<(), Problem> {
+    request: impl Future<Output = Result<T, lofleet_api::AdminError>>,
+) -> Result<T, Problem> {
     let cause = match timeout(ADMIN_DEADLINE, request).await {
-        Ok(Ok(())) => return Ok(()),
+        Ok(Ok(answer)) => return Ok(answer),
         Ok(Err(error)) => with_causes(&error),
         Err(_) => format!(
             "no answer within {ADMIN_DEADLINE:?}; a NetworkPolicy must let the operator reach \

@@ -7,6 +7,7 @@ pub(super) const CLIENT_PORT: u16 = 3012;
 pub(super) const ADMIN_PORT: u16 = 3013;
 pub(super) const PEER_PORT: u16 = 3014;
 pub(super) const SWARM_PORT: u16 = 3015;
+pub(super) const SEED_PORT: u16 = 3016;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Names<'a> {

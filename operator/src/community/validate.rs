@@ -3,19 +3,24 @@
 use std::collections::HashMap;
 use std::fmt::Display;
 use std::str::FromStr;
+use std::time::Duration;
 
+use lofleet_api::distribution::{Followed, NostrKey, Registry, RelayUrl, SeedAddress};
 use lofleet_api::{Allowed, ListedMember, Member};
 use lofleet_wire::{BrokerUrl, PeerAddress, PubKey};
 
 use super::build::RESERVED_VARIABLES;
 use crate::problem::{Problem, Reason};
-use crate::resources::{CommunitySpec, MemberSpec};
+use crate::resources::{CommunitySpec, Distribution, MemberSpec};
+
+const MAX_RETENTION: Duration = Duration::from_secs(366 * 24 * 60 * 60);
 
 /// Refuses what the broker would, so that a typing error does not take it down.
 pub(super) fn spec(spec: &CommunitySpec) -> Result<(), Problem> {
     each::<BrokerUrl>(&spec.public_urls, "publicUrls")?;
     each::<PeerAddress>(&spec.peers.addresses, "peers.addresses")?;
     each::<Allowed>(&spec.peers.allow, "peers.allow")?;
+    spec.distribution.iter().try_for_each(distribution)?;
     if let Some(variable) =
         spec.pod.env.iter().find(|it| RESERVED_VARIABLES.contains(&it.name.as_str()))
     {
@@ -29,6 +34,26 @@ pub(super) fn spec(spec: &CommunitySpec) -> Result<(), Problem> {
         return Err(
             Reason::InvalidSpec.because("more than one replica needs database and storage.s3")
         );
+    }
+    Ok(())
+}
+
+fn distribution(spec: &Distribution) -> Result<(), Problem> {
+    each::<NostrKey>(&spec.uploaders, "distribution.uploaders")?;
+    each::<Followed>(&spec.followed(), "distribution.releases")?;
+    each::<Registry>(&spec.mirrored(), "distribution.registries")?;
+    each::<NostrKey>(&spec.trusted_brokers, "distribution.trustedBrokers")?;
+    each::<NostrKey>(&spec.video_publishers, "distribution.videoPublishers")?;
+    each::<RelayUrl>(&spec.relays, "distribution.relays")?;
+    each::<SeedAddress>(&spec.seed_addresses, "distribution.seedAddresses")?;
+    each::<Allowed>(&spec.allow, "distribution.allow")?;
+    spec.quota.iter().try_for_each(|quota| size(quota, "distribution.quota").map(drop))?;
+    let is_time = |text: &String| {
+        humantime::parse_duration(text.trim()).is_ok_and(|it| !it.is_zero() && it <= MAX_RETENTION)
+    };
+    if !spec.retention.iter().all(is_time) {
+        return Err(Reason::InvalidSpec
+            .because("distribution.retention: write a time of up to a year, such as 12h or 7d"));
     }
     Ok(())
 }

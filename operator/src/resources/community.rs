@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::network::{Exposure, HttpRoute, Ingress, NetworkPolicy, Peers, Tls};
 use super::pod::PodOverrides;
 use super::storage::{Backup, Database, DeletionPolicy, Layout, Restore, Storage};
-use super::{MAX_CHECKED_LEN, MAX_URL_LEN, SecretEntry, key_rule, rule, size_rule};
+use super::{Distribution, MAX_CHECKED_LEN, MAX_URL_LEN, SecretEntry, key_rule, rule, size_rule};
 
 /// Keeps a Community, and the request that carries its members to the broker, well below 1 MiB.
 const MAX_MEMBERS: usize = 1000;
@@ -164,6 +164,11 @@ pub(crate) struct CommunitySpec {
     #[serde(default)]
     pub(crate) peers: Peers,
 
+    /// Public data that the brokers serve on the client port: Blossom blobs, releases, images and
+    /// films. A change restarts the brokers.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) distribution: Option<Distribution>,
+
     /// Limits who can reach the brokers. With {}, only the admin port is closed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) network_policy: Option<NetworkPolicy>,
@@ -220,6 +225,8 @@ pub(crate) struct CommunityStatus {
     pub(crate) address: Option<String>,
     /// The brokers' public key, which clients and peers pin.
     pub(crate) broker_key: Option<String>,
+    /// The key of the brokers' Nostr events, while they serve public data.
+    pub(crate) nostr_key: Option<String>,
     /// Where other communities' brokers dial these.
     pub(crate) peer_address: Option<String>,
     /// A command that prints a single-use invitation for the first admin.

@@ -9,7 +9,9 @@ use std::fmt::Debug;
 use std::sync::LazyLock;
 use std::time::{Duration, UNIX_EPOCH};
 
+use lofleet_api::distribution::{Channel, NostrKey};
 use lofleet_api::gateway::tunnel::{Notice, Request};
+use lofleet_distribution::video::FilmId;
 use lofleet_mesh::wire::{Control, Packet, Presence, StreamMessage};
 use lofleet_overlay::{Message, Remembered};
 use lofleet_repo::{
@@ -22,7 +24,7 @@ use lofleet_wire::*;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use super::{federation, gateway};
+use super::{federation, gateway, public};
 
 /// A small tree can name one block a million times; reading them all would only slow the search.
 const MAX_BLOCKS_READ: usize = 200;
@@ -120,6 +122,10 @@ pub const TEXT: &[Decoder] = &[
         text::decode::<FileLink>(FileLink::KIND, &checksummed(FileLink::KIND, input)).is_ok()
     }),
     decoder("gateway Config", |input| gateway::config(&lossy(input))),
+    decoder("Manifest", public::manifest),
+    decoder("Channel", public::name::<Channel>),
+    decoder("NostrKey", public::name::<NostrKey>),
+    decoder("FilmId", public::name::<FilmId>),
 ];
 
 /// Signs everything, and opens everything that is sealed.

@@ -3,6 +3,7 @@
 pub mod checks;
 mod federation;
 mod gateway;
+mod public;
 pub mod seeds;
 
 /// Gives `input` to one of `decoders`, which its first byte chooses.

@@ -12,7 +12,7 @@ use lofleet_wire::*;
 use super::checks::{
     CommitRecipe, FileRecipe, ForgedNode, HELLO, KEY, NONCE, Node, REF, Verbatim, branch, rng,
 };
-use super::{federation, gateway};
+use super::{federation, gateway, public};
 
 const ID: Digest = REF.id;
 const SECRET: SymKey = REF.key;
@@ -47,6 +47,7 @@ pub fn valid() -> Vec<(&'static str, Bytes)> {
     }
     federation::add_seeds(&mut seeds, event(1).sign(&KEY).into());
     gateway::add_seeds(&mut seeds);
+    public::add_seeds(&mut seeds);
     seeds.0
 }
 

@@ -178,6 +178,15 @@ fn cases() -> Vec<(&'static str, Value, [Value; 2])> {
                 json!({"service": exposed, "addresses": ["example.org"], "allow": ["public"]}),
             ],
         ),
+        set(
+            "distribution",
+            json!({
+                "uploaders": ["ab".repeat(32)],
+                "registries": [{"name": "registry.example.org"}],
+                "relays": ["wss://relay.example.org"],
+                "quota": "1Gi",
+            }),
+        ),
         set("image", json!("other")),
         set("publicUrls", json!(["wss://example.org"])),
         set("storage", json!({"s3": s3("data")})),

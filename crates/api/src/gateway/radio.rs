@@ -181,12 +181,22 @@ mod tests {
         }
     }
 
-    fn seconds(region: Region, frequency_hz: u32, tx_power_dbm: u8) -> Result<u64, String> {
+    fn radio(region: Region, frequency_hz: u32, tx_power_dbm: u8) -> Radio {
         let settings = serde_json::json!({
             "region": region, "frequencyHz": frequency_hz, "txPowerDbm": tx_power_dbm,
         });
-        let radio: Radio = serde_json::from_value(settings).unwrap();
+        serde_json::from_value(settings).unwrap()
+    }
+
+    fn seconds(region: Region, frequency_hz: u32, tx_power_dbm: u8) -> Result<u64, String> {
+        let radio = Radio { spreading_factor: 7, ..radio(region, frequency_hz, tx_power_dbm) };
         radio.hourly_airtime().map(|hourly| hourly.as_secs())
+    }
+
+    #[test]
+    fn an_hour_with_no_room_for_a_link_is_refused() {
+        let refusal = radio(Region::Eu868, 864_000_000, 14).hourly_airtime().unwrap_err();
+        assert!(refusal.contains("at least four must fit"), "{refusal}");
     }
 
     #[test]

@@ -85,12 +85,13 @@ fn describe(usage: &Usage) -> String {
     let mut lines = vec![format!("Packs: {}, {all}, of which {live} is in use", usage.packs)];
     lines.push("Members:".into());
     lines.extend(usage.members.iter().map(|row| {
-        let name = output::printable(row.name.as_deref().unwrap_or("(removed)"));
+        let name = output::printable(row.name.as_deref().unwrap_or("(no account)"));
         format!("{} {}  {name}", amount(row.bytes, row.quota), row.key)
     }));
     lines.push("Overlays:".into());
-    lines.extend(
-        usage.overlays.iter().map(|row| format!("{} {}", amount(row.bytes, row.quota), row.id)),
-    );
+    lines.extend(usage.overlays.iter().map(|row| {
+        let public = if row.id == Digest([0; 32]) { "  (public data)" } else { "" };
+        format!("{} {}{public}", amount(row.bytes, row.quota), row.id)
+    }));
     lines.join("\n")
 }

@@ -5,7 +5,7 @@ use lofleet_wire::Digest;
 use crate::ledger::Ledger;
 use crate::sql::{Query, query};
 use crate::sweep::sweep;
-use crate::{Failure, Lease};
+use crate::{Failure, Holder, Lease};
 
 const STEP_ROWS: i64 = 1024;
 /// Pages of 8 KiB that SQLite gives back to the disk in one step.
@@ -48,6 +48,18 @@ pub(super) async fn aged(lease: &Lease) -> Result<bool, Failure> {
         transaction.commit().await?;
     }
     Ok(has_more)
+}
+
+/// Lets go of cached blobs past their retention, and of uploads that never ended.
+pub(super) async fn blobs(lease: &Lease) -> Result<bool, Failure> {
+    let (store, now) = (&lease.store, lease.store.0.clock.now());
+    let select = "SELECT sha256, holder FROM blobs \
+                  WHERE expires < 9223372036854775807 AND expires <= $1 LIMIT $2";
+    let due = store.0.sql.all::<(_, _)>(query!(select, now, STEP_ROWS)).await?;
+    for &(blob, holder) in &due {
+        store.drop_blob(lease.begin().await?, Holder::of(holder), blob, now).await?;
+    }
+    Ok(!due.is_empty())
 }
 
 /// Drops what a radio link had brought of objects that are no longer wanted.
@@ -110,12 +122,13 @@ pub(super) async fn events(lease: &Lease) -> Result<bool, Failure> {
     Ok(!due.is_empty())
 }
 
-/// Expired joins, invitations and reports, and SQLite's free pages.
+/// Expired joins, invitations, reports and notes, and SQLite's free pages.
 pub(super) async fn leftovers(lease: &Lease) -> Result<bool, Failure> {
     let (store, mut transaction) = (&lease.store.0, lease.begin().await?);
     let now = store.clock.now();
     transaction.run(query!("DELETE FROM invitations WHERE expires <= $1", now)).await?;
     transaction.run(query!("DELETE FROM reports WHERE expires <= $1", now)).await?;
+    transaction.run(query!("DELETE FROM notes WHERE expires <= $1", now)).await?;
     let delete = "DELETE FROM joins WHERE (login, name) IN \
                   (SELECT login, name FROM joins WHERE expires <= $1 LIMIT $2) RETURNING expires";
     let mut has_more = !transaction.all::<i64>(query!(delete, now, STEP_ROWS)).await?.is_empty();

@@ -8,7 +8,7 @@ use crate::pack::state;
 use crate::sql::{Connection, Query, Value, query};
 
 const MAX_PART_ROWS: usize = 4096;
-/// A part holds at most this many bytes of events, and one more event.
+/// A part holds at most this many bytes of events or notes, and one more.
 const MAX_BODY_BYTES: i64 = 4 * 1024 * 1024;
 
 pub(super) struct Table {
@@ -46,6 +46,8 @@ pub(super) const TABLES: &[Table] = &[
     table("hostings", "overlay, sponsor"),
     table("neighbours", "overlay"),
     table("wants", "overlay, block, topic"),
+    table("blobs", "sha256, holder"),
+    table("notes", "kind, name"),
 ];
 
 record! {
@@ -93,7 +95,7 @@ impl Table {
             Query::new(text, after.iter().cloned().chain([limit.into()]).collect())
         };
         let mut limit = MAX_PART_ROWS;
-        if *name == "events" {
+        if ["events", "notes"].contains(name) {
             let sizes: Vec<i64> =
                 snapshot.all(select("CAST(length(body) AS BIGINT)", limit)).await?;
             let totals =

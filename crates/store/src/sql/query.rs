@@ -4,7 +4,7 @@
 //! `IN {list}`, and `{rows}`, a `SELECT` of whole rows. Text from users is only ever a value.
 
 use bytes::Bytes;
-use lofleet_wire::{Digest, PubKey, choice};
+use lofleet_wire::{Digest, PubKey, Sha256, choice};
 
 pub(super) const LIST: &str = "IN {list}";
 pub(super) const ROWS: &str = "{rows}";
@@ -37,6 +37,7 @@ value_from! {
     &str: text => Self::Text(text.into()),
     &Bytes: bytes => Self::Blob(bytes.clone()),
     Digest: id => id.0.into(),
+    Sha256: name => name.0.into(),
     PubKey: key => key.0.into(),
 }
 

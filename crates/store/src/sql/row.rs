@@ -1,7 +1,7 @@
 //! Rows as tuples of plain values.
 
 use bytes::Bytes;
-use lofleet_wire::{Digest, PubKey};
+use lofleet_wire::{Digest, PubKey, Sha256};
 
 use super::Value;
 
@@ -34,6 +34,7 @@ column! {
     [u8; 16]: Blob(bytes) => bytes[..].try_into().ok(),
     [u8; 32]: Blob(bytes) => bytes[..].try_into().ok(),
     Digest: Blob(bytes) => bytes[..].try_into().ok().map(Self),
+    Sha256: Blob(bytes) => bytes[..].try_into().ok().map(Self),
     PubKey: Blob(bytes) => bytes[..].try_into().ok().map(Self),
 }
 

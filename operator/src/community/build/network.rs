@@ -6,13 +6,13 @@ use k8s_openapi::api::networking::v1::NetworkPolicyPeer;
 use serde_json::{Value, json};
 
 use super::Desired;
-use crate::community::names::{ADMIN_PORT, CLIENT_PORT, Names, PEER_PORT, SWARM_PORT};
+use crate::community::names::{ADMIN_PORT, CLIENT_PORT, Names, PEER_PORT, SEED_PORT, SWARM_PORT};
 use crate::kinds::Kind;
 use crate::labels::{self, BACKUP, BROKER, GATEWAY_COMPONENT};
 use crate::objects::{Wanted, balancer_hosts};
 use crate::resources::{Exposure, NetworkPolicy};
 
-pub(super) const PEER_PORTS: [(&str, u16, &str); 3] =
+const PEER_PORTS: [(&str, u16, &str); 3] =
     [("peer-tcp", PEER_PORT, "TCP"), ("peer-udp", PEER_PORT, "UDP"), ("swarm", SWARM_PORT, "UDP")];
 
 impl Desired<'_> {
@@ -25,10 +25,14 @@ impl Desired<'_> {
         )
     }
 
+    pub(super) fn peer_ports(&self) -> impl Iterator<Item = (&'static str, u16, &'static str)> {
+        PEER_PORTS.into_iter().chain(self.is_seeding().then_some(("seed", SEED_PORT, "UDP")))
+    }
+
     pub(crate) fn peer_service(&self) -> Wanted {
-        let ports = PEER_PORTS.map(
+        let ports = Vec::from_iter(self.peer_ports().map(
             |(name, port, protocol)| json!({"name": name, "port": port, "protocol": protocol}),
-        );
+        ));
         let body =
             self.spec.peers.enabled.then(|| self.exposed(&self.spec.peers.service, json!(ports)));
         Wanted::new(Kind::SERVICE, self.names.peer_service(), body)
@@ -136,8 +140,10 @@ impl Desired<'_> {
             let mut admins =
                 vec![operator, json!({"podSelector": {"matchLabels": self.labels(BACKUP)}})];
             admins.extend(metrics_from.iter().map(|source| json!(source)));
-            let peer_ports =
-                PEER_PORTS.map(|(_, port, protocol)| json!({"port": port, "protocol": protocol}));
+            let peer_ports = Vec::from_iter(
+                self.peer_ports()
+                    .map(|(_, port, protocol)| json!({"port": port, "protocol": protocol})),
+            );
             json!({"podSelector": self.selector(), "policyTypes": ["Ingress"], "ingress": [
                 {"ports": [{"port": CLIENT_PORT}], "from": anyone_or(clients_from)},
                 {"ports": [{"port": ADMIN_PORT}], "from": admins},

@@ -3,7 +3,6 @@
 use serde_json::{Value, json};
 
 use super::Desired;
-use super::network::PEER_PORTS;
 use crate::community::names::{ADMIN_PORT, CLIENT_PORT, PEER_PORT, SWARM_PORT};
 use crate::kinds::without_nulls;
 use crate::labels::{self, BROKER};
@@ -15,21 +14,32 @@ use crate::resources::{Database, S3};
 pub(crate) const SECRET_KEY: &str = "secret";
 pub(crate) const AWS_KEYS: [&str; 2] = ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"];
 /// Those that other fields of the spec decide.
-pub(crate) const RESERVED_VARIABLES: [&str; 14] = [
+pub(crate) const RESERVED_VARIABLES: [&str; 25] = [
     "LOFLEET_ADMIN_LISTEN",
+    "LOFLEET_BLOSSOM_UPLOADER",
     "LOFLEET_DATA",
     "LOFLEET_DATABASE",
+    "LOFLEET_FETCH_ALLOW",
+    "LOFLEET_FOLLOW_RELEASE",
     "LOFLEET_LISTEN",
+    "LOFLEET_MIRROR_REGISTRY",
+    "LOFLEET_NOSTR_RELAY",
     "LOFLEET_PEER_ADDRESS",
     "LOFLEET_PEER_ALLOW",
     "LOFLEET_PEER_LISTEN",
+    "LOFLEET_PUBLIC_QUOTA",
+    "LOFLEET_PUBLIC_RETENTION",
     "LOFLEET_PUBLIC_URL",
     "LOFLEET_S3_BUCKET",
     "LOFLEET_S3_ENDPOINT",
     "LOFLEET_SECRET_FILE",
+    "LOFLEET_SEED_ADDRESS",
+    "LOFLEET_SEED_LISTEN",
     "LOFLEET_SWARM_LISTEN",
     "LOFLEET_TLS_CERT",
     "LOFLEET_TLS_KEY",
+    "LOFLEET_TRUSTED_BROKER",
+    "LOFLEET_VIDEO_PUBLISHER",
 ];
 
 const SECRET_MOUNT: &str = "/etc/lofleet";
@@ -80,7 +90,7 @@ impl Desired<'_> {
         };
 
         let own_ports = [("client", CLIENT_PORT, "TCP"), ("admin", ADMIN_PORT, "TCP")].into_iter();
-        let ports = own_ports.chain(PEER_PORTS.into_iter().filter(|_| self.spec.peers.enabled));
+        let ports = own_ports.chain(self.peer_ports().filter(|_| self.spec.peers.enabled));
         let container = &mut pod["containers"][0];
         container["ports"] = ports
             .map(|(name, port, protocol)| {
@@ -166,6 +176,7 @@ impl Desired<'_> {
         if !self.spec.peers.allow.is_empty() {
             env.push(variable("LOFLEET_PEER_ALLOW", self.spec.peers.allow.join(",")));
         }
+        env.extend(self.distribution_variables());
         env.extend(self.storage_variables());
         env
     }

@@ -1,19 +1,19 @@
-//! Which part of a block a request's headers ask for, by RFC 9110. No I/O.
+//! Which part of a block or a blob a request's headers ask for, by RFC 9110. No I/O.
 
 use std::ops::Range;
 
 use axum::http::{HeaderMap, header};
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Wanted {
+pub enum Wanted {
     Whole,
-    Part(Range<usize>),
+    Part(Range<u64>),
     /// The client has it.
     Nothing,
     Unsatisfiable,
 }
 
-pub(super) fn wanted(headers: &HeaderMap, etag: &str, size: usize) -> Wanted {
+pub fn wanted(headers: &HeaderMap, etag: &str, size: u64) -> Wanted {
     let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
     let known = headers.get_all(header::IF_NONE_MATCH).iter().flat_map(|value| value.to_str());
     let mut known = known.flat_map(|list| list.split(',')).map(str::trim);
@@ -30,10 +30,10 @@ pub(super) fn wanted(headers: &HeaderMap, etag: &str, size: usize) -> Wanted {
 }
 
 /// `None` for what is malformed or has several ranges, which a server may ignore.
-fn parse(text: &str, size: usize) -> Option<Range<usize>> {
+fn parse(text: &str, size: u64) -> Option<Range<u64>> {
     let number = |digits: &str| {
         let is_number = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
-        is_number.then(|| digits.parse().unwrap_or(usize::MAX))
+        is_number.then(|| digits.parse().unwrap_or(u64::MAX))
     };
     let (_, range) = text.split_once('=').filter(|(unit, _)| unit.eq_ignore_ascii_case("bytes"))?;
     match range.trim().split_once('-')? {

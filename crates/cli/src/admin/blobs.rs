@@ -1,0 +1,56 @@
+//! The admin's commands for public blobs.
+
+use anyhow::Context;
+use bytesize::ByteSize;
+use lofleet_api::distribution::HeldBlob;
+use lofleet_wire::Sha256;
+use serde_json::json;
+
+use super::Admin;
+use crate::{Global, output};
+
+#[derive(clap::Subcommand)]
+pub(super) enum Command {
+    /// List the blobs, and who holds each
+    List,
+    /// Keep a blob for good, fetching it from the swarm if need be
+    Pin { sha256: Sha256 },
+    /// Undo a pin; the blob goes unless something else holds it
+    Unpin { sha256: Sha256 },
+    /// Delete a blob, whoever holds it
+    Remove { sha256: Sha256 },
+    /// Print the broker's Nostr key, which other brokers may trust
+    Key,
+}
+
+pub(super) async fn run(command: Command, admin: &Admin, global: &Global) -> anyhow::Result<()> {
+    let (sha256, done) = match command {
+        Command::List => return list(admin, global).await,
+        Command::Key => {
+            let key =
+                admin.status().await?.nostr_key.context("this broker serves no public data")?;
+            return Ok(output::data(global, &json!({"key": key, "npub": key.npub()}), key)?);
+        }
+        Command::Pin { sha256 } => (sha256, admin.set_pin(sha256, true).await.map(|()| "Pinned")),
+        Command::Unpin { sha256 } => {
+            (sha256, admin.set_pin(sha256, false).await.map(|()| "Unpinned"))
+        }
+        Command::Remove { sha256 } => (sha256, admin.remove_blob(sha256).await.map(|()| "Removed")),
+    };
+    Ok(output::data(global, &json!({"sha256": sha256}), format!("{} {sha256}", done?))?)
+}
+
+async fn list(admin: &Admin, global: &Global) -> anyhow::Result<()> {
+    let mut all = Vec::<HeldBlob>::new();
+    loop {
+        let page = admin.blobs(all.last().map(|last| last.sha256)).await?;
+        if page.is_empty() {
+            break;
+        }
+        all.extend(page);
+    }
+    Ok(output::list(global, &all, |HeldBlob { sha256, size, media_type, holders }| {
+        let size = ByteSize(*size).to_string();
+        output::printable(&format!("{sha256} {size:>10}  {media_type}  {}", holders.join(",")))
+    })?)
+}

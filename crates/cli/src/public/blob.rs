@@ -1,0 +1,209 @@
+//! `lofleet blob`.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, ensure};
+use bytesize::ByteSize;
+use lofleet_api::distribution::{NostrKey, WebUrl};
+use lofleet_distribution::Identity;
+use lofleet_distribution::blossom::{self, Server};
+use lofleet_wire::Sha256;
+use serde_json::json;
+
+use super::{Relays, Signer, Swarm, with_progress};
+use crate::{Global, output};
+
+#[derive(clap::Subcommand)]
+pub(crate) enum Command {
+    /// Print your Nostr key, which an admin lists to let you upload
+    Key(Signer),
+    /// Upload a file, for anyone to read, and print its URL
+    Put {
+        file: PathBuf,
+        /// Its media type [default: by its name]
+        #[arg(long = "type", env = "LOFLEET_BLOB_TYPE", value_name = "TYPE")]
+        media_type: Option<String>,
+        #[command(flatten)]
+        own: Own,
+    },
+    /// Get a blob from the swarm or a server, and check its hash
+    Get(Get),
+    /// List what you have uploaded
+    List(Own),
+    /// Delete what you have uploaded
+    Delete {
+        #[arg(value_name = "SHA256|URL", value_parser = located)]
+        blob: Located,
+        #[command(flatten)]
+        own: Own,
+    },
+    /// Show the list of your servers on the relays, or replace it
+    Servers {
+        #[arg(value_name = "URL")]
+        servers: Vec<WebUrl>,
+        #[command(flatten)]
+        relays: Relays,
+        #[command(flatten)]
+        signer: Signer,
+    },
+    /// Show the seeds that advertise a blob
+    Seeds {
+        #[arg(value_name = "SHA256|URL", value_parser = located)]
+        blob: Located,
+        #[command(flatten)]
+        relays: Relays,
+    },
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Own {
+    /// A Blossom server, such as a broker [default: those of your list on the relays]
+    #[arg(long, env = "LOFLEET_SERVER", value_name = "URL", value_delimiter = ',')]
+    server: Vec<WebUrl>,
+    #[command(flatten)]
+    relays: Relays,
+    #[command(flatten)]
+    signer: Signer,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Get {
+    #[arg(value_name = "SHA256|URL", value_parser = located)]
+    blob: Located,
+    /// Where to write it [default: its hash, in this folder]
+    #[arg(short, long, env = "LOFLEET_BLOB_OUTPUT", value_name = "PATH")]
+    output: Option<PathBuf>,
+    /// A Blossom server that may have it
+    #[arg(long, env = "LOFLEET_SERVER", value_name = "URL", value_delimiter = ',')]
+    server: Vec<WebUrl>,
+    /// Also try the servers of this user's list on the relays
+    #[arg(long, env = "LOFLEET_BLOB_AUTHOR", value_name = "KEY", requires = "nostr_relay")]
+    author: Option<NostrKey>,
+    #[command(flatten)]
+    swarm: Swarm,
+}
+
+#[derive(Clone)]
+pub(crate) struct Located(Sha256, Option<WebUrl>);
+
+fn located(text: &str) -> Result<Located, &'static str> {
+    let in_url = |url: WebUrl| Some(Located(blossom::hash_in(url.0.path())?, Some(url)));
+    let bare =
+        text.trim().trim_start_matches("sha256:").parse().ok().map(|blob| Located(blob, None));
+    bare.or_else(|| in_url(text.parse().ok()?))
+        .ok_or("expected a SHA-256 of 64 hex digits, or a URL with one")
+}
+
+impl Own {
+    /// `named` is used if no server is given.
+    async fn servers(
+        self,
+        named: Option<WebUrl>,
+        global: &Global,
+    ) -> anyhow::Result<(Identity, Vec<Server>)> {
+        let (identity, mut urls) = (self.signer.identity(global)?, self.server);
+        if urls.is_empty() {
+            urls = match named.and_then(|url| url.0.join(".").ok()) {
+                Some(url) => vec![WebUrl(url)],
+                None => blossom::servers_of(&self.relays.downloader(), identity.key()).await,
+            };
+        }
+        ensure!(
+            !urls.is_empty(),
+            "no server is named; pass --server, or a --nostr-relay that has your list"
+        );
+        let servers = urls.into_iter().map(|url| Server::new(url, identity.clone())).collect();
+        Ok((identity, servers))
+    }
+}
+
+pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()> {
+    match command {
+        Command::Key(signer) => {
+            let key = signer.identity(global)?.key();
+            output::data(global, &json!({"key": key, "npub": key.npub()}), key)?;
+        }
+        Command::Put { file, media_type, own } => {
+            let mut stored = Vec::new();
+            for server in own.servers(None, global).await?.1 {
+                stored.push(server.put(&file, media_type.as_deref()).await?);
+            }
+            output::list(global, &stored, |it| output::printable(&it.url))?;
+        }
+        Command::Get(args) => get(args, global).await?,
+        Command::List(own) => {
+            let ((identity, servers), mut all) = (own.servers(None, global).await?, Vec::new());
+            for server in servers {
+                all.extend(server.list(identity.key()).await?);
+            }
+            output::list(global, &all, |it| {
+                output::printable(&format!("{:>10}  {}", ByteSize(it.size).to_string(), it.url))
+            })?;
+        }
+        Command::Delete { blob: Located(blob, url), own } => {
+            let mut outcomes = Vec::new();
+            for server in own.servers(url, global).await?.1 {
+                outcomes.push(server.delete(blob).await);
+            }
+            outcomes.into_iter().collect::<Result<(), _>>()?;
+            output::data(global, &json!({"sha256": blob}), format!("Deleted {blob}"))?;
+        }
+        Command::Servers { mut servers, relays, signer } => {
+            ensure!(
+                !relays.nostr_relay.is_empty(),
+                "the list is kept on relays; pass --nostr-relay"
+            );
+            let (downloader, identity) = (relays.downloader(), signer.identity(global)?);
+            if servers.is_empty() {
+                servers = blossom::servers_of(&downloader, identity.key()).await;
+            } else {
+                blossom::name_servers(&downloader, &identity, &servers).await?;
+            }
+            output::list(
+                global,
+                &Vec::from_iter(servers.iter().map(ToString::to_string)),
+                String::clone,
+            )?;
+        }
+        Command::Seeds { blob, relays } => {
+            ensure!(
+                !relays.nostr_relay.is_empty(),
+                "seeds advertise on relays; pass --nostr-relay"
+            );
+            output::list(global, &relays.downloader().seeds_of(blob.0).await?, |it| {
+                output::printable(it)
+            })?;
+        }
+    }
+    Ok(())
+}
+
+async fn get(
+    Get { blob: Located(blob, url), output, mut server, author, swarm }: Get,
+    global: &Global,
+) -> anyhow::Result<()> {
+    let (downloader, name) = (swarm.downloader(), blob.to_string());
+    if let Some(author) = author {
+        server.extend(blossom::servers_of(&downloader, author).await);
+    }
+    let urls = url
+        .map(|url| url.0)
+        .into_iter()
+        .chain(server.iter().map(|it| it.below([&*name])))
+        .collect();
+    let path = output
+        .map_or(name.clone().into(), |path| if path.is_dir() { path.join(&name) } else { path });
+    let is_plain = path.metadata().map_or(true, |about| about.is_file()) && path.as_os_str() != "-";
+    is_plain
+        .then_some(())
+        .context("a blob is written to a regular file, and not to a device or a pipe")?;
+    let content = with_progress(&downloader, blossom::get(&downloader, blob, urls, &path)).await;
+    downloader.close().await;
+    let ([swarm, origin], path) = (downloader.received(), path.to_string_lossy());
+    let report = json!({"sha256": blob, "size": content?.size, "path": path, "fromSwarm": swarm, "fromOrigin": origin});
+    Ok(output::data(
+        global,
+        &report,
+        output::printable(&format!("Wrote {path}: {}", super::received(&downloader))),
+    )?)
+}

@@ -1,0 +1,61 @@
+//! Fetches the newest release of a channel into a folder.
+//!
+//! A file gets its name once it is whole and checked, and the manifest comes last. What an interrupted
+//! fetch had is taken up by the next.
+
+use std::fs;
+use std::path::Path;
+
+use lofleet_api::distribution::Channel;
+
+use super::manifest::UNFINISHED_NAME;
+use super::{MANIFEST_NAME, Manifest, ReleaseError, Sources, State, folder};
+use crate::disk::{self, failed};
+use crate::download::Partial;
+use crate::{Downloader, blocking, now};
+
+/// `begin` hears of the release before its files are fetched.
+pub async fn fetch(
+    downloader: &Downloader,
+    channel: &Channel,
+    sources: &Sources,
+    state: &State,
+    target: &Path,
+    begin: impl FnOnce(&Manifest),
+) -> Result<Manifest, ReleaseError> {
+    let announcer = state.change(channel.root, |memory| memory.announcer)?;
+    let gathered = sources.gather(downloader, channel, announcer).await;
+    gathered.require_any()?;
+    let manifest = state
+        .change(channel.root, |memory| memory.choose(&gathered.candidates, channel, now()))??;
+    begin(&manifest);
+
+    fs::create_dir_all(target).map_err(failed("make", target))?;
+    let busy = || ReleaseError::Unusable(target.into(), "is being fetched into by another process");
+    let _lock = disk::try_lock(target)?.ok_or_else(busy)?;
+    for file in &manifest.release.files {
+        let path = folder::make_place(target, &file.name)?;
+        let (top, listed) = (target.to_owned(), file.clone());
+        let present = if path.is_symlink() {
+            None
+        } else {
+            blocking(move || folder::check(&top, &listed)).await.ok()
+        };
+        if let Some(present) = present {
+            folder::settle(&present.file, file).map_err(failed("write", &path))?;
+            continue;
+        }
+        let unfinished =
+            folder::make_place(target, &format!("{UNFINISHED_NAME}/{}", file.content.sha256))?;
+        let (origins, mut partial) =
+            (gathered.origins(downloader, &manifest, file), Partial::at(&unfinished)?);
+        let whole = downloader.get(&file.content.into(), &origins, &mut partial).await;
+        let whole = whole.map_err(|error| ReleaseError::Download(file.name.clone(), error))?;
+        let placed =
+            folder::settle(&whole.file, file).and_then(|()| fs::rename(&unfinished, &path));
+        placed.and_then(|()| disk::flush(disk::parent(&path))).map_err(failed("write", &path))?;
+    }
+    disk::replace(&target.join(MANIFEST_NAME), &manifest.to_bytes())?;
+    let _ = fs::remove_dir_all(target.join(UNFINISHED_NAME));
+    Ok(manifest)
+}

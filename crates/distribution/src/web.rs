@@ -1,0 +1,222 @@
+//! An HTTP client, [`Web`], that goes only where its [`Reach`] allows, also by a redirect or by DNS.
+
+use std::error::Error;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use lofleet_api::{Allowed, ErrorBody};
+use lofleet_wire::Bytes;
+use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+use reqwest::redirect::Policy;
+use reqwest::{Method, RequestBuilder, Response, StatusCode};
+use rustls::{ClientConfig, RootCertStore};
+use url::Url;
+
+use crate::tokens::bare_host;
+
+const CONNECT_DEADLINE: Duration = Duration::from_secs(5);
+/// For the head of an answer, and for each part of its body.
+pub(crate) const SILENCE_DEADLINE: Duration = Duration::from_secs(30);
+const MAX_REDIRECTS: usize = 5;
+const MAX_REASON_BYTES: usize = 4096;
+const MAX_REASON_CHARS: usize = 300;
+
+pub(crate) static TLS: LazyLock<Arc<ClientConfig>> = LazyLock::new(|| {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    #[allow(deprecated, reason = "ring has no post-quantum key exchange")]
+    let config =
+        ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
+    let config = config.with_safe_default_protocol_versions().expect("ring has these versions");
+    config.with_root_certificates(roots).with_no_client_auth().into()
+});
+
+#[derive(Debug, thiserror::Error)]
+pub enum WebError {
+    #[error(transparent)]
+    Barred(#[from] Barred),
+    #[error("{url} cannot be reached")]
+    Unreachable { url: String, source: Box<dyn Error + Send + Sync> },
+    #[error("{url} answers {status}{reason}")]
+    Refused { url: String, status: StatusCode, reason: String },
+    #[error("{url} gives {problem}")]
+    Unexpected { url: String, problem: &'static str },
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{0} is not within --fetch-allow")]
+pub struct Barred(pub(crate) String);
+
+impl WebError {
+    pub(crate) fn status(&self) -> Option<StatusCode> {
+        if let Self::Refused { status, .. } = self { Some(*status) } else { None }
+    }
+
+    /// Whether asking again may help.
+    pub(crate) fn is_passing(&self) -> bool {
+        matches!(self, Self::Unreachable { .. })
+            || self.status().is_some_and(|it| it.is_server_error() || it.as_u16() == 429)
+    }
+
+    pub(crate) fn unexpected(url: &Url, problem: &'static str) -> Self {
+        Self::Unexpected { url: shown(url), problem }
+    }
+
+    pub(crate) fn silent(url: &Url) -> Self {
+        Self::Unreachable { url: shown(url), source: "it does not answer in time".into() }
+    }
+
+    fn of(url: &Url, error: reqwest::Error) -> Self {
+        let causes = std::iter::successors(error.source(), |&cause| cause.source());
+        if let Some(barred) = causes.clone().find_map(|cause| cause.downcast_ref::<Barred>()) {
+            return barred.clone().into();
+        }
+        let cause = causes.last().map(ToString::to_string);
+        let source = cause.unwrap_or_else(|| error.without_url().to_string()).into();
+        Self::Unreachable { url: shown(url), source }
+    }
+}
+
+/// A query may hold a credential.
+pub(crate) fn shown(url: &Url) -> String {
+    url[..url::Position::AfterPath].into()
+}
+
+#[derive(Clone, Default)]
+pub(crate) struct Reach {
+    pub(crate) networks: Vec<Allowed>,
+    /// Those that the admin named, at any address.
+    pub(crate) hosts: Vec<String>,
+}
+
+impl Reach {
+    pub(crate) fn has(&self, address: IpAddr) -> bool {
+        self.networks.iter().any(|network| network.contains(address))
+    }
+
+    /// Names are checked when they are resolved.
+    fn check(&self, url: &Url) -> Result<(), Barred> {
+        let host = bare_host(url);
+        let is_within = host.parse().map_or(true, |address| self.has(address));
+        if is_within || self.hosts.contains(&host) { Ok(()) } else { Err(Barred(host)) }
+    }
+}
+
+struct Resolver(Arc<Reach>);
+
+impl Resolve for Resolver {
+    fn resolve(&self, name: Name) -> Resolving {
+        let (reach, host) = (self.0.clone(), name.as_str().trim_end_matches('.').to_owned());
+        Box::pin(async move {
+            let (is_named, mut found) = (reach.hosts.contains(&host), Vec::<SocketAddr>::new());
+            if is_named || !reach.networks.is_empty() {
+                found.extend(tokio::net::lookup_host((name.as_str(), 0)).await?);
+            }
+            found.retain(|address| is_named || reach.has(address.ip()));
+            if found.is_empty() {
+                return Err(Barred(host).into());
+            }
+            Ok(Box::new(found.into_iter()) as Addrs)
+        })
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Web {
+    client: reqwest::Client,
+    reach: Option<Arc<Reach>>,
+}
+
+impl Web {
+    /// For what a user asked for. It takes the proxy that the environment names.
+    pub(crate) fn anywhere() -> Self {
+        Self::build(reqwest::Client::builder().redirect(Policy::limited(MAX_REDIRECTS)), None)
+    }
+
+    /// It takes no proxy, behind which no address could be checked.
+    pub(crate) fn within(reach: Reach) -> Self {
+        let reach = Arc::new(reach);
+        let guard = reach.clone();
+        let policy = Policy::custom(move |attempt| match guard.check(attempt.url()) {
+            Err(barred) => attempt.error(barred),
+            Ok(()) => Policy::limited(MAX_REDIRECTS).redirect(attempt),
+        });
+        let builder = reqwest::Client::builder().no_proxy().redirect(policy);
+        Self::build(builder.dns_resolver(Resolver(reach.clone())), Some(reach))
+    }
+
+    fn build(builder: reqwest::ClientBuilder, reach: Option<Arc<Reach>>) -> Self {
+        let builder = builder.tls_backend_preconfigured(ClientConfig::clone(&TLS));
+        let builder = builder.user_agent(concat!("lofleet/", env!("CARGO_PKG_VERSION")));
+        let client = builder.connect_timeout(CONNECT_DEADLINE).build();
+        Self { client: client.expect("the settings are fixed and valid"), reach }
+    }
+
+    /// Gives an answer of any status. Only a GET or a HEAD has a deadline, since an upload may be long.
+    pub(crate) async fn send(
+        &self,
+        method: Method,
+        url: &Url,
+        prepare: impl FnOnce(RequestBuilder) -> RequestBuilder,
+    ) -> Result<Response, WebError> {
+        self.reach.iter().try_for_each(|reach| reach.check(url))?;
+        let deadline = if method.is_safe() { SILENCE_DEADLINE } else { Duration::MAX };
+        let sending = prepare(self.client.request(method, url.clone())).send();
+        let sent =
+            tokio::time::timeout(deadline, sending).await.map_err(|_| WebError::silent(url))?;
+        sent.map_err(|error| WebError::of(url, error))
+    }
+
+    /// The body of a successful answer.
+    pub(crate) async fn call(
+        &self,
+        method: Method,
+        url: &Url,
+        most_bytes: usize,
+        prepare: impl FnOnce(RequestBuilder) -> RequestBuilder,
+    ) -> Result<Bytes, WebError> {
+        body(success(self.send(method, url, prepare).await?).await?, most_bytes).await
+    }
+
+    pub(crate) async fn get(&self, url: &Url, most_bytes: usize) -> Result<Bytes, WebError> {
+        self.call(Method::GET, url, most_bytes, |request| request).await
+    }
+}
+
+pub(crate) async fn success(response: Response) -> Result<Response, WebError> {
+    let (url, status) = (shown(response.url()), response.status());
+    if status.is_success() {
+        return Ok(response);
+    }
+    let given =
+        response.headers().get("x-reason").and_then(|it| it.to_str().ok()).map(String::from);
+    let body = body(response, MAX_REASON_BYTES).await.unwrap_or_default();
+    let reason = serde_json::from_slice(&body).ok().map(|ErrorBody { error }| error).or(given);
+    let reason = reason.map(|reason| format!(": {reason:.MAX_REASON_CHARS$}")).unwrap_or_default();
+    Err(WebError::Refused { url, status, reason })
+}
+
+pub(crate) async fn next_part(response: &mut Response) -> Result<Option<Bytes>, WebError> {
+    let part = tokio::time::timeout(SILENCE_DEADLINE, response.chunk()).await;
+    let part = part.map_err(|_| WebError::silent(response.url()))?;
+    part.map_err(|error| WebError::of(response.url(), error))
+}
+
+pub(crate) async fn body(mut response: Response, most_bytes: usize) -> Result<Bytes, WebError> {
+    let mut body = Vec::new();
+    while let Some(part) = next_part(&mut response).await? {
+        if body.len() + part.len() > most_bytes {
+            return Err(WebError::unexpected(response.url(), "too long an answer"));
+        }
+        body.extend_from_slice(&part);
+    }
+    Ok(body.into())
+}
+
+pub(crate) fn header_of<T: std::str::FromStr>(
+    headers: &reqwest::header::HeaderMap,
+    name: &str,
+) -> Option<T> {
+    headers.get(name)?.to_str().ok()?.trim().parse().ok()
+}

@@ -1,0 +1,76 @@
+//! `release apply`, with checks that pass, fail, hang and are killed.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use lofleet_tests::{Outcome, Process, User, wait_until};
+
+use super::publisher::{Publisher, assert_same};
+use super::run;
+
+/// Each restart notes the version that it finds.
+fn apply(user: &User, publisher: &Publisher, folder: &Path, check: &str) -> Command {
+    let restart = format!("bin/app >> {}", user.path("started").display());
+    let mut command = user.command(["release", "apply", &publisher.channel]);
+    command.arg(folder).args(["--to", "app", "--restart", &restart, "--check", check]);
+    command
+}
+
+fn started(user: &User) -> String {
+    fs::read_to_string(user.path("started")).unwrap().replace('\n', "")
+}
+
+#[test]
+fn a_failing_health_check_restores_the_old_version() {
+    let (publisher, user) = (Publisher::new(), User::new());
+    let [one, two, three] = [1, 2, 3].map(|version| publisher.release(version));
+    let outcome = |folder, check| Outcome::of(&mut apply(&user, &publisher, folder, check));
+    outcome(&one, "exit 1").fails_with("so nothing is installed");
+    assert!(!user.path("app/current").is_symlink());
+    outcome(&one, "test $(bin/app) = $RELEASE_VERSION").ok();
+    assert!(outcome(&one, "exit 1").ok().contains("current already"));
+
+    outcome(&two, "exit 3")
+        .fails_with("health check failed (exit status: 3), so version 1 is back");
+    assert_same(&user.path("app/current"), &one);
+    Outcome::of(apply(&user, &publisher, &two, "/bin/sleep 600").args(["--timeout", "3s"]))
+        .fails_with("took more than 3s, so version 1 is back");
+    assert_eq!(started(&user), "112121");
+
+    outcome(&two, "true").ok();
+    outcome(&three, "true").ok();
+    assert_same(&user.path("app/current"), &three);
+    assert_eq!(fs::read_dir(user.path("app/versions")).unwrap().count(), 2);
+    // The installation itself refuses to go back, for someone who has seen nothing.
+    fs::remove_dir_all(user.home()).unwrap();
+    outcome(&two, "true").fails_with("older than");
+}
+
+#[test]
+fn a_crash_before_the_check_ends_is_undone() {
+    let (publisher, user) = (Publisher::new(), User::new());
+    let [one, two] = [1, 2].map(|version| publisher.release(version));
+    Outcome::of(&mut apply(&user, &publisher, &one, "true")).ok();
+    let mark = user.path("checking");
+    let check = format!(": > {0}; while test -e {0}; do /bin/sleep 0.1; done", mark.display());
+    let mut update = Process::spawn(&mut apply(&user, &publisher, &two, &check));
+    wait_until("the check runs", || mark.exists());
+    Outcome::of(&mut apply(&user, &publisher, &two, "true")).fails_with("is being applied");
+    update.kill();
+    fs::remove_file(mark).unwrap();
+    assert_same(&user.path("app/current"), &two);
+
+    assert!(run(&user, "release apply --recover --to app").ok().contains("version 1 is back"));
+    assert_same(&user.path("app/current"), &one);
+    assert!(run(&user, "release apply --recover --to app").ok().contains("No update"));
+}
+
+#[test]
+fn a_changed_file_is_never_made_current() {
+    let (publisher, user) = (Publisher::new(), User::new());
+    let folder = publisher.release(1);
+    fs::write(folder.join("bin/app"), "#!/bin/sh\necho 7\n").unwrap();
+    Outcome::of(&mut apply(&user, &publisher, &folder, "true")).fails_with("changed bytes");
+    assert!(!user.path("app/current").is_symlink() && !user.path("started").exists());
+}
