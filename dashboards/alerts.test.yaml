@@ -254,3 +254,35 @@ tests:
               summary: "Gateway town/roof is not connected to one of its backbone peers."
               runbook_url: docs/runbooks.md#lofleetbackbonedown
       - {alertname: LofleetBackboneDown, eval_time: 100m}
+  - interval: 1m
+    input_series:
+      - series: 'lofleet_gateway_archive_problem{namespace="town",gateway="roof",part="kubo"}'
+        values: 0x9 1x39 0x59
+      - series: 'lofleet_gateway_archive_problem{namespace="town",gateway="roof",part="pins"}'
+        values: 1x109
+    alert_rule_test:
+      - {alertname: LofleetArchiveStuck, eval_time: 9m}
+      - alertname: LofleetArchiveStuck
+        eval_time: 48m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: town, gateway: roof}
+            exp_annotations:
+              summary: "The archive of Gateway town/roof cannot pin or cannot publish."
+              runbook_url: docs/runbooks.md#lofleetarchivestuck
+      - {alertname: LofleetArchiveStuck, eval_time: 100m}
+  - interval: 1m
+    input_series:
+      - series: 'lofleet_gateway_archive_pinned_bytes{namespace="town",gateway="roof"}'
+        values: 10x9 95x39 10x59
+      - series: 'lofleet_gateway_archive_quota_bytes{namespace="town",gateway="roof"}'
+        values: 100x109
+    alert_rule_test:
+      - {alertname: LofleetArchiveNearlyFull, eval_time: 9m}
+      - alertname: LofleetArchiveNearlyFull
+        eval_time: 48m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: town, gateway: roof}
+            exp_annotations:
+              summary: "The archive of Gateway town/roof has used more than 90% of its quota."
+              runbook_url: docs/runbooks.md#lofleetarchivenearlyfull
+      - {alertname: LofleetArchiveNearlyFull, eval_time: 100m}

@@ -1858,6 +1858,141 @@ spec:
                   rule: >-
                     self.matches('^([0-9]{1,5}[hms]){1,3}$') && duration(self) >= duration('10s')
                     && duration(self) <= duration('24h')
+              archive:
+                description: Makes it an instance of a public archive on IPFS and ATProto.
+                nullable: true
+                properties:
+                  admin:
+                    description: >-
+                      The DID of the account that has the allowlist. All instances of one archive
+                      name the same.
+                    maxLength: 255
+                    type: string
+                    x-kubernetes-validations:
+                    - message: "write a DID, not a handle: did:plc: and 24 characters, or did:web:HOST"
+                      rule: self.matches('^did:(plc:[a-z2-7]{24}|web:[-.A-Za-z0-9%]+)$')
+                  allow:
+                    description: "Where a PDS may be: networks such as 10.0.0.0/8, or \"public\", which is the default."
+                    items:
+                      maxLength: 128
+                      type: string
+                    maxItems: 64
+                    type: array
+                  allowlistTtl:
+                    description: How long a reading of the allowlist counts. The default is 5m.
+                    maxLength: 128
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a time such as 90s, 12h or 30d
+                      rule: self.matches('^([0-9]{1,6} ?[a-z]{1,7} ?){1,4}$')
+                  catchUpInterval:
+                    description: How often every publisher's repository is read. The default is 6h.
+                    maxLength: 128
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a time such as 90s, 12h or 30d
+                      rule: self.matches('^([0-9]{1,6} ?[a-z]{1,7} ?){1,4}$')
+                  intermittent:
+                    default: false
+                    description: Says that it often misses signals, which makes the default catchUpInterval 30m.
+                    type: boolean
+                  kubo:
+                    description: The URL of Kubo's RPC, such as http://kubo:5001.
+                    maxLength: 255
+                    minLength: 1
+                    type: string
+                  maxFileSize:
+                    description: The largest file that is taken or pinned. The default is 1Gi.
+                    maxLength: 128
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a size such as 500Mi, 10Gi or 10GB
+                      rule: self.matches('^[0-9]{1,19}([.][0-9]{1,3})? ?([kKMGT]i?)?B?$')
+                  mirrorAccount:
+                    description: >-
+                      The DID of the account that gets a record for each item that this instance
+                      holds.
+                    maxLength: 255
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: "write a DID, not a handle: did:plc: and 24 characters, or did:web:HOST"
+                      rule: self.matches('^did:(plc:[a-z2-7]{24}|web:[-.A-Za-z0-9%]+)$')
+                  pinTimeout:
+                    description: How long a fetch may make no progress before it is put off. The default is 2m.
+                    maxLength: 128
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a time such as 90s, 12h or 30d
+                      rule: self.matches('^([0-9]{1,6} ?[a-z]{1,7} ?){1,4}$')
+                  plcDirectory:
+                    description: Where a did:plc is looked up. The default is https://plc.directory.
+                    maxLength: 255
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  publicUrl:
+                    description: |-
+                      Where browsers reach the page: https://NAME. Without it, sign in through `kubectl
+                      port-forward service/NAME-archive 3017`.
+                    maxLength: 255
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  quota:
+                    description: The most that is pinned. The default is 10Gi.
+                    maxLength: 128
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a size such as 500Mi, 10Gi or 10GB
+                      rule: self.matches('^[0-9]{1,19}([.][0-9]{1,3})? ?([kKMGT]i?)?B?$')
+                  retention:
+                    description: >-
+                      How long items from other instances stay pinned, such as 365d. The default is
+                      for good.
+                    maxLength: 128
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a time such as 90s, 12h or 30d
+                      rule: self.matches('^([0-9]{1,6} ?[a-z]{1,7} ?){1,4}$')
+                  service:
+                    default:
+                      type: ClusterIP
+                    description: The Service NAME-archive, which has the page on port 3017, as plain HTTP.
+                    properties:
+                      annotations:
+                        additionalProperties:
+                          type: string
+                        description: The Service's annotations.
+                        type: object
+                      type:
+                        default: ClusterIP
+                        description: The Service's type. A load balancer's address becomes one of the brokers' own.
+                        enum:
+                        - ClusterIP
+                        - NodePort
+                        - LoadBalancer
+                        type: string
+                    type: object
+                  trustedPdsDomains:
+                    description: >-
+                      Only accounts whose PDS is at or below one of these may sign in. The default is
+                      any.
+                    items:
+                      maxLength: 255
+                      type: string
+                    maxItems: 64
+                    type: array
+                required:
+                - admin
+                - kubo
+                type: object
               backbone:
                 default: {}
                 description: Links to other Reticulum nodes over TCP.
@@ -1932,6 +2067,13 @@ spec:
                             type: string
                         type: object
                     type: object
+                  nearest:
+                    description: Connects only to this many of the peers, those that answer soonest.
+                    format: int32
+                    maximum: 16.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
                   peers:
                     description: Nodes to connect to, as HOST:PORT or "[200:1234::1]:4242".
                     items:
@@ -1975,6 +2117,128 @@ spec:
                   Narrows who can reach the pod. Its tunnels are always closed to all but their
                   brokers.
                 properties:
+                  archiveFrom:
+                    description: Who may reach the archive's page. The default is anyone.
+                    items:
+                      description: >-
+                        NetworkPolicyPeer describes a peer to allow traffic to/from. Only certain
+                        combinations of fields are allowed
+                      properties:
+                        ipBlock:
+                          description: >-
+                            ipBlock defines policy on a particular IPBlock. If this field is set then
+                            neither of the other fields can be.
+                          properties:
+                            cidr:
+                              description: >-
+                                cidr is a string representing the IPBlock Valid examples are "192.168.1.0/24"
+                                or "2001:db8::/64"
+                              type: string
+                            except:
+                              description: >-
+                                except is a slice of CIDRs that should not be included within an IPBlock Valid
+                                examples are "192.168.1.0/24" or "2001:db8::/64" Except values will be rejected
+                                if they are outside the cidr range
+                              items:
+                                type: string
+                              type: array
+                          required:
+                          - cidr
+                          type: object
+                        namespaceSelector:
+                          description: |-
+                            namespaceSelector selects namespaces using cluster-scoped labels. This field follows standard label selector semantics; if present but empty, it selects all namespaces.
+
+                            If podSelector is also set, then the NetworkPolicyPeer as a whole selects the pods matching podSelector in the namespaces selected by namespaceSelector. Otherwise it selects all pods in the namespaces selected by namespaceSelector.
+                          properties:
+                            matchExpressions:
+                              description: >-
+                                matchExpressions is a list of label selector requirements. The requirements are
+                                ANDed.
+                              items:
+                                description: >-
+                                  A label selector requirement is a selector that contains values, a key, and an
+                                  operator that relates the key and values.
+                                properties:
+                                  key:
+                                    description: key is the label key that the selector applies to.
+                                    type: string
+                                  operator:
+                                    description: >-
+                                      operator represents a key's relationship to a set of values. Valid operators
+                                      are In, NotIn, Exists and DoesNotExist.
+                                    type: string
+                                  values:
+                                    description: >-
+                                      values is an array of string values. If the operator is In or NotIn, the values
+                                      array must be non-empty. If the operator is Exists or DoesNotExist, the values
+                                      array must be empty. This array is replaced during a strategic merge patch.
+                                    items:
+                                      type: string
+                                    type: array
+                                required:
+                                - key
+                                - operator
+                                type: object
+                              type: array
+                            matchLabels:
+                              additionalProperties:
+                                type: string
+                              description: >-
+                                matchLabels is a map of {key,value} pairs. A single {key,value} in the
+                                matchLabels map is equivalent to an element of matchExpressions, whose key field is
+                                "key", the operator is "In", and the values array contains only "value". The
+                                requirements are ANDed.
+                              type: object
+                          type: object
+                        podSelector:
+                          description: |-
+                            podSelector is a label selector which selects pods. This field follows standard label selector semantics; if present but empty, it selects all pods.
+
+                            If namespaceSelector is also set, then the NetworkPolicyPeer as a whole selects the pods matching podSelector in the Namespaces selected by NamespaceSelector. Otherwise it selects the pods matching podSelector in the policy's own namespace.
+                          properties:
+                            matchExpressions:
+                              description: >-
+                                matchExpressions is a list of label selector requirements. The requirements are
+                                ANDed.
+                              items:
+                                description: >-
+                                  A label selector requirement is a selector that contains values, a key, and an
+                                  operator that relates the key and values.
+                                properties:
+                                  key:
+                                    description: key is the label key that the selector applies to.
+                                    type: string
+                                  operator:
+                                    description: >-
+                                      operator represents a key's relationship to a set of values. Valid operators
+                                      are In, NotIn, Exists and DoesNotExist.
+                                    type: string
+                                  values:
+                                    description: >-
+                                      values is an array of string values. If the operator is In or NotIn, the values
+                                      array must be non-empty. If the operator is Exists or DoesNotExist, the values
+                                      array must be empty. This array is replaced during a strategic merge patch.
+                                    items:
+                                      type: string
+                                    type: array
+                                required:
+                                - key
+                                - operator
+                                type: object
+                              type: array
+                            matchLabels:
+                              additionalProperties:
+                                type: string
+                              description: >-
+                                matchLabels is a map of {key,value} pairs. A single {key,value} in the
+                                matchLabels map is equivalent to an element of matchExpressions, whose key field is
+                                "key", the operator is "In", and the values array contains only "value". The
+                                requirements are ANDed.
+                              type: object
+                          type: object
+                      type: object
+                    type: array
                   backboneFrom:
                     description: Who may reach the backbone listener. The default is anyone.
                     items:
@@ -2769,9 +3033,9 @@ spec:
               volume:
                 default:
                   size: 1Gi
-                description: >-
-                  For the signals, the record of airtime and Reticulum's tables. It outlives the
-                  Gateway.
+                description: |-
+                  For the signals, the record of airtime, Reticulum's tables and the archive's database. It
+                  outlives the Gateway.
                 properties:
                   size:
                     default: 1Gi
@@ -2799,6 +3063,54 @@ spec:
                 description: What other gateways put in their spec.peers. It is known before the pod runs.
                 nullable: true
                 type: string
+              archive:
+                description: The archive, if the spec has one.
+                nullable: true
+                properties:
+                  caughtUpAt:
+                    description: When every publisher's repository had last been read.
+                    nullable: true
+                    type: string
+                  held:
+                    default: 0
+                    description: How many of those are pinned here.
+                    format: int64
+                    type: integer
+                  items:
+                    default: 0
+                    description: How many items they have.
+                    format: int64
+                    type: integer
+                  outbox:
+                    default: 0
+                    description: Publications and withdrawals that wait for a PDS.
+                    format: int64
+                    type: integer
+                  pinnedBytes:
+                    default: 0
+                    description: What counts against the quota.
+                    format: int64
+                    type: integer
+                  publishers:
+                    default: 0
+                    description: How many accounts are on the allowlist.
+                    format: int64
+                    type: integer
+                  quotaBytes:
+                    default: 0
+                    description: The quota.
+                    format: int64
+                    type: integer
+                  url:
+                    default: ""
+                    description: Where to open the page.
+                    type: string
+                  waiting:
+                    default: 0
+                    description: How many should be, and are not yet.
+                    format: int64
+                    type: integer
+                type: object
               backboneAddress:
                 description: What other gateways put in their spec.backbone.peers, if there is a listener.
                 nullable: true
@@ -2813,9 +3125,9 @@ spec:
                   type: string
                 type: array
               conditions:
-                description: >-
-                  Ready is true once Reticulum runs this spec, and the radio, if there is one, is
-                  online.
+                description: |-
+                  Ready is true once Reticulum runs this spec, and the radio, if there is one, is online.
+                  Archiving is true while the archive, if there is one, has no problem.
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API
@@ -2883,7 +3195,7 @@ spec:
                 nullable: true
                 type: integer
               peers:
-                description: The peers in the spec.
+                description: The peers in the spec, and then the archive's other instances.
                 items:
                   properties:
                     hops:

@@ -119,3 +119,17 @@ groups:
         annotations:
           summary: "Gateway {{ $labels.namespace }}/{{ $labels.gateway }} is not connected to one of its backbone peers."
           runbook_url: docs/runbooks.md#lofleetbackbonedown
+      - alert: LofleetArchiveStuck
+        expr: max by (namespace, gateway) (lofleet_gateway_archive_problem{part=~"kubo|allowlist|outbox"}) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "The archive of Gateway {{ $labels.namespace }}/{{ $labels.gateway }} cannot pin or cannot publish."
+          runbook_url: docs/runbooks.md#lofleetarchivestuck
+      - alert: LofleetArchiveNearlyFull
+        expr: max by (namespace, gateway) (lofleet_gateway_archive_pinned_bytes / lofleet_gateway_archive_quota_bytes) > 0.9
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "The archive of Gateway {{ $labels.namespace }}/{{ $labels.gateway }} has used more than 90% of its quota."
+          runbook_url: docs/runbooks.md#lofleetarchivenearlyfull

@@ -11,6 +11,7 @@ use kube::runtime::events::{Recorder, Reporter};
 use kube::runtime::reflector::{self, ObjectRef, store::Writer};
 use kube::runtime::{Controller, WatchStreamExt, predicates, watcher};
 use kube::{Api, Client, Resource, ResourceExt};
+use lofleet_wire::text::describe;
 use serde::de::DeserializeOwned;
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
@@ -21,7 +22,6 @@ use crate::cache::{Cache, Scope, Watched};
 use crate::kinds::Kind;
 use crate::leader::Election;
 use crate::metrics::Metrics;
-use crate::problem::with_causes;
 use crate::resources::{Community, Gateway, Overlay};
 use crate::status::ReportError;
 use crate::{
@@ -279,7 +279,7 @@ async fn drive<T, E: std::error::Error + 'static>(
         Ok(_) | Err(controller::Error::ObjectNotFound(_)) => {}
         Err(error) => {
             context.metrics.errors.inc();
-            warn!(error = with_causes(&error), "will try again");
+            warn!(error = describe(&error), "will try again");
         }
     };
     results.for_each(handle).await;

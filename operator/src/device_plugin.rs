@@ -18,6 +18,7 @@ use std::{fs, io};
 
 use futures::future::{LocalBoxFuture, join_all};
 use lofleet_wire::Digest;
+use lofleet_wire::text::describe;
 use tokio::net::UnixListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::watch;
@@ -27,7 +28,6 @@ use tracing::{info, warn};
 use self::ports::{Node, Ports};
 pub use self::selector::{Selector, SelectorError};
 use self::service::Service;
-use crate::problem::with_causes;
 
 /// What pods ask for, unless a [`Selector`] names another.
 pub(crate) const RESOURCE: &str = "lofleet.io/rnode";
@@ -145,7 +145,7 @@ async fn serve(
     let stay = async {
         let refusal =
             match timeout(KUBELET_DEADLINE, service::register(&kubelet, name, resource)).await {
-                Ok(outcome) => outcome.err().map(|error| with_causes(&*error)),
+                Ok(outcome) => outcome.err().map(|error| describe(&*error)),
                 Err(_) => Some(format!("no answer within {KUBELET_DEADLINE:?}")),
             };
         if let Some(cause) = refusal {

@@ -3,6 +3,7 @@
 //!
 //! A radio sends no events, so every Gateway is polled. That also notices a changed Secret.
 
+mod archive;
 mod ask;
 mod build;
 mod config;
@@ -45,6 +46,7 @@ struct Pass<'a> {
     objects: Objects<'a>,
     secrets: Secrets<'a>,
     status: GatewayStatus,
+    archive: Option<lofleet_api::gateway::archive::Status>,
 }
 
 pub(crate) async fn reconcile(
@@ -68,6 +70,7 @@ pub(crate) async fn reconcile(
         objects: Objects::new(&context.client, Kind::GATEWAY, &gateway.metadata),
         secrets: Secrets::new(&context.client, names.namespace),
         status: report::before_asking(&gateway.spec, &old),
+        archive: None,
         context: &context,
         gateway,
         names,
@@ -81,7 +84,9 @@ pub(crate) async fn reconcile(
     let serving = ("Serving", "the gateway is on the mesh; give status.address to its peers");
     let ready = Finding::new(READY, outcome.map(|()| serving));
     context.metrics.reconciled(Kind::GATEWAY, ready.reason, started.elapsed());
-    let (cached, facts, findings) = (json!(gateway.status), json!(status), vec![ready]);
+    let archiving = gateway.spec.archive.as_ref().map(|_| archive::finding(pass.archive.as_ref()));
+    let findings = [ready].into_iter().chain(archiving).collect();
+    let (cached, facts) = (json!(gateway.status), json!(status));
     let report =
         Report { kind: Kind::GATEWAY, resource: &gateway.metadata, cached, facts, findings };
     report.send(&context).await.map(|()| Action::requeue(pause))
@@ -100,6 +105,8 @@ impl Pass<'_> {
         let now = Timestamp::now();
         if let Some(Ok(answer)) = &answer {
             report::describe(&mut self.status, answer, now);
+            self.archive = answer.archive.clone().filter(|_| self.gateway.spec.archive.is_some());
+            self.status.archive = self.archive.as_ref().map(archive::describe);
         }
         let health = observe::health(self.names, pod, answer.as_ref());
         if let (Some(radio), Err(problem)) = (&mut self.status.radio, &health)
@@ -142,6 +149,7 @@ impl Pass<'_> {
             Ok(service) => self.status.backbone_address = desired.backbone_address(&service),
             Err(problem) => lesser = Err(problem),
         }
+        lesser = lesser.and(self.objects.sync(&desired.archive_service()).await.map(drop));
         let (template, workload) = desired.workload(&config, &stamp);
         self.objects.sync(&workload).await?;
         lesser.map(|()| template)

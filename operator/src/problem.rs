@@ -1,7 +1,5 @@
 //! What is wrong with a resource: a [`Reason`] from a fixed set, and a message for its admin.
 
-use std::{error::Error, fmt::Write};
-
 /// Messages quote other programs, whose output has no bound of its own. An Event takes no more.
 const MAX_MESSAGE_LEN: usize = 1024;
 
@@ -66,6 +64,10 @@ reasons! {
     RadioFailed => Some("choose settings that the board can do, or reset it"),
     GatewayFailed => Some("correct what the message names; `kubectl logs NAME-gateway-0` has more"),
     GatewayUnreachable => Some("let the operator reach the gateway's port 3015"),
+    KuboUnavailable => Some("check that Kubo runs, and that spec.archive.kubo is its RPC"),
+    AllowlistUnavailable => Some("check spec.archive.admin and .allow, and that the pod reaches the \
+        admin's PDS"),
+    ArchiveBehind => Some("correct what the message names; it is tried again by itself"),
 }
 
 impl Reason {
@@ -84,15 +86,6 @@ pub(crate) fn bounded(mut message: String) -> String {
 pub(crate) struct Problem {
     pub(crate) reason: Reason,
     pub(crate) message: String,
-}
-
-/// An error and all its causes, on one line.
-pub(crate) fn with_causes(error: &dyn Error) -> String {
-    let mut text = error.to_string();
-    for cause in std::iter::successors(error.source(), |&cause| cause.source()) {
-        let _ = write!(text, ": {cause}");
-    }
-    text
 }
 
 #[cfg(test)]

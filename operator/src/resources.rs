@@ -1,6 +1,7 @@
 //! The resources. Their CustomResourceDefinitions are generated from these types, whose doc
 //! comments are what `kubectl explain` prints.
 
+mod archive;
 mod community;
 mod distribution;
 mod gateway;
@@ -16,6 +17,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+pub(crate) use self::archive::ArchiveReport;
 pub(crate) use self::community::{Community, CommunitySpec, CommunityStatus, MemberSpec};
 pub(crate) use self::distribution::Distribution;
 pub(crate) use self::gateway::{Gateway, GatewaySpec, GatewayStatus, PeerReport, RadioReport};

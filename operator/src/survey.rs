@@ -81,6 +81,7 @@ fn health(kind: Kind, resource: &Value) -> Health {
         ("radio/rssiDbm", "{} dBm".into()),
         ("radio/airtimeLeftSeconds", "{} s of airtime left".into()),
         ("backboneConnected", "{} backbone peers connected".into()),
+        ("archive/held", "{} items held".into()),
     ];
     let part = |(field, form): &(&str, String)| {
         let value = status.pointer(&format!("/{field}"))?;

@@ -1,4 +1,4 @@
-//! A real Chromium, driven by WebDriver: the [`Browser`]. It resolves no name but `*.test`, to loopback.
+//! A real Chromium, driven by WebDriver: the [`Browser`]. The few names that it resolves are loopback.
 
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
@@ -52,7 +52,9 @@ impl Browser {
             "--disable-background-networking",
             "--disable-component-update",
             "--no-proxy-server",
-            "--host-resolver-rules=MAP *.test 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+            "--host-resolver-rules=MAP *.test 127.0.0.1, MAP *.lofleet.io 127.0.0.1, \
+             MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost",
+            "--ignore-certificate-errors",
             "--window-size=1150,900",
         ];
         args.extend(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
@@ -77,6 +79,11 @@ impl Browser {
         value
     }
 
+    /// A command of the DevTools protocol.
+    pub fn devtools(&self, command: &str, params: Value) -> Value {
+        self.call("/goog/cdp/execute", Some(json!({"cmd": command, "params": params})))
+    }
+
     pub fn downloads(&self) -> PathBuf {
         self.folder.path().join("downloads")
     }
@@ -96,7 +103,7 @@ impl Browser {
 
     /// All that is shown.
     pub fn text(&self) -> String {
-        self.eval("document.body.innerText").as_str().unwrap().into()
+        self.eval("document.body?.innerText ?? ''").as_str().unwrap().into()
     }
 
     #[track_caller]
@@ -148,6 +155,12 @@ fn element_path(found: &Value) -> String {
 
 impl Drop for Browser {
     fn drop(&mut self) {
+        if std::thread::panicking() {
+            let script = json!({"script": "return document.body.innerText", "args": []});
+            let request = http_client().post(format!("{}/execute/sync", self.url));
+            let shown = async { request.body(script.to_string()).send().await?.text().await };
+            eprintln!("--- the page: {:?}", self.runtime.block_on(shown));
+        }
         let _ = kill_process_group(Pid::from_raw(self.driver.id() as i32).unwrap(), Signal::KILL);
     }
 }

@@ -2,8 +2,11 @@
 //! nothing of it shows on the host.
 
 use std::net::Ipv4Addr;
+use std::os::fd::AsFd;
 use std::process::{Command, Stdio};
 use std::sync::Arc;
+
+use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
 use crate::{Outcome, Process, program, skip, wait_until};
 
@@ -41,6 +44,12 @@ impl Namespace {
         inside.arg(command.get_program()).args(command.get_args());
         inside.env_clear().envs(command.get_envs().filter_map(|(name, it)| Some((name, it?))));
         inside
+    }
+
+    /// Moves the calling thread inside for good, and so the threads and processes that it starts.
+    pub fn move_in(&self) {
+        let file = std::fs::File::open(format!("/proc/{}/ns/net", self.holder.id())).unwrap();
+        move_into_link_name_space(file.as_fd(), Some(LinkNameSpaceType::Network)).unwrap();
     }
 
     /// Lays a cable, and gives each end a route to the other alone.

@@ -4,6 +4,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod apps;
+mod archive;
 mod cluster;
 mod decoders;
 mod distribution;

@@ -53,6 +53,21 @@ install_public_peers() {
   fi
 }
 
+# Kubo, and a PDS with a PLC directory. The PDS's SQLite is compiled here, against Node's own headers.
+install_archive_peers() {
+  local node=$cache/peers/node pds=$cache/peers/pds
+  local sqlite=$pds/node_modules/better-sqlite3
+  from_conda ipfs kubo=0.40.1 || true
+  from_debian chromedriver chromium chromium-driver || true
+  from_conda node nodejs=22 && from_npm pds @atproto/pds@0.5.35 @did-plc/server@0.0.1 || return 0
+  if [[ ! -f $sqlite/build/Release/better_sqlite3.node ]]; then
+    from_debian g++ g++ make &&
+      node "$node/lib/node_modules/npm/node_modules/node-gyp/bin/node-gyp.js" rebuild --release \
+        --silent --jobs 2 --directory "$sqlite" --nodedir "$node" >&2 || return 0
+  fi
+  export LOFLEET_TEST_PDS=$pds
+}
+
 install_reticulum() {
   from_debian ip iproute2 || true
   from_debian curl curl || true

@@ -2,7 +2,9 @@
 //! [`Status`], and what it tells a broker about a [`tunnel`].
 
 mod address;
+pub mod archive;
 mod config;
+mod did;
 mod identity;
 mod manifest;
 mod radio;
@@ -15,6 +17,7 @@ pub use config::{
     Backbone, Config, ConfigError, DEFAULT_ADMIN_PORT, Ifac, MAX_BACKBONE_PEERS, MAX_PEERS,
     MAX_TUNNELS, TrustedPeer, Tunnel, decode_text,
 };
+pub use did::Did;
 pub use identity::{Identity, IdentityError, PublicIdentity};
 pub use radio::{BANDWIDTHS_HZ, MAX_FRAME_PACKET_BYTES, MAX_PACKET_BYTES, Modulation, Radio};
 pub use region::{Band, Region};

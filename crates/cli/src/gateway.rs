@@ -3,13 +3,12 @@
 mod emulate;
 mod show;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use lofleet_api::gateway::Config;
-use lofleet_mesh::Client;
+use lofleet_mesh::{Client, Gateway};
 use serde_json::json;
-use tokio::signal::unix::{SignalKind, signal};
 
 use crate::{Global, output};
 
@@ -33,7 +32,7 @@ enum Command {
     Address,
     /// Print this gateway's secret identity, to keep or to move it
     ExportIdentity,
-    /// Show the running gateway's radio, backbone and peers
+    /// Show the running gateway's radio, backbone, peers and archive
     Status,
     /// Send a short note to every peer, as a signal
     Signal { text: String },
@@ -43,16 +42,14 @@ enum Command {
     EmulateRadio(emulate::Args),
 }
 
-/// Ends with the first SIGTERM or Ctrl-C from now on.
-fn stop_request() -> std::io::Result<impl Future<Output = ()>> {
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    Ok(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    })
+async fn serve(config: Config, python: &Path) -> anyhow::Result<()> {
+    let (stop, archive) = (crate::stop_signal()?, config.archive.clone());
+    let gateway = Gateway::start(config, python).await?;
+    let _archive = match &archive {
+        Some(archive) => Some(lofleet_archive::start(archive, gateway.mesh()).await?),
+        None => None,
+    };
+    Ok(gateway.run(stop).await?)
 }
 
 pub(crate) async fn run(args: Args, global: &Global) -> anyhow::Result<()> {
@@ -65,7 +62,7 @@ pub(crate) async fn run(args: Args, global: &Global) -> anyhow::Result<()> {
         anyhow::Ok((lofleet_mesh::identity(&config)?, config))
     };
     match args.command {
-        None => lofleet_mesh::run(read(Config::read)?, &args.python, stop_request()?).await?,
+        None => serve(read(Config::read)?, &args.python).await?,
         Some(Command::EmulateRadio(args)) => emulate::run(args, global).await?,
         Some(Command::Check) => show::checked(&read(Config::read_any)?, global)?,
         Some(Command::Address) => {

@@ -1,6 +1,7 @@
 //! The `lofleet` program: arguments and output for every role.
 
 mod admin;
+mod archive;
 mod broker;
 mod cluster;
 mod device_plugin;
@@ -67,6 +68,8 @@ enum Command {
     /// Publish and play encrypted films
     #[command(subcommand)]
     Video(public::video::Command),
+    /// Publish in an archive of public files, and look after one
+    Archive(archive::Args),
     /// Run a broker, which stores and forwards a community's encrypted data
     Broker(Box<broker::Args>),
     /// Look after a community
@@ -122,6 +125,7 @@ async fn run(Cli { global, command }: Cli) -> anyhow::Result<()> {
         Command::Release(command) => public::release::run(*command, &global).await,
         Command::Blob(command) => public::blob::run(command, &global).await,
         Command::Video(command) => public::video::run(command, &global).await,
+        Command::Archive(args) => archive::run(args, &global).await,
         Command::Broker(args) => broker::run(*args).await,
         Command::Gateway(args) => gateway::run(args, &global).await,
         Command::Admin(args) => admin::run(args, &global).await,

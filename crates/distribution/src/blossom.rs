@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use lofleet_api::distribution::{NostrKey, WebUrl};
+use lofleet_web::Web;
 use lofleet_wire::Sha256;
 use reqwest::Method;
 use reqwest::header::{AUTHORIZATION, CONTENT_LENGTH, CONTENT_TYPE};
@@ -16,7 +17,6 @@ use crate::disk::{self, failed};
 use crate::download::{At, Partial, Wanted};
 use crate::events::{Fields, Query, kind, tag};
 use crate::tokens::BlossomToken;
-use crate::web::Web;
 use crate::{DownloadError, Downloader, FileError, Identity, RelayError, WebError, blocking, now};
 
 pub(crate) const OCTETS: &str = "application/octet-stream";

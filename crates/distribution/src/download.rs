@@ -16,6 +16,7 @@ use futures::StreamExt;
 use lofleet_api::Allowed;
 use lofleet_api::distribution::{NostrKey, RelayUrl};
 use lofleet_swarm::public::{Dialler, Patience};
+use lofleet_web::{Reach, Web};
 use lofleet_wire::text::describe;
 use lofleet_wire::{Digest, PubKey, Sha256};
 
@@ -25,7 +26,6 @@ use self::seeds::{Finder, Offer};
 use crate::WebError;
 use crate::content::{Content, Measured};
 use crate::relays::Relays;
-use crate::web::{Reach, Web};
 
 /// Before each further round of the origins that may yet answer. One that brings bytes is free.
 const PAUSES: [Duration; 3] =
@@ -59,6 +59,8 @@ impl From<Content> for Wanted {
         Self { sha256, blake3: Some(blake3), size: Some(size), seeds: None }
     }
 }
+
+pub(crate) const ALLOW_FLAG: &str = "--fetch-allow";
 
 #[derive(Debug, thiserror::Error)]
 pub enum DownloadError {
@@ -112,7 +114,7 @@ impl Downloader {
         own: Option<PubKey>,
     ) -> Self {
         let (relays, reach) =
-            (Relays::new(relays), Reach { networks: allowed.into(), hosts: Vec::new() });
+            (Relays::new(relays), Reach::new(ALLOW_FLAG, allowed.into(), Vec::new()));
         Self {
             finder: Finder::new(relays.clone(), reach.clone(), own),
             guarded: Web::within(reach),

@@ -17,15 +17,14 @@ pub mod release;
 mod service;
 mod tokens;
 pub mod video;
-mod web;
 
 pub use content::Content;
 pub use disk::FileError;
 pub use download::{DownloadError, Downloader};
 pub use events::{Identity, IdentityError};
+pub use lofleet_web::WebError;
 pub use relays::RelayError;
 pub use service::{Service, Site, StartError};
-pub use web::WebError;
 
 /// Unix seconds.
 fn now() -> u64 {

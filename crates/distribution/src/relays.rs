@@ -6,6 +6,8 @@ use std::time::Duration;
 use futures::future::join_all;
 use futures::{SinkExt, StreamExt};
 use lofleet_api::distribution::RelayUrl;
+use lofleet_web as web;
+use lofleet_web::bare_host;
 use lofleet_wire::text::describe;
 use parking_lot::Mutex;
 use rustls::pki_types::ServerName;
@@ -20,8 +22,7 @@ use tokio_tungstenite::{WebSocketStream, client_async_with_config};
 use tokio_util::either::Either;
 
 use crate::events::{Event, Fields, Query};
-use crate::tokens::bare_host;
-use crate::{now, web};
+use crate::now;
 
 /// For connecting and answering a query.
 const QUERY_DEADLINE: Duration = Duration::from_secs(3);

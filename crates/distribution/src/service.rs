@@ -24,6 +24,8 @@ use axum::response::{IntoResponse, Response};
 use lofleet_api::distribution::{Config, NostrKey, WebUrl};
 use lofleet_api::{Allowed, Secret};
 use lofleet_store::{Holder, Store};
+use lofleet_web::bare_host;
+use lofleet_web::{Reach, SILENCE_DEADLINE, Web};
 use lofleet_wire::{Bytes, Sha256};
 use tokio::task::JoinSet;
 use tower::ServiceExt;
@@ -32,8 +34,6 @@ use self::library::Library;
 use self::metrics::Metrics;
 use self::refusal::{Outcome, Refusal};
 use crate::download::Wanted;
-use crate::tokens::bare_host;
-use crate::web::{Reach, SILENCE_DEADLINE, Web};
 use crate::{Downloader, Identity};
 
 /// Whatever a blob is, it gets an origin of its own, and runs no script and loads nothing from outside.
@@ -166,10 +166,8 @@ fn reach_of_origins(config: &Config) -> Reach {
         .iter()
         .map(|it| &it.url)
         .chain(config.releases.iter().flat_map(|it| &it.url));
-    Reach {
-        networks: config.allowed.iter().copied().chain([Allowed::Public]).collect(),
-        hosts: named.map(|url| bare_host(&url.0)).collect(),
-    }
+    let networks = config.allowed.iter().copied().chain([Allowed::Public]).collect();
+    Reach::new(crate::download::ALLOW_FLAG, networks, named.map(|url| bare_host(&url.0)).collect())
 }
 
 /// Runs to its end even if the client goes away.

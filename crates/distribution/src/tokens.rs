@@ -4,6 +4,7 @@ use axum::http::{HeaderMap, header};
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
 use lofleet_api::distribution::NostrKey;
+use lofleet_web::bare_host;
 use lofleet_wire::Sha256;
 use url::Url;
 
@@ -58,11 +59,6 @@ fn read(headers: &HeaderMap, kind: u16, now: u64) -> Result<Event, TokenError> {
 
 fn require(holds: bool, otherwise: TokenError) -> Result<(), TokenError> {
     if holds { Ok(()) } else { Err(otherwise) }
-}
-
-/// In lower case, with no brackets or final dot.
-pub(crate) fn bare_host(url: &Url) -> String {
-    url.host_str().unwrap_or_default().trim_matches(['[', ']', '.']).to_ascii_lowercase()
 }
 
 pub(crate) struct BlossomToken {

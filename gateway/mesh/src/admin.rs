@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use subtle::ConstantTimeEq;
 use tokio::sync::{mpsc, oneshot};
 
+use crate::Kind;
 use crate::hub::{Answer, Input};
 use crate::metrics::Metrics;
 
@@ -103,5 +104,5 @@ async fn note(
     Json(note): Json<NewNote>,
 ) -> Reply<Json<ListedSignal>> {
     admin.authorize(&headers)?;
-    admin.ask(|answer| Input::Note(note.text, answer)).await
+    admin.ask(|answer| Input::Signal(Kind::NOTE, note.text.into(), answer)).await
 }

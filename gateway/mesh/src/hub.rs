@@ -7,16 +7,19 @@ mod peer;
 mod report;
 mod signals;
 mod tunnels;
+mod vouched;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use lofleet_api::gateway::{Address, Config, Identity, Modulation, STACK_IS_STARTING, Status};
+use lofleet_api::gateway::{
+    Address, Config, Identity, Modulation, STACK_IS_STARTING, Status, archive,
+};
 use lofleet_radio::{Class, Packet, Transceiver};
-use lofleet_wire::Wire;
+use lofleet_wire::{Bytes, Wire};
 use tokio::net::TcpStream;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{broadcast, mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
 use self::announcer::Announcer;
@@ -29,7 +32,7 @@ use crate::pump::{Activity, PumpId};
 use crate::session::Token;
 use crate::session::wire::{Presence, Target};
 use crate::stack::{Command, Data, Event, LinkId, Report, Stack};
-use crate::{ListedSignal, StartError};
+use crate::{Heard, Kind, ListedSignal, StartError};
 
 const TICK: Duration = Duration::from_millis(500);
 /// How long the radio has to send the last packets, which close the links.
@@ -51,8 +54,10 @@ pub(crate) enum Input {
     },
     Pump(PumpId, Activity),
     Status(Answer<Status>),
-    Note(String, Answer<ListedSignal>),
+    Signal(Kind, Bytes, Answer<ListedSignal>),
     Signals(Answer<Vec<ListedSignal>>),
+    Vouch(Vec<Address>),
+    Archive(archive::Status),
 }
 
 pub(crate) struct Inboxes {
@@ -70,6 +75,18 @@ pub(crate) struct Parts {
     pub(crate) log: Log,
     pub(crate) metrics: Arc<Metrics>,
     pub(crate) inputs: mpsc::Sender<Input>,
+    pub(crate) heard: broadcast::Sender<Heard>,
+}
+
+impl Parts {
+    fn packet_time(&self) -> Option<Duration> {
+        self.radio.as_ref().map(|it| it.1.airtime(lofleet_api::gateway::MAX_PACKET_BYTES))
+    }
+
+    fn peer(&self, trusted: lofleet_api::gateway::TrustedPeer) -> rusqlite::Result<Peer> {
+        let places = self.log.places(trusted.address)?;
+        Ok(Peer::new(trusted, places, self.packet_time()))
+    }
 }
 
 pub(crate) struct Hub {
@@ -77,6 +94,7 @@ pub(crate) struct Hub {
     address: Address,
     presence: Presence,
     announcer: Announcer,
+    /// Those of the configuration, and then those that a service vouches for.
     peers: Vec<Peer>,
     links: BTreeMap<LinkId, Link>,
     last_dialled: LinkId,
@@ -86,6 +104,9 @@ pub(crate) struct Hub {
     is_stopping: bool,
     /// The stack's interfaces that are up, and how many nodes are connected to the listener.
     backbone: (Vec<String>, usize),
+    /// The backbone peers that the stack leaves out, since others are nearer.
+    farther: Vec<usize>,
+    archive: Option<archive::Status>,
     stranger_logged: Option<Duration>,
     started: Instant,
     /// Since `started`, as of this turn of the loop.
@@ -96,18 +117,14 @@ impl Hub {
     pub(crate) fn new(parts: Parts) -> Result<Self, StartError> {
         let (address, log) = (parts.identity.address(), &parts.log);
         let interval = parts.config.announce_interval()?;
-        let packet_time =
-            parts.radio.as_ref().map(|it| it.1.airtime(lofleet_api::gateway::MAX_PACKET_BYTES));
-        let peer = |it: &lofleet_api::gateway::TrustedPeer| {
-            Ok(Peer::new(it.clone(), log.places(it.address)?, packet_time))
-        };
-        let peers = parts.config.peers.iter().map(peer).collect::<rusqlite::Result<_>>();
+        let peers = parts.config.peers.iter().map(|it| parts.peer(it.clone()));
+        let peers = peers.collect::<rusqlite::Result<_>>();
         let unreadable = |error: rusqlite::Error| StartError::Log(error.into());
         Ok(Self {
             presence: Presence { boot: 0, latest: log.places(address).map_err(unreadable)?.0 },
             announcer: Announcer::new(
                 interval,
-                packet_time.zip(parts.radio.as_ref().map(|it| it.2)),
+                parts.packet_time().zip(parts.radio.as_ref().map(|it| it.2)),
             ),
             peers: peers.map_err(unreadable)?,
             links: BTreeMap::new(),
@@ -117,6 +134,8 @@ impl Hub {
             has_started: false,
             is_stopping: false,
             backbone: Default::default(),
+            farther: Vec::new(),
+            archive: None,
             stranger_logged: None,
             started: Instant::now(),
             now: Duration::ZERO,
@@ -195,6 +214,7 @@ impl Hub {
                     "it takes {address} for this gateway's address"
                 )));
             }
+            Report::Farther(peers) => self.farther = peers,
             Report::Event(event) => self.handle_event(event),
         }
         Ok(())
@@ -260,7 +280,9 @@ impl Hub {
             Input::Caller { peer, target, socket } => self.handle_caller(peer, target, socket),
             Input::Pump(pump, activity) => self.handle_activity(pump, activity),
             Input::Status(answer) => drop(answer.send(Ok(self.report()))),
-            Input::Note(text, answer) => drop(answer.send(self.send_note(text))),
+            Input::Signal(kind, body, answer) => drop(answer.send(self.send_signal(kind, body))),
+            Input::Vouch(gateways) => self.vouch_for(&gateways),
+            Input::Archive(status) => self.archive = Some(status),
             Input::Signals(answer) => drop(answer.send(self.list_signals())),
         }
     }

@@ -1,4 +1,4 @@
-//! The gateway's Prometheus metrics. Labels come from a fixed set, or from its configuration.
+//! The gateway's Prometheus metrics. Labels come from a fixed set, or from its peers' names.
 
 use std::collections::HashMap;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use prometheus::{
 };
 
 pub(crate) struct Metrics {
-    registry: Registry,
+    pub(crate) registry: Registry,
     pub(crate) radio: RadioMetrics,
     pub(crate) stack_restarts: IntCounter,
     pub(crate) tunnel_bytes: IntCounterVec,
@@ -83,6 +83,7 @@ impl Metrics {
         self.backbone_connected
             .set(status.backbone.iter().filter(|it| it.connected).count() as f64);
         self.streams.set(status.peers.iter().map(|peer| peer.streams as f64).sum());
+        self.linked.reset();
         for peer in &status.peers {
             self.linked.with_label_values(&[&peer.name]).set(peer.linked.into());
         }

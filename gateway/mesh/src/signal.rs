@@ -32,6 +32,8 @@ record! {
 impl Kind {
     /// Text from one operator to the others.
     pub(crate) const NOTE: Self = Self { number: 0 };
+    /// That a repository of the archive has changed.
+    pub const ARCHIVE: Self = Self { number: 1 };
 }
 
 impl Signal {

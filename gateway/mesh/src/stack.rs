@@ -1,5 +1,6 @@
 //! Runs the Python Reticulum stack through its adapter, and again whenever it ends: the [`Stack`].
 
+mod nearest;
 mod protocol;
 mod settings;
 
@@ -7,10 +8,10 @@ use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
 
-use lofleet_api::gateway::{Config, Identity};
+use lofleet_api::gateway::{Backbone, Config, Identity};
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::process::{ChildStdin, ChildStdout};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -31,11 +32,14 @@ const PAUSES: (Duration, Duration) = (Duration::from_secs(1), Duration::from_sec
 const MAX_COMMANDS: usize = 4096;
 const MAX_LINE_BYTES: u64 = 1024 * 1024;
 const MAX_LOG_CHARS: usize = 400;
+const MOVING: &str = "its backbone peers are gone, and another one answers";
 
 pub(crate) enum Report {
     Event(Event),
     /// With it, every link has ended.
     Down(String),
+    /// The backbone peers that it is started without.
+    Farther(Vec<usize>),
 }
 
 pub(crate) struct Stack {
@@ -46,7 +50,8 @@ pub(crate) struct Stack {
 struct Supervisor {
     python: PathBuf,
     script: PathBuf,
-    settings: String,
+    settings: serde_json::Value,
+    backbone: Backbone,
     commands: mpsc::Receiver<Command>,
     reports: mpsc::Sender<Report>,
 }
@@ -59,13 +64,14 @@ impl Stack {
         reports: mpsc::Sender<Report>,
     ) -> Result<Self, StartError> {
         let (settings, script) =
-            (settings::line(config, identity, folder)?, folder.join("adapter.py"));
+            (settings::of(config, identity, folder)?, folder.join("adapter.py"));
         let written =
             std::fs::create_dir_all(folder).and_then(|()| std::fs::write(&script, ADAPTER));
         written.map_err(StartError::file(&script))?;
         let (commands, inbox) = mpsc::channel(MAX_COMMANDS);
+        let (python, backbone) = (python.into(), config.backbone.clone());
         let supervisor =
-            Supervisor { python: python.into(), script, settings, commands: inbox, reports };
+            Supervisor { python, script, settings, backbone, commands: inbox, reports };
         Ok(Self { commands, task: tokio::spawn(supervisor.run()) })
     }
 
@@ -108,6 +114,9 @@ impl Supervisor {
 
     /// `Ok` when it was told to stop.
     async fn run_once(&mut self) -> Result<(), String> {
+        let farther = nearest::farther(&self.backbone).await;
+        let _ = self.reports.send(Report::Farther(farther.clone())).await;
+        let settings = settings::line(self.settings.clone(), &farther);
         let mut command = tokio::process::Command::new(&self.python);
         command.args(["-u", "-B"]).arg(&self.script).kill_on_drop(true);
         // Its own group keeps Ctrl-C from reaching it before its links are closed.
@@ -125,14 +134,18 @@ impl Supervisor {
             return Err("it has no pipes".into());
         };
         let last_words = tokio::spawn(relay_log(log));
+        let stranded = watch::Sender::new(false);
         let outcome = tokio::select! {
-            outcome = feed(input, &self.settings, &mut self.commands) => outcome,
-            why = listen(output, &self.reports) => Err(why),
+            outcome = feed(input, &settings, &mut self.commands) => outcome,
+            why = listen(output, &self.reports, &stranded) => Err(why),
+            () = nearest::wait_for_better(&self.backbone, &farther, stranded.subscribe()) => {
+                Err(MOVING)
+            }
         };
         let status = timeout(STOP_DEADLINE, child.wait()).await;
         let _ = child.kill().await;
         let Err(why) = outcome else { return Ok(()) };
-        let Ok(Ok(status)) = status else { return Err(why.into()) };
+        let (Ok(Ok(status)), false) = (status, why == MOVING) else { return Err(why.into()) };
         let words = timeout(STOP_DEADLINE, last_words).await.ok().and_then(Result::ok).flatten();
         Err(words.filter(|_| status.code().is_some()).unwrap_or(format!("it ended with {status}")))
     }
@@ -153,7 +166,12 @@ async fn feed(
     }
 }
 
-async fn listen(output: ChildStdout, reports: &mpsc::Sender<Report>) -> &'static str {
+/// `stranded` says that it runs, with no backbone peer.
+async fn listen(
+    output: ChildStdout,
+    reports: &mpsc::Sender<Report>,
+    stranded: &watch::Sender<bool>,
+) -> &'static str {
     let mut output = BufReader::new(output);
     let Ok(mut next) = timeout(START_DEADLINE, read_line(&mut output)).await else {
         return "it takes too long to start";
@@ -165,6 +183,9 @@ async fn listen(output: ChildStdout, reports: &mpsc::Sender<Report>) -> &'static
                     && version != TESTED_VERSION
                 {
                     tracing::warn!("Reticulum is {version}, and only {TESTED_VERSION} was tested");
+                }
+                if let Event::Interfaces { online, .. } = &event {
+                    stranded.send_replace(!online.iter().any(|name| name.starts_with("peer")));
                 }
                 let _ = reports.send(Report::Event(event)).await;
             }

@@ -5,11 +5,12 @@
 use std::time::Duration;
 
 use lofleet_api::{AdminClient, ListedMember};
+use lofleet_wire::text::describe;
 use serde_json::Value;
 use tokio::time::timeout;
 
 use super::{Pass, observe};
-use crate::problem::{Problem, Reason, with_causes};
+use crate::problem::{Problem, Reason};
 use crate::{labels, overlay};
 
 /// A broker that hangs holds a reconcile slot no longer than this.
@@ -62,7 +63,7 @@ async fn call<T>(
 ) -> Result<T, Problem> {
     let cause = match timeout(ADMIN_DEADLINE, request).await {
         Ok(Ok(answer)) => return Ok(answer),
-        Ok(Err(error)) => with_causes(&error),
+        Ok(Err(error)) => describe(&error),
         Err(_) => format!(
             "no answer within {ADMIN_DEADLINE:?}; a NetworkPolicy must let the operator reach \
              port 3013"

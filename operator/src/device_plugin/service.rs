@@ -8,6 +8,7 @@ use std::sync::Arc;
 use axum::extract::{Request, State};
 use axum::http::uri::PathAndQuery;
 use futures::{Stream, stream};
+use lofleet_wire::text::describe;
 use tokio::net::UnixListener;
 use tokio::sync::watch;
 use tonic::codegen::{Context, Poll};
@@ -20,7 +21,6 @@ use tracing::info;
 use super::PORT_PATH;
 use super::messages::*;
 use super::ports::Ports;
-use crate::problem::with_causes;
 
 const MAX_MESSAGE_BYTES: usize = 64 * 1024;
 const MAX_CONCURRENT_CALLS: u32 = 64;
@@ -49,7 +49,7 @@ impl Service {
         let routes = axum::Router::new().fallback(handle_call).with_state(self.clone());
         let mut server = Server::builder().max_concurrent_streams(MAX_CONCURRENT_CALLS);
         let outcome = server.add_routes(routes.into()).serve_with_incoming(incoming).await;
-        outcome.map_or_else(|error| with_causes(&error), |()| "its socket has closed".into())
+        outcome.map_or_else(|error| describe(&error), |()| "its socket has closed".into())
     }
 
     /// The whole list now, and again after each change. A port that has gone is left out.

@@ -5,11 +5,11 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use lofleet_api::gateway::Status;
+use lofleet_wire::text::describe;
 use serde_json::Value;
 
 use super::names::ADMIN_PORT;
 use crate::pods::state;
-use crate::problem::with_causes;
 
 const DEADLINE: Duration = Duration::from_secs(5);
 const MAX_ANSWER_BYTES: usize = 256 * 1024;
@@ -20,7 +20,7 @@ pub(super) type Answer = Result<Status, String>;
 /// `None` unless the program has started.
 pub(super) async fn status(pod: &Value) -> Option<Answer> {
     let address = state::address(pod, ADMIN_PORT).filter(|_| state::has_started(pod))?;
-    Some(get(address).await.map_err(|error| with_causes(&*error)))
+    Some(get(address).await.map_err(|error| describe(&*error)))
 }
 
 async fn get(address: SocketAddr) -> Result<Status, Box<dyn Error + Send + Sync>> {

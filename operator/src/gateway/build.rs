@@ -11,13 +11,13 @@ use serde_json::{Value, json};
 
 use super::config::{CONFIG_MOUNT, CONFIG_VARIABLE, Routes, passphrase_file, passphrases};
 use super::identity::IDENTITY_KEY;
-use super::names::{ADMIN_PORT, BACKBONE_PORT, Names, tunnel_port};
+use super::names::{ADMIN_PORT, ARCHIVE_PORT, BACKBONE_PORT, Names, tunnel_port};
 use crate::Config;
 use crate::kinds::{Kind, items, without_nulls};
 use crate::labels;
 use crate::objects::{Wanted, balancer_hosts, hash};
 use crate::pods::{Pod, TEMPLATE, ask_for_scraping, probe, variable};
-use crate::resources::{Gateway, GatewaySpec};
+use crate::resources::{Exposure, Gateway, GatewaySpec};
 
 const CONFIG_ANNOTATION: &str = "lofleet.io/config";
 const CONFIG_FILE: &str = "gateway.json";
@@ -78,18 +78,21 @@ impl<'a> Desired<'a> {
     /// A Service of its own, so that exposing the listener never exposes a tunnel.
     pub(super) fn backbone_service(&self) -> Wanted {
         let body = self.spec.backbone.listener.as_ref().map(|listener| {
-            let port = json!({"name": "backbone", "port": listener.port, "targetPort": "backbone"});
-            let (mut metadata, mut spec) = (self.owned(), self.service_spec(json!([port])));
-            metadata["annotations"] = json!(listener.service.annotations);
-            spec["type"] = json!(listener.service.type_);
-            spec["ipFamilyPolicy"] =
+            let mut service = self.exposed("backbone", listener.port, &listener.service);
+            service["spec"]["ipFamilyPolicy"] =
                 if listener.ipv6 { "PreferDualStack" } else { "SingleStack" }.into();
-            json!({"metadata": metadata, "spec": spec})
+            service
         });
         Wanted::new(Kind::SERVICE, self.names.backbone_service(), body)
     }
 
-    /// From that Service as stored.
+    pub(super) fn archive_service(&self) -> Wanted {
+        let archive = self.spec.archive.as_ref();
+        let body = archive.map(|it| self.exposed("archive", ARCHIVE_PORT.into(), &it.service));
+        Wanted::new(Kind::SERVICE, self.names.archive_service(), body)
+    }
+
+    /// From the backbone's Service as stored.
     pub(super) fn backbone_address(&self, service: &Value) -> Option<String> {
         let inside = format!("{}.{}.svc", self.names.backbone_service(), self.names.namespace);
         let host = balancer_hosts(service).into_iter().next().unwrap_or(inside);
@@ -107,6 +110,9 @@ impl<'a> Desired<'a> {
         let mut rules = vec![rule(ADMIN_PORT, &policy.metrics_from, Some(operator))];
         if self.spec.backbone.listener.is_some() {
             rules.push(rule(BACKBONE_PORT, &policy.backbone_from, None));
+        }
+        if self.spec.archive.is_some() {
+            rules.push(rule(ARCHIVE_PORT, &policy.archive_from, None));
         }
         for (port, communities) in &self.tunnels {
             let brokers = communities.iter().map(
@@ -146,10 +152,12 @@ impl<'a> Desired<'a> {
             pod["containers"][0]["resources"]["limits"][&radio.resource] = "1".into();
         }
         let container = &mut pod["containers"][0];
-        let backbone = self.spec.backbone.listener.as_ref();
+        let (backbone, archive) =
+            (self.spec.backbone.listener.as_ref(), self.spec.archive.as_ref());
         container["ports"] = json!([
             {"name": "admin", "containerPort": ADMIN_PORT},
             backbone.map(|_| json!({"name": "backbone", "containerPort": BACKBONE_PORT})),
+            archive.map(|_| json!({"name": "archive", "containerPort": ARCHIVE_PORT})),
         ]);
         container["startupProbe"] = probe("/healthz", 1, MAX_STARTUP_SECONDS);
         container["readinessProbe"] = probe("/readyz", 2, 2);
@@ -168,6 +176,15 @@ impl<'a> Desired<'a> {
         let passphrases = passphrases(self.spec).into_iter();
         sources.extend(passphrases.map(|(part, from)| secret(from, &passphrase_file(part))));
         json!({"name": "config", "projected": {"defaultMode": 0o440, "sources": sources}})
+    }
+
+    /// A Service for the container's port of that `name`.
+    fn exposed(&self, name: &str, port: i32, exposure: &Exposure) -> Value {
+        let port = json!({"name": name, "port": port, "targetPort": name});
+        let (mut metadata, mut spec) = (self.owned(), self.service_spec(json!([port])));
+        metadata["annotations"] = json!(exposure.annotations);
+        spec["type"] = json!(exposure.type_);
+        json!({"metadata": metadata, "spec": spec})
     }
 
     /// A gateway whose radio is at fault is not ready, and still serves its backbone.

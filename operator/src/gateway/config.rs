@@ -7,7 +7,7 @@ use lofleet_api::gateway::{Address, Config, Endpoint};
 use serde_json::{Value, json};
 
 use super::identity::IDENTITY_KEY;
-use super::names::{ADMIN_PORT, BACKBONE_PORT, Names, tunnel_port};
+use super::names::{ADMIN_PORT, ARCHIVE_PORT, BACKBONE_PORT, Names, tunnel_port};
 use crate::cache::Cache;
 use crate::community::{self, each};
 use crate::kinds::without_nulls;
@@ -77,6 +77,12 @@ pub(super) fn build(gateway: &Gateway, routes: &Routes) -> Result<Value, Problem
             "ifac": ifac("radio", &radio.ifac),
         })
     });
+    let archive = spec.archive.as_ref().map(|archive| {
+        let mut fields = json!(archive);
+        (fields["service"], fields["listen"]) =
+            (Value::Null, format!("0.0.0.0:{ARCHIVE_PORT}").into());
+        fields
+    });
     let listen = spec.backbone.listener.as_ref();
     let listen = listen.map(|it| if it.ipv6 { "[::]" } else { "0.0.0.0" });
     let config = without_nulls(json!({
@@ -88,11 +94,13 @@ pub(super) fn build(gateway: &Gateway, routes: &Routes) -> Result<Value, Problem
         "radio": radio,
         "backbone": {
             "peers": spec.backbone.peers,
+            "nearest": spec.backbone.nearest,
             "listen": listen.map(|host| format!("{host}:{BACKBONE_PORT}")),
             "ifac": ifac("backbone", &spec.backbone.ifac),
         },
         "peers": spec.peers,
         "tunnels": tunnels(gateway, routes),
+        "archive": archive,
     }));
     let checked = Config::parse(&config.to_string());
     checked.map(|_| config).map_err(|error| Reason::InvalidSpec.because(error.to_string()))
@@ -156,10 +164,13 @@ pub(super) mod tests {
         let crawling = json!({
             "region": "EU868", "frequencyHz": 864_000_000, "txPowerDbm": 14, "spreadingFactor": 12,
         });
+        let archive =
+            json!({"admin": "did:web:a.org", "kubo": "kubo:5001", "publicUrl": "http://a.org"});
         for (spec, start) in [
             (json!({"backbone": {"peers": ["a:1", "200::1:4242"]}}), "backbone.peers[1]: "),
             (json!({"peers": twins}), "peers: two have the address"),
             (json!({"radio": crawling}), "radio: a duty cycle of 0.1 %"),
+            (json!({"archive": archive}), "archive.publicUrl: "),
             (json!({"pod": {"env": [{"name": CONFIG_VARIABLE, "value": ""}]}}), "pod.env"),
         ] {
             let problem = build(&gateway(spec), &Routes::new()).unwrap_err();

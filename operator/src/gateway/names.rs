@@ -6,6 +6,7 @@ use lofleet_wire::{Carrier, PeerAddress};
 use crate::resources::{Gateway, GatewaySpec};
 
 pub(super) const ADMIN_PORT: u16 = lofleet_api::gateway::DEFAULT_ADMIN_PORT;
+pub(super) const ARCHIVE_PORT: u16 = lofleet_api::gateway::archive::DEFAULT_PORT;
 /// In the pod, whatever the Service's is.
 pub(super) const BACKBONE_PORT: u16 = 4242;
 /// That of the first of `spec.peers`. The others follow it.
@@ -32,6 +33,10 @@ impl<'a> Names<'a> {
 
     pub(super) fn backbone_service(&self) -> String {
         format!("{}-backbone", self.gateway)
+    }
+
+    pub(super) fn archive_service(&self) -> String {
+        format!("{}-archive", self.gateway)
     }
 
     pub(super) fn identity(&self) -> String {

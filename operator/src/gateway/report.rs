@@ -39,7 +39,7 @@ pub(super) fn describe(status: &mut GatewayStatus, answer: &Status, now: Timesta
     status.backbone_connected = share(backbone.len() - status.backbone_down.len(), backbone.len());
     let ago =
         |seconds: u64| now.checked_sub(SignedDuration::from_secs(seconds.try_into().ok()?)).ok();
-    let peers = answer.peers.iter().take(MAX_PEERS).map(|peer| PeerReport {
+    let peers = answer.peers.iter().take(2 * MAX_PEERS).map(|peer| PeerReport {
         name: bounded(peer.name.clone()),
         linked: peer.linked,
         slow: peer.slow,

@@ -8,6 +8,7 @@ use lofleet_api::gateway::{MAX_BACKBONE_PEERS, MAX_PEERS};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
+use super::archive::{ArchiveReport, ArchiveSpec};
 use super::network::Exposure;
 use super::pod::PodOverrides;
 use super::radio::{IfacSpec, RadioSpec};
@@ -62,6 +63,10 @@ pub(crate) struct GatewaySpec {
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["name"]))]
     pub(crate) peers: Vec<PeerSpec>,
 
+    /// Makes it an instance of a public archive on IPFS and ATProto.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) archive: Option<ArchiveSpec>,
+
     /// How often it tells the mesh that it is there, from 10s to 24h. The default is 61m, since
     /// relays pass on one announce an hour.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -77,7 +82,8 @@ pub(crate) struct GatewaySpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) identity_from: Option<SecretEntry>,
 
-    /// For the signals, the record of airtime and Reticulum's tables. It outlives the Gateway.
+    /// For the signals, the record of airtime, Reticulum's tables and the archive's database. It
+    /// outlives the Gateway.
     #[serde(default)]
     pub(crate) volume: VolumeSpec,
 
@@ -107,6 +113,10 @@ pub(crate) struct BackboneSpec {
     #[schemars(length(max = MAX_BACKBONE_PEERS))]
     #[schemars(inner(length(max = MAX_URL_LEN), pattern(r"^\S+:[0-9]{1,5}$")))]
     pub(crate) peers: Vec<String>,
+    /// Connects only to this many of the peers, those that answer soonest.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = MAX_BACKBONE_PEERS))]
+    pub(crate) nearest: Option<i32>,
     /// Lets other nodes connect, through the Service NAME-backbone. {} is enough.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) listener: Option<Listener>,
@@ -171,6 +181,9 @@ pub(crate) struct PolicySpec {
     /// Who may reach the backbone listener. The default is anyone.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) backbone_from: Vec<NetworkPolicyPeer>,
+    /// Who may reach the archive's page. The default is anyone.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) archive_from: Vec<NetworkPolicyPeer>,
     /// Who may read the metrics and the status beside the operator. The default is anyone.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) metrics_from: Vec<NetworkPolicyPeer>,
@@ -181,6 +194,7 @@ pub(crate) struct PolicySpec {
 #[serde(rename_all = "camelCase")]
 pub(crate) struct GatewayStatus {
     /// Ready is true once Reticulum runs this spec, and the radio, if there is one, is online.
+    /// Archiving is true while the archive, if there is one, has no problem.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub(crate) conditions: Vec<Condition>,
@@ -199,9 +213,11 @@ pub(crate) struct GatewayStatus {
     pub(crate) radio: Option<RadioReport>,
     /// How many peers are linked, and how many there are. A link is made only when one is needed.
     pub(crate) linked: Option<String>,
-    /// The peers in the spec.
+    /// The peers in the spec, and then the archive's other instances.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) peers: Vec<PeerReport>,
+    /// The archive, if the spec has one.
+    pub(crate) archive: Option<ArchiveReport>,
     /// When the signal strength, the airtime left or a lastHeard last changed here, which they do
     /// at most once a minute.
     pub(crate) measured_at: Option<String>,

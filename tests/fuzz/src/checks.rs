@@ -11,6 +11,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use lofleet_api::distribution::{Channel, NostrKey};
 use lofleet_api::gateway::tunnel::{Notice, Request};
+use lofleet_archive::Hint;
 use lofleet_distribution::video::FilmId;
 use lofleet_mesh::wire::{Control, Packet, Presence, StreamMessage};
 use lofleet_overlay::{Message, Remembered};
@@ -82,6 +83,7 @@ pub const MESSAGES: &[Decoder] = &[
     strict!(Presence),
     strict!(Control),
     strict!(StreamMessage),
+    strict!(Hint),
 ];
 
 pub const OBJECTS: &[Decoder] = &[

@@ -39,6 +39,13 @@ pub(crate) fn add_seeds(seeds: &mut Seeds) {
             &[&[4, 2, 0, 1]],
         ],
     );
+    add(
+        "Hint",
+        &[
+            &[&[0x13], &[1; 8], &[2; 15], &[3; 64]],
+            &[&[0x20], &[1; 8], &[13], b"did:web:a.org", &[3; 32], &[6, 1, 0x71, 0, 2, 4, 5]],
+        ],
+    );
     add("Packet", &[&[&[2, 1, 1], &[0; 6]], &[&[5, 1, 1], &[0; 10], b"payload"]]);
     add("RNode", &[&[&kiss::encode(0, &[1, 0xc0, 0xdb]), &kiss::encode(0x23, &[67])]]);
     seeds.add_text(

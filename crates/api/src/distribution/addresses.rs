@@ -4,6 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use lofleet_wire::text::is_blank;
+use serde::{Deserialize, Serialize};
 use url::Url;
 
 /// `schemes` are the plain one and the secure one. With no scheme, a port means the plain one.
@@ -22,8 +23,11 @@ fn parse(text: &str, schemes: [&str; 2]) -> Option<Url> {
 }
 
 /// An `http://` or `https://` address.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
 pub struct WebUrl(pub Url);
+
+crate::as_text!(WebUrl);
 
 impl WebUrl {
     /// A path below this one, whether or not this one ends with a slash.

@@ -78,25 +78,7 @@ impl fmt::Display for Endpoint {
     }
 }
 
-macro_rules! as_text {
-    ($($name:ident),*) => {$(
-        impl TryFrom<String> for $name {
-            type Error = AddressError;
-
-            fn try_from(text: String) -> Result<Self, AddressError> {
-                text.parse()
-            }
-        }
-
-        impl From<$name> for String {
-            fn from(value: $name) -> Self {
-                value.to_string()
-            }
-        }
-    )*};
-}
-
-as_text!(Address, Endpoint);
+crate::as_text!(Address, Endpoint);
 
 #[test]
 fn addresses_are_read_as_people_type_them() {

@@ -9,7 +9,7 @@ use std::time::Duration;
 use lofleet_wire::PubKey;
 use serde::{Deserialize, Serialize};
 
-use super::{Address, Endpoint, Radio};
+use super::{Address, Endpoint, Radio, archive};
 
 pub const DEFAULT_ADMIN_PORT: u16 = 3015;
 pub const MAX_PEERS: usize = 64;
@@ -48,6 +48,7 @@ pub struct Config {
     /// The gateways that may open tunnels and exchange signals with this one.
     pub peers: Vec<TrustedPeer>,
     pub tunnels: Vec<Tunnel>,
+    pub archive: Option<archive::Config>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -55,6 +56,8 @@ pub struct Config {
 pub struct Backbone {
     /// Reticulum nodes to connect to by TCP.
     pub peers: Vec<Endpoint>,
+    /// Connect only to this many of them, those that answer soonest.
+    pub nearest: Option<usize>,
     pub listen: Option<SocketAddr>,
     pub ifac: Option<Ifac>,
 }
@@ -150,6 +153,8 @@ impl Config {
     /// What may be left out until it runs is not looked for.
     pub fn validate(&self) -> Result<(), ConfigError> {
         self.announce_interval()?;
+        self.archive.as_ref().map(archive::Config::settings).transpose()?;
+        require(self.backbone.nearest != Some(0), "backbone.nearest", "it must be at least 1")?;
         if let Some(Err(problem)) = self.radio.as_ref().map(Radio::hourly_airtime) {
             return Err(ConfigError::Invalid { field: "radio", problem });
         }

@@ -54,6 +54,11 @@ impl Identity {
     pub fn admin_token(&self) -> String {
         hex::encode(SymKey::derive("Lofleet gateway admin token v1", &[self.0.as_flattened()]).0)
     }
+
+    /// Seals the archive's OAuth tokens.
+    pub fn archive_key(&self) -> SymKey {
+        SymKey::derive("Lofleet gateway archive tokens v1", &[self.0.as_flattened()])
+    }
 }
 
 impl PublicIdentity {

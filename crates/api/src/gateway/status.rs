@@ -16,6 +16,8 @@ pub struct Status {
     pub radio: Option<RadioStatus>,
     pub backbone: Vec<BackboneStatus>,
     pub peers: Vec<PeerState>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub archive: Option<super::archive::Status>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

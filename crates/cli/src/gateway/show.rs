@@ -3,8 +3,9 @@
 use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{anyhow, ensure};
+use bytesize::ByteSize;
 use lofleet_api::gateway::{
-    Address, Config, MAX_PACKET_BYTES, PeerState, Radio, RadioStatus, Status,
+    Address, Config, MAX_PACKET_BYTES, PeerState, Radio, RadioStatus, Status, archive,
 };
 use lofleet_mesh::ListedSignal;
 use serde_json::{Value, json};
@@ -90,6 +91,7 @@ pub(super) fn status(status: &Status, global: &Global) -> anyhow::Result<()> {
         )
     }));
     rows.extend(status.peers.iter().map(|it| ("peer", peer(it))));
+    rows.extend(status.archive.iter().flat_map(archive).map(|line| ("archive", line)));
     let lines =
         Vec::from_iter(rows.iter().map(|(name, text)| format!("{name:10} {}", printable(text))));
     output::data(global, status, lines.join("\n"))?;
@@ -106,6 +108,23 @@ fn radio(radio: &RadioStatus) -> String {
     let strength = radio.rssi_dbm.zip(radio.snr_db);
     parts.extend(strength.map(|(rssi, snr)| format!("last packet {rssi} dBm, SNR {snr} dB")));
     parts.join(", ")
+}
+
+fn archive(status: &archive::Status) -> Vec<String> {
+    let archive::Status { url, items, held, waiting, outbox, .. } = status;
+    let (pinned, quota) = (ByteSize(status.pinned_bytes), ByteSize(status.quota_bytes));
+    let caught_up = status.caught_up_at.as_ref();
+    let mut lines = vec![
+        format!(
+            "{url}, {}",
+            caught_up.map_or("not caught up yet".into(), |at| format!("caught up at {at}"))
+        ),
+        format!(
+            "items {items}, held {held}, waiting {waiting}, outbox {outbox}, {pinned} of {quota} pinned"
+        ),
+    ];
+    lines.extend(status.problems.iter().map(|it| format!("{}: {}", it.part.label(), it.message)));
+    lines
 }
 
 fn peer(peer: &PeerState) -> String {

@@ -4,13 +4,13 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
+use lofleet_web::{self as web, Web, header_of};
 use reqwest::header::{self, HeaderMap};
 use reqwest::{Method, Response, StatusCode};
 use url::Url;
 
 use super::{DownloadError, Miss, Partial, Turn, Wanted};
 use crate::WebError;
-use crate::web::{self, Web, header_of};
 
 pub(crate) trait Origin: Send + Sync {
     /// Gives an answer of any status.

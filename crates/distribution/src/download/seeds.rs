@@ -6,6 +6,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use lofleet_api::distribution::NostrKey;
 use lofleet_swarm::public::Seed;
+use lofleet_web::Reach;
 use lofleet_wire::{PubKey, Sha256};
 use parking_lot::Mutex;
 use tokio::time::{Instant, timeout};
@@ -15,7 +16,6 @@ use crate::adverts::Advert;
 use crate::content::Content;
 use crate::events::{Query, kind};
 use crate::relays::Relays;
-use crate::web::Reach;
 
 /// The most seeds that are dialled for one blob, which are those with the newest adverts.
 const MAX_SEEDS: usize = 8;
@@ -107,7 +107,7 @@ impl Finder {
             Vec::from_iter(found.take(MAX_ADDRESSES_OF_A_HOST))
         };
         let mut lookups = Vec::new();
-        for address in advert.addresses.iter().filter(|_| !self.reach.networks.is_empty()) {
+        for address in advert.addresses.iter().filter(|_| self.reach.has_networks()) {
             lookups.push(lookup(address));
         }
         Seed { key: advert.node, addresses: join_all(lookups).await.concat() }

@@ -2,6 +2,7 @@
 
 use futures::future::join_all;
 use lofleet_api::distribution::{Channel, NostrKey, WebUrl};
+use lofleet_web as web;
 use lofleet_wire::text::describe;
 use url::Url;
 
@@ -9,7 +10,7 @@ use super::manifest::MAX_MIRRORS;
 use super::{File, Flaw, MANIFEST_NAME, MAX_MANIFEST_BYTES, Manifest, ReleaseError};
 use crate::download::{At, Origin};
 use crate::events::{Fields, Query, kind};
-use crate::{Downloader, WebError, web};
+use crate::{Downloader, WebError};
 
 /// Beside the downloader's relays.
 #[derive(Clone, Default)]

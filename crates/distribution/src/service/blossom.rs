@@ -9,6 +9,7 @@ use axum::{Extension, Json, Router};
 use futures::StreamExt;
 use lofleet_api::distribution::{NostrKey, WebUrl};
 use lofleet_store::{Blob, Holder};
+use lofleet_web::{SILENCE_DEADLINE, header_of};
 use lofleet_wire::Sha256;
 use lofleet_wire::text::describe;
 use mime_guess::Mime;
@@ -19,7 +20,6 @@ use super::{Context, Outcome, Refusal, Shared, Site, send, small_body};
 use crate::blossom::{Descriptor, OCTETS, hash_in};
 use crate::download::{At, Miss, Partial, Wanted};
 use crate::tokens::BlossomToken;
-use crate::web::{SILENCE_DEADLINE, header_of};
 use crate::{DownloadError, WebError, now};
 
 const MAX_TYPE_BYTES: usize = 128;

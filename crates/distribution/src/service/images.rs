@@ -15,6 +15,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::any;
 use axum::{Json, Router};
 use lofleet_api::distribution::{NostrKey, Registry};
+use lofleet_web::Web;
 use lofleet_wire::Sha256;
 use quick_cache::sync::Cache;
 use serde::Deserialize;
@@ -26,7 +27,6 @@ use super::{Context, Outcome, Refusal, Shared, StartError, send};
 use crate::download::Wanted;
 use crate::events::{self, Event, Fields, kind, tag};
 use crate::now;
-use crate::web::Web;
 
 const MAX_KNOWN_SIZES: usize = 65_536;
 /// A layer that takes longer is sent as it arrives, since clients give up on a silent server.

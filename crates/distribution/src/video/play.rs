@@ -12,6 +12,7 @@ use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use lofleet_api::distribution::WebUrl;
+use lofleet_web::Web;
 use lofleet_wire::Bytes;
 use lofleet_wire::text::describe;
 use reqwest::Method;
@@ -21,7 +22,6 @@ use url::Url;
 use super::{Catalogue, Film, FilmId, KEY_BYTES, PLAYLIST_TYPE, SEGMENT_TYPE, VideoError};
 use crate::events::Event;
 use crate::tokens::HttpCall;
-use crate::web::Web;
 use crate::{Content, Identity, WebError, blossom, now};
 
 const MAX_EVENT_BYTES: usize = 64 * 1024;

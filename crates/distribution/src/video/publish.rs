@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use lofleet_api::distribution::{Label, WebUrl};
+use lofleet_web::Web;
 use lofleet_wire::Sha256;
 use reqwest::header::AUTHORIZATION;
 use reqwest::{Method, StatusCode};
@@ -15,7 +16,6 @@ use super::{Film, FilmId, Publication, SEGMENT_TYPE, VideoError, Viewer};
 use crate::blossom::Server;
 use crate::events::{Fields, kind, tag};
 use crate::tokens::HttpCall;
-use crate::web::Web;
 use crate::{Content, Identity, WebError, disk, now};
 
 const UPLOADS_AT_ONCE: usize = 4;

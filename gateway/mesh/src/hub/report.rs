@@ -7,8 +7,9 @@ use crate::stack::peer_interface;
 
 impl Hub {
     pub(super) fn report(&self) -> Status {
+        let backbone = self.parts.config.backbone.peers.iter().enumerate();
         let backbone =
-            self.parts.config.backbone.peers.iter().enumerate().map(|(number, address)| {
+            backbone.filter(|it| !self.farther.contains(&it.0)).map(|(number, address)| {
                 let connected = self.backbone.0.contains(&peer_interface(number));
                 BackboneStatus { address: address.clone(), connected }
             });
@@ -19,6 +20,7 @@ impl Hub {
             radio: radio.map(|radio| radio.status()),
             backbone: backbone.collect(),
             peers: self.peers.iter().map(|peer| self.peer_state(peer)).collect(),
+            archive: self.archive.clone(),
         };
         self.parts.metrics.measure(&status, radio.map_or(0, |radio| radio.queued_packets()));
         status

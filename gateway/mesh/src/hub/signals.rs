@@ -2,6 +2,7 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
+use lofleet_wire::Bytes;
 use tokio::task::block_in_place;
 
 use super::Hub;
@@ -9,7 +10,7 @@ use crate::log::Stored;
 use crate::session::wire::Control;
 use crate::signal::{Kind, Position, Signal};
 use crate::stack::LinkId;
-use crate::{ListedSignal, MAX_SIGNAL_BYTES};
+use crate::{Heard, ListedSignal, MAX_SIGNAL_BYTES};
 
 /// How many a link gets at once.
 const BATCH: u32 = 12;
@@ -20,15 +21,15 @@ fn unusable(error: rusqlite::Error) -> String {
 }
 
 impl Hub {
-    pub(super) fn send_note(&mut self, text: String) -> Result<ListedSignal, String> {
-        if text.len() > MAX_SIGNAL_BYTES {
+    pub(super) fn send_signal(&mut self, kind: Kind, body: Bytes) -> Result<ListedSignal, String> {
+        if body.len() > MAX_SIGNAL_BYTES {
             return Err(format!(
                 "a signal holds {MAX_SIGNAL_BYTES} bytes, and this has {}",
-                text.len()
+                body.len()
             ));
         }
         let number = self.presence.latest.number.checked_add(1).ok_or("the log is full")?;
-        let signal = Signal::new(&self.parts.identity.keypair(), number, Kind::NOTE, text.into());
+        let signal = Signal::new(&self.parts.identity.keypair(), number, kind, body);
         block_in_place(|| self.parts.log.append(self.address, &signal)).map_err(unusable)?;
         self.parts.metrics.signals.with_label_values(&["sent"]).inc();
         self.presence.latest = signal.position();
@@ -89,11 +90,11 @@ impl Hub {
         }
         let peer = &mut self.peers[link.peer];
         let is_new = block_in_place(|| self.parts.log.append(peer.trusted.address, signal));
-        self.parts
-            .metrics
-            .signals
-            .with_label_values(&["received"])
-            .inc_by(is_new.map_err(unusable)?.into());
+        if is_new.map_err(unusable)? {
+            self.parts.metrics.signals.with_label_values(&["received"]).inc();
+            let (from, body) = (peer.trusted.address, signal.body.clone());
+            let _ = self.parts.heard.send(Heard { from, kind: signal.kind, body });
+        }
         peer.follows = signal.position();
         peer.latest.take_if(|latest| latest.number <= signal.number);
         Ok(())

@@ -15,8 +15,16 @@ pub(crate) fn peer_interface(number: usize) -> String {
     format!("peer-{number}")
 }
 
-/// The adapter's first line. It holds secrets.
-pub(crate) fn line(config: &Config, identity: &Identity, at: &Path) -> Result<String, StartError> {
+/// The adapter's first line, with some of the backbone peers left out.
+pub(super) fn line(mut settings: Value, farther: &[usize]) -> String {
+    if let Some(interfaces) = settings["config"]["interfaces"].as_object_mut() {
+        interfaces.retain(|name, _| !farther.iter().any(|it| *name == peer_interface(*it)));
+    }
+    format!("{settings}\n")
+}
+
+/// They hold secrets.
+pub(super) fn of(config: &Config, identity: &Identity, at: &Path) -> Result<Value, StartError> {
     let mut interfaces = Map::new();
     let mut add = |name: String, mut interface: Value, ifac: &Option<Ifac>| {
         interface["enabled"] = json!("yes");
@@ -51,5 +59,5 @@ pub(crate) fn line(config: &Config, identity: &Identity, at: &Path) -> Result<St
     let reticulum = json!({"enable_transport": "yes", "share_instance": "no"});
     let config = json!({"reticulum": reticulum, "interfaces": interfaces});
     let at = at.to_str().ok_or_else(|| StartError::Settings("dataDir must be UTF-8".into()))?;
-    Ok(format!("{}\n", json!({"folder": at, "identity": identity.to_hex(), "config": config})))
+    Ok(json!({"folder": at, "identity": identity.to_hex(), "config": config}))
 }

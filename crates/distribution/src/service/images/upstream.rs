@@ -8,6 +8,7 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use lofleet_api::distribution::{Registry, WebUrl};
+use lofleet_web::{self as web, Web, header_of};
 use lofleet_wire::Sha256;
 use quick_cache::sync::Cache;
 use reqwest::header::{ACCEPT, HeaderMap};
@@ -18,7 +19,6 @@ use url::Url;
 use super::reference::{Descriptor, MANIFEST_TYPES, digest};
 use crate::content::sha256;
 use crate::download::Origin;
-use crate::web::{self, Web, header_of};
 use crate::{WebError, blossom};
 
 pub(super) const MAX_MANIFEST_BYTES: usize = 4 * 1024 * 1024;

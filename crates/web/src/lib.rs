@@ -13,16 +13,14 @@ use reqwest::{Method, RequestBuilder, Response, StatusCode};
 use rustls::{ClientConfig, RootCertStore};
 use url::Url;
 
-use crate::tokens::bare_host;
-
 const CONNECT_DEADLINE: Duration = Duration::from_secs(5);
 /// For the head of an answer, and for each part of its body.
-pub(crate) const SILENCE_DEADLINE: Duration = Duration::from_secs(30);
+pub const SILENCE_DEADLINE: Duration = Duration::from_secs(30);
 const MAX_REDIRECTS: usize = 5;
 const MAX_REASON_BYTES: usize = 4096;
 const MAX_REASON_CHARS: usize = 300;
 
-pub(crate) static TLS: LazyLock<Arc<ClientConfig>> = LazyLock::new(|| {
+pub static TLS: LazyLock<Arc<ClientConfig>> = LazyLock::new(|| {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
     #[allow(deprecated, reason = "ring has no post-quantum key exchange")]
@@ -45,29 +43,32 @@ pub enum WebError {
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
-#[error("{0} is not within --fetch-allow")]
-pub struct Barred(pub(crate) String);
+#[error("{host} is not within {setting}")]
+pub struct Barred {
+    host: String,
+    setting: &'static str,
+}
 
 impl WebError {
-    pub(crate) fn status(&self) -> Option<StatusCode> {
+    pub fn status(&self) -> Option<StatusCode> {
         if let Self::Refused { status, .. } = self { Some(*status) } else { None }
     }
 
     /// Whether asking again may help.
-    pub(crate) fn is_passing(&self) -> bool {
+    pub fn is_passing(&self) -> bool {
         matches!(self, Self::Unreachable { .. })
             || self.status().is_some_and(|it| it.is_server_error() || it.as_u16() == 429)
     }
 
-    pub(crate) fn unexpected(url: &Url, problem: &'static str) -> Self {
+    pub fn unexpected(url: &Url, problem: &'static str) -> Self {
         Self::Unexpected { url: shown(url), problem }
     }
 
-    pub(crate) fn silent(url: &Url) -> Self {
+    pub fn silent(url: &Url) -> Self {
         Self::Unreachable { url: shown(url), source: "it does not answer in time".into() }
     }
 
-    fn of(url: &Url, error: reqwest::Error) -> Self {
+    pub fn of(url: &Url, error: reqwest::Error) -> Self {
         let causes = std::iter::successors(error.source(), |&cause| cause.source());
         if let Some(barred) = causes.clone().find_map(|cause| cause.downcast_ref::<Barred>()) {
             return barred.clone().into();
@@ -79,19 +80,37 @@ impl WebError {
 }
 
 /// A query may hold a credential.
-pub(crate) fn shown(url: &Url) -> String {
+pub fn shown(url: &Url) -> String {
     url[..url::Position::AfterPath].into()
 }
 
-#[derive(Clone, Default)]
-pub(crate) struct Reach {
-    pub(crate) networks: Vec<Allowed>,
-    /// Those that the admin named, at any address.
-    pub(crate) hosts: Vec<String>,
+/// In lower case, with no brackets or final dot.
+pub fn bare_host(url: &Url) -> String {
+    url.host_str().unwrap_or_default().trim_matches(['[', ']', '.']).to_ascii_lowercase()
+}
+
+#[derive(Clone)]
+pub struct Reach {
+    setting: &'static str,
+    networks: Vec<Allowed>,
+    hosts: Vec<String>,
 }
 
 impl Reach {
-    pub(crate) fn has(&self, address: IpAddr) -> bool {
+    /// `setting` is what a refusal names. `hosts` are those that the admin named, at any address.
+    pub fn new(setting: &'static str, networks: Vec<Allowed>, hosts: Vec<String>) -> Self {
+        Self { setting, networks, hosts }
+    }
+
+    pub fn has_networks(&self) -> bool {
+        !self.networks.is_empty()
+    }
+
+    fn bars(&self, host: String) -> Barred {
+        Barred { host, setting: self.setting }
+    }
+
+    pub fn has(&self, address: IpAddr) -> bool {
         self.networks.iter().any(|network| network.contains(address))
     }
 
@@ -99,7 +118,7 @@ impl Reach {
     fn check(&self, url: &Url) -> Result<(), Barred> {
         let host = bare_host(url);
         let is_within = host.parse().map_or(true, |address| self.has(address));
-        if is_within || self.hosts.contains(&host) { Ok(()) } else { Err(Barred(host)) }
+        if is_within || self.hosts.contains(&host) { Ok(()) } else { Err(self.bars(host)) }
     }
 }
 
@@ -110,12 +129,12 @@ impl Resolve for Resolver {
         let (reach, host) = (self.0.clone(), name.as_str().trim_end_matches('.').to_owned());
         Box::pin(async move {
             let (is_named, mut found) = (reach.hosts.contains(&host), Vec::<SocketAddr>::new());
-            if is_named || !reach.networks.is_empty() {
+            if is_named || reach.has_networks() {
                 found.extend(tokio::net::lookup_host((name.as_str(), 0)).await?);
             }
             found.retain(|address| is_named || reach.has(address.ip()));
             if found.is_empty() {
-                return Err(Barred(host).into());
+                return Err(reach.bars(host).into());
             }
             Ok(Box::new(found.into_iter()) as Addrs)
         })
@@ -123,19 +142,19 @@ impl Resolve for Resolver {
 }
 
 #[derive(Clone)]
-pub(crate) struct Web {
+pub struct Web {
     client: reqwest::Client,
     reach: Option<Arc<Reach>>,
 }
 
 impl Web {
     /// For what a user asked for. It takes the proxy that the environment names.
-    pub(crate) fn anywhere() -> Self {
+    pub fn anywhere() -> Self {
         Self::build(reqwest::Client::builder().redirect(Policy::limited(MAX_REDIRECTS)), None)
     }
 
     /// It takes no proxy, behind which no address could be checked.
-    pub(crate) fn within(reach: Reach) -> Self {
+    pub fn within(reach: Reach) -> Self {
         let reach = Arc::new(reach);
         let guard = reach.clone();
         let policy = Policy::custom(move |attempt| match guard.check(attempt.url()) {
@@ -146,6 +165,15 @@ impl Web {
         Self::build(builder.dns_resolver(Resolver(reach.clone())), Some(reach))
     }
 
+    /// It takes no proxy, and follows no redirect.
+    pub fn direct(reach: Option<Reach>) -> Self {
+        let reach = reach.map(Arc::new);
+        let builder = reqwest::Client::builder().no_proxy().redirect(Policy::none());
+        let guarded =
+            reach.iter().fold(builder, |it, reach| it.dns_resolver(Resolver(reach.clone())));
+        Self::build(guarded, reach)
+    }
+
     fn build(builder: reqwest::ClientBuilder, reach: Option<Arc<Reach>>) -> Self {
         let builder = builder.tls_backend_preconfigured(ClientConfig::clone(&TLS));
         let builder = builder.user_agent(concat!("lofleet/", env!("CARGO_PKG_VERSION")));
@@ -154,7 +182,7 @@ impl Web {
     }
 
     /// Gives an answer of any status. Only a GET or a HEAD has a deadline, since an upload may be long.
-    pub(crate) async fn send(
+    pub async fn send(
         &self,
         method: Method,
         url: &Url,
@@ -169,7 +197,7 @@ impl Web {
     }
 
     /// The body of a successful answer.
-    pub(crate) async fn call(
+    pub async fn call(
         &self,
         method: Method,
         url: &Url,
@@ -179,12 +207,12 @@ impl Web {
         body(success(self.send(method, url, prepare).await?).await?, most_bytes).await
     }
 
-    pub(crate) async fn get(&self, url: &Url, most_bytes: usize) -> Result<Bytes, WebError> {
+    pub async fn get(&self, url: &Url, most_bytes: usize) -> Result<Bytes, WebError> {
         self.call(Method::GET, url, most_bytes, |request| request).await
     }
 }
 
-pub(crate) async fn success(response: Response) -> Result<Response, WebError> {
+pub async fn success(response: Response) -> Result<Response, WebError> {
     let (url, status) = (shown(response.url()), response.status());
     if status.is_success() {
         return Ok(response);
@@ -197,13 +225,13 @@ pub(crate) async fn success(response: Response) -> Result<Response, WebError> {
     Err(WebError::Refused { url, status, reason })
 }
 
-pub(crate) async fn next_part(response: &mut Response) -> Result<Option<Bytes>, WebError> {
+pub async fn next_part(response: &mut Response) -> Result<Option<Bytes>, WebError> {
     let part = tokio::time::timeout(SILENCE_DEADLINE, response.chunk()).await;
     let part = part.map_err(|_| WebError::silent(response.url()))?;
     part.map_err(|error| WebError::of(response.url(), error))
 }
 
-pub(crate) async fn body(mut response: Response, most_bytes: usize) -> Result<Bytes, WebError> {
+pub async fn body(mut response: Response, most_bytes: usize) -> Result<Bytes, WebError> {
     let mut body = Vec::new();
     while let Some(part) = next_part(&mut response).await? {
         if body.len() + part.len() > most_bytes {
@@ -214,7 +242,7 @@ pub(crate) async fn body(mut response: Response, most_bytes: usize) -> Result<By
     Ok(body.into())
 }
 
-pub(crate) fn header_of<T: std::str::FromStr>(
+pub fn header_of<T: std::str::FromStr>(
     headers: &reqwest::header::HeaderMap,
     name: &str,
 ) -> Option<T> {
