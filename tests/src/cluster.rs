@@ -123,11 +123,12 @@ impl Cluster {
     }
 
     pub fn load_image(&self, name: &str) {
-        let mut image = self.script();
-        succeeded(
-            "image",
-            output(image.args(["image", name]).arg(crate::binary()).arg("/bin/busybox"), ""),
-        );
+        self.load_image_of(name, &[&crate::binary(), Path::new("/bin/busybox")]);
+    }
+
+    /// Each of `parts` is a program, or a folder that has a `bin`.
+    pub fn load_image_of(&self, name: &str, parts: &[&Path]) {
+        succeeded("image", output(self.script().args(["image", name]).args(parts), ""));
     }
 
     /// Loads the chart's default for gateways, with the Python in `LOFLEET_TEST_IMAGE_PYTHON`. Skips
@@ -139,9 +140,7 @@ impl Cluster {
             );
             return false;
         };
-        let mut image = self.script();
-        image.args(["image", GATEWAY_IMAGE]).arg(crate::binary()).arg(python);
-        succeeded("image", output(&mut image, ""));
+        self.load_image_of(GATEWAY_IMAGE, &[&crate::binary(), python.as_ref()]);
         true
     }
 

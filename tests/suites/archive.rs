@@ -5,7 +5,7 @@ mod accounts;
 mod catching_up;
 mod failure_modes;
 mod instance;
-pub(crate) mod kubo;
+mod kubo;
 mod page;
 pub(crate) mod pds;
 mod pins;

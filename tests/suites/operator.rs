@@ -1,6 +1,7 @@
 //! Suite `operator`: what an admin does to Communities, Overlays and Gateways, on a real kubelet with
 //! real PostgreSQL, MinIO and Prometheus. Each test starts its own cluster, as in suite `cluster`.
 
+mod archive;
 mod convergence;
 mod distribution;
 mod failures;

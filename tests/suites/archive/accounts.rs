@@ -16,9 +16,11 @@ fn the_admins_commands_decide_who_signs_in_and_nobody_withdraws_anothers_item() 
     let (bo, hers) = (Account::on_the_web("bo"), scene.publish());
     scene.instance.start();
     let Scene { admin, ada, instance, .. } = &scene;
-    instance.try_to_sign_in(&browser, &bo.did);
+    instance.try_to_sign_in(&browser, &bo.handle);
     browser.wait_for("is not on the allowlist");
     assert_eq!(bo.grants(), 0);
+    instance.name_account(&browser, &bo.did);
+    browser.wait_for("localhost PDS");
 
     let keeper = instance.terminal(&browser, admin);
     keeper.run(["archive", "allow", "nobody.test"]).fails_with("is not the handle or the DID");

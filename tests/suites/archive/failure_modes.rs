@@ -83,7 +83,7 @@ fn while_the_allowlist_cannot_be_read_a_sign_in_is_refused_and_its_token_revoked
     let Scene { admin, ada, instance, .. } = &scene;
     admin.fail("", 503);
     instance.wait_for_problem(Part::Allowlist, "503");
-    instance.try_to_sign_in(&browser, &ada.handle);
+    instance.try_to_sign_in(&browser, &ada.did);
     browser.wait_for("the allowlist cannot be read");
     assert_eq!((ada.grants(), instance.count("logins", "refused")), (0, 1));
     admin.heal();

@@ -11,14 +11,14 @@ use tempfile::TempDir;
 
 use super::send;
 
-pub(crate) struct Kubo {
+pub(super) struct Kubo {
     pub(super) url: String,
     pub(super) process: Option<Process>,
     folder: TempDir,
 }
 
 /// Makes a node's folder. `api` is a multiaddress.
-pub(crate) fn init(folder: &Path, api: &str) -> Option<()> {
+fn init(folder: &Path, api: &str) -> Option<()> {
     Outcome::of(ipfs(folder)?.args(["init", "--profile=test,autoconf-off"])).ok();
     let path = folder.join("config");
     let mut config: Value = serde_json::from_slice(&fs::read(&path).unwrap()).unwrap();
@@ -52,6 +52,8 @@ impl Kubo {
         init(folder.path(), &format!("/ip4/127.0.0.1/tcp/{port}"))?;
         let mut kubo = Self { url: format!("http://127.0.0.1:{port}"), process: None, folder };
         kubo.start();
+        // A new node has pinned an empty folder.
+        kubo.pins().iter().for_each(|cid| drop(kubo.call(&format!("pin/rm?arg={cid}"))));
         Some(kubo)
     }
 

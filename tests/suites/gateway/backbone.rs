@@ -143,3 +143,22 @@ fn only_the_same_passphrase_passes_an_access_code_and_it_is_never_shown() {
         assert!(!gateway.path("data/reticulum/config").exists());
     }
 }
+
+#[test]
+fn of_a_list_it_takes_one_node_that_answers_and_another_when_that_goes() {
+    let (Some(mut hubs), Some(mut near)) = (Gateway::pair(), Gateway::new()) else { return };
+    let ports = hubs.each_mut().map(|hub| near.wire_to(hub));
+    let listed =
+        [lofleet_tests::free_port(), ports[0], ports[1]].map(|it| format!("127.0.0.1:{it}"));
+    near.config["backbone"] = json!({"peers": listed, "nearest": 1});
+    hubs.iter_mut().for_each(Gateway::start);
+    near.start();
+    let chosen = || match &near.status().backbone[..] {
+        [only] if only.connected => ports.iter().position(|port| *port == only.address.port),
+        _ => None,
+    };
+    patiently("it has chosen", || chosen().is_some());
+    let first = chosen().unwrap();
+    hubs[first].process = None;
+    patiently("it has chosen again", || chosen() == Some(1 - first));
+}

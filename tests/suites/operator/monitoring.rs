@@ -10,6 +10,22 @@ use serde_json::Value;
 use crate::cluster::member::Member;
 use crate::cluster::prometheus::Prometheus;
 
+/// What must run for a query to have data.
+#[derive(Clone, Copy, PartialEq)]
+enum Subject {
+    Communities,
+    Gateways,
+    Archive,
+}
+
+fn subject_of(query: &str) -> Subject {
+    match query {
+        _ if query.contains("lofleet_gateway_archive_") => Subject::Archive,
+        _ if query.contains("lofleet_gateway_") => Subject::Gateways,
+        _ => Subject::Communities,
+    }
+}
+
 fn read(path: &str) -> String {
     fs::read_to_string(repository().join(path)).unwrap()
 }
@@ -18,35 +34,43 @@ fn read(path: &str) -> String {
 pub(super) fn every_dashboard_query_has_data(prometheus: &Prometheus, writer: &Member) {
     writer.put_random("notes", "load");
     for name in ["fleet", "storage", "overlays", "operator"] {
-        dashboard_has_data(prometheus, name);
+        dashboard_has_data(prometheus, name, Subject::Communities);
     }
-    alerts_have_data(prometheus, false);
+    alerts_have_data(prometheus, Subject::Communities);
 }
 
 /// There are two Gateways that have heard each other.
 pub(super) fn the_radio_dashboard_has_data(prometheus: &Prometheus) {
-    dashboard_has_data(prometheus, "radio");
-    alerts_have_data(prometheus, true);
+    dashboard_has_data(prometheus, "radio", Subject::Gateways);
+    alerts_have_data(prometheus, Subject::Gateways);
     assert_eq!(prometheus.value(r#"up{job="lofleet", component="gateway", gateway="roof"}"#), 1.0);
 }
 
-fn dashboard_has_data(prometheus: &Prometheus, name: &str) {
+pub(super) fn the_archives_row_has_data(prometheus: &Prometheus) {
+    dashboard_has_data(prometheus, "radio", Subject::Archive);
+    alerts_have_data(prometheus, Subject::Archive);
+}
+
+fn dashboard_has_data(prometheus: &Prometheus, name: &str, subject: Subject) {
     let dashboard: Value = serde_json::from_str(&read(&format!("dashboards/{name}.json"))).unwrap();
-    let panels = dashboard["panels"].as_array().unwrap();
-    assert!(panels.len() > 4);
-    for target in panels.iter().flat_map(|panel| panel["targets"].as_array().unwrap()) {
-        let query = target["expr"].as_str().unwrap().replace("$__rate_interval", "5m");
+    let panels = dashboard["panels"].as_array().unwrap().iter().filter(|it| it["type"] != "row");
+    let targets = panels.flat_map(|panel| panel["targets"].as_array().unwrap());
+    let queries = targets.map(|target| target["expr"].as_str().unwrap());
+    let queries = Vec::from_iter(queries.filter(|it| subject_of(it) == subject));
+    assert!(queries.len() > 4);
+    for query in queries {
+        let query = query.replace("$__rate_interval", "5m").replace("$gateway", "roof|library");
         let query = query.replace("$namespace", "town|valley").replace("$community", ".*");
-        assert!(prometheus.value(&query.replace("$gateway", "roof")).is_finite(), "{query}");
+        assert!(prometheus.value(&query).is_finite(), "{query}");
     }
 }
 
 /// The alerts' own tests cannot tell a misspelt metric.
-fn alerts_have_data(prometheus: &Prometheus, of_gateways: bool) {
+fn alerts_have_data(prometheus: &Prometheus, subject: Subject) {
     let alerts = read("dashboards/alerts.yaml");
     let words = alerts.split(|c: char| !c.is_ascii_lowercase() && c != '_');
     let metrics = words.filter(|word| word.starts_with("lofleet_"));
-    for metric in metrics.filter(|it| it.starts_with("lofleet_gateway_") == of_gateways) {
+    for metric in metrics.filter(|it| subject_of(it) == subject) {
         prometheus.value(metric);
     }
 }

@@ -137,8 +137,11 @@ impl OAuth {
             ("state", &state),
             ("code_challenge", &jose::hash(&verifier)),
             ("code_challenge_method", "S256"),
-            ("login_hint", account.handle.as_deref().unwrap_or(account.did.as_str())),
         ];
+        // A PDS takes no DID with a port as a hint.
+        let did = Some(account.did.as_str()).filter(|did| !did.contains('%'));
+        let hint = account.handle.as_deref().or(did).map(|hint| ("login_hint", hint));
+        let form = Vec::from_iter(form.into_iter().chain(hint));
         let endpoint = &server.pushed_authorization_request_endpoint;
         let Pushed { request_uri } = self.submit(&server, endpoint, &key, &form).await?.json()?;
         let mut page = server.authorization_endpoint.clone();
