@@ -56,8 +56,11 @@ fn contents(user: &User) -> BTreeMap<String, String> {
     contents_at(&user.path("f"))
 }
 
-/// The same, with each file's time and executable bit.
-fn state(user: &User) -> Vec<(String, String, Option<(i64, i64, bool)>)> {
+/// A file's time, in seconds and nanoseconds, and its executable bit.
+type Marks = Option<(i64, i64, bool)>;
+
+/// The same, with each file's marks.
+fn state(user: &User) -> Vec<(String, String, Marks)> {
     let about = |name: &str| {
         let it = fs::symlink_metadata(user.path("f").join(name)).unwrap();
         it.is_file().then(|| (it.mtime(), it.mtime_nsec(), it.mode() & 0o100 != 0))

@@ -88,7 +88,7 @@ fn twins_by_case_or_unicode_form_keep_their_names_where_the_disk_can() {
 fn a_disk_that_ignores_case_gets_both_twins_and_deletes_neither() {
     let (Some(disk), broker) = (Disk::exfat(32), Broker::start()) else { return };
     let ((ada, bo), top) = (pair(&broker), disk.path().join("f"));
-    symlink(&disk.path(), bo.path("disk")).unwrap();
+    symlink(disk.path(), bo.path("disk")).unwrap();
     let sync_bo = || bo.run(["folder", "notes", "disk/f"]);
     TWINS.iter().for_each(|(name, text)| write(&ada, &format!("f/{name}"), text));
     fs::set_permissions(ada.path("f/PLAN"), fs::Permissions::from_mode(0o755)).unwrap();

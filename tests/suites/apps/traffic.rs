@@ -33,11 +33,9 @@ fn a_byte_inserted_near_the_start_of_a_large_file_costs_under_8_mib_and_a_rename
         |user: &User| write(user, "f/large", [&content[..100], b"!", &content[100..]].concat());
     let rename = |user: &User| fs::rename(user.path("f/large"), user.path("f/renamed")).unwrap();
     let costs = cost(|user| write(user, "f/large", &content), &[&insert, &rename]);
-    for side in 0..2 {
-        assert!(
-            costs[0][side] > 96 * MIB && costs[1][side] < 8 * MIB && costs[2][side] < 64 * 1024
-        );
-    }
+    assert!(costs[0].iter().all(|whole| *whole > 96 * MIB));
+    assert!(costs[1].iter().all(|insertion| *insertion < 8 * MIB));
+    assert!(costs[2].iter().all(|renaming| *renaming < 64 * 1024));
 }
 
 #[test]
@@ -61,10 +59,10 @@ fn a_long_transfer_shows_its_progress_and_resumes_after_a_kill() {
         wait_for_line(&process, verb);
         lofleet_tests::wait_until("it shows what has passed", || {
             let log = process.log();
-            let done = log
+            let mut done = log
                 .lines()
                 .filter_map(|it| it.strip_prefix(verb)?.split_once(" MiB of 60.0 MiB ("));
-            done.last().is_some_and(|(done, _)| done.parse::<f64>().unwrap() > 36.0)
+            done.next_back().is_some_and(|(done, _)| done.parse::<f64>().unwrap() > 36.0)
         });
         process.kill();
         line.proxy.stall_after(None);

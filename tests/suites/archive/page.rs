@@ -28,6 +28,25 @@ pub(super) fn publish(browser: &Browser, title: &str, file: &Path, preview: Opti
     browser.wait_for("File on IPFS");
 }
 
+/// A PNG of rows of seeds.
+fn draw_cover(browser: &Browser) -> Vec<u8> {
+    let url = browser.eval(
+        "(() => {
+            const canvas = document.createElement('canvas'), pen = canvas.getContext('2d');
+            for (let n = 0; n < 32; n++) {
+                pen.fillStyle = `hsl(${20 + n * 37 % 110} 45% 45%)`;
+                pen.beginPath();
+                pen.ellipse(20 + n % 8 * 37, 20 + (n >> 3) * 37, 15, 9, n, 0, 7);
+                pen.fill();
+            }
+            return canvas.toDataURL();
+        })()",
+    );
+    data_encoding::BASE64
+        .decode(url.as_str().unwrap().split_once(',').unwrap().1.as_bytes())
+        .unwrap()
+}
+
 fn reload_until(browser: &Browser, text: &str) {
     wait_until(text, || {
         browser.call("/refresh", Some(json!({})));
@@ -60,7 +79,8 @@ fn an_upload_is_signalled_by_radio_then_pinned_and_mirrored_and_withdrawal_undoe
     hill.sign_in(&browser, &ada);
     let (file, content) = (keeper.path("handbook.pdf"), samples::bytes(700_000));
     fs::write(&file, &content).unwrap();
-    let picture = Path::new(DOCS).join("page.png").canonicalize().unwrap();
+    let picture = keeper.path("cover.png");
+    fs::write(&picture, draw_cover(&browser)).unwrap();
     publish(&browser, "The seed library's handbook", &file, Some(&picture));
     patiently("the signal has crossed", || valley.count("signals", "followed") == 1);
     let original = ada.records(ITEM).remove(0);
