@@ -37,12 +37,12 @@ enum Command {
     /// Publish a file, for anyone to read, and print the item's name
     Upload {
         file: PathBuf,
-        /// Its title [default: the file's name]
+        /// Its title [default: the one that it has, or else the file's name]
         #[arg(long, env = "LOFLEET_ARCHIVE_TITLE", value_name = "TEXT")]
         title: Option<String>,
         /// What it is, in plain text
-        #[arg(long, env = "LOFLEET_ARCHIVE_DESCRIPTION", value_name = "TEXT", default_value = "")]
-        description: String,
+        #[arg(long, env = "LOFLEET_ARCHIVE_DESCRIPTION", value_name = "TEXT")]
+        description: Option<String>,
         /// A picture to show beside it
         #[arg(long, env = "LOFLEET_ARCHIVE_PREVIEW", value_name = "FILE")]
         preview: Option<PathBuf>,
@@ -104,9 +104,12 @@ pub(crate) async fn run(Args { url, command }: Args, global: &Global) -> anyhow:
     };
     let local = || format!("127.0.0.1:{DEFAULT_PORT}").parse().map_err(anyhow::Error::msg);
     let url = url.or(login.as_ref().map(|it| it.url.clone())).map_or_else(local, Ok)?;
+    // An instance on this machine calls itself by its number.
+    let url =
+        url.to_string().replace("http://localhost:", "http://127.0.0.1:").parse().unwrap_or(url);
     let client = Client::new(url.clone(), login.as_ref());
     match command {
-        Command::Login { .. } => sign_in(url, &home, global).await?,
+        Command::Login { .. } => sign_in(url, login, &home, global).await?,
         Command::Logout => {
             ensure!(login.is_some_and(|it| it.url == url), "you are not signed in to {url}");
             let outcome = client.sign_out().await;
@@ -116,12 +119,14 @@ pub(crate) async fn run(Args { url, command }: Args, global: &Global) -> anyhow:
             }
         }
         Command::Upload { file, title, description, preview } => {
-            let title =
-                title.unwrap_or(file.file_name().unwrap_or_default().to_string_lossy().into());
-            let (title, description, preview) = (&*title, &*description, preview.as_deref());
+            let (title, description, preview) =
+                (title.as_deref(), description.as_deref(), preview.as_deref());
             let item = client.upload(Upload { title, description, file: &file, preview }).await?;
             output::data(global, &item, &item.id)?;
             output::note(format!("It is pinned, and its page is {}", client.page_of(&item.id)));
+            if let Some(problem) = &item.problem {
+                output::note(printable(&format!("Others will not see it yet: {problem}")));
+            }
         }
         Command::List { limit } => output::list(global, &client.items(limit).await?, row)?,
         Command::Show { item } => {
@@ -160,7 +165,12 @@ pub(crate) async fn run(Args { url, command }: Args, global: &Global) -> anyhow:
     Ok(())
 }
 
-async fn sign_in(url: WebUrl, home: &Path, global: &Global) -> anyhow::Result<()> {
+async fn sign_in(
+    url: WebUrl,
+    earlier: Option<Login>,
+    home: &Path,
+    global: &Global,
+) -> anyhow::Result<()> {
     Login::check_address(&url)?;
     output::note(format!("Open {url}/terminal, sign in, and make a token."));
     let token = if std::io::stdin().is_terminal() {
@@ -176,6 +186,12 @@ async fn sign_in(url: WebUrl, home: &Path, global: &Global) -> anyhow::Result<()
         outcome => outcome?,
     };
     login.save(home)?;
+    if let Some(earlier) = earlier.filter(|earlier| *earlier != login) {
+        match Client::new(earlier.url.clone(), Some(&earlier)).sign_out().await {
+            Ok(()) | Err(ClientError::SignedOut(_)) => {}
+            Err(_) => output::note(format!("{} still takes your earlier token.", earlier.url)),
+        }
+    }
     Ok(output::data(global, &session, printable(&format!("Signed in as {}", session.name)))?)
 }
 
@@ -185,6 +201,7 @@ async fn get(
     to: Option<PathBuf>,
     global: &Global,
 ) -> anyhow::Result<()> {
+    ensure!(to.as_deref() != Some(Path::new("-")), "-o takes a file's name; `./-` is one");
     let item = client.item(id).await?;
     let is_held = matches!(item.state, State::Held | State::Publishing);
     ensure!(is_held, "it is {}; `show` lists the instances that hold it", item.state.label());

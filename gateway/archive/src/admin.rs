@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use lofleet_api::gateway::{Address, Did, MAX_PEERS};
 
+use crate::atproto::AtError;
 use crate::names::RecordKey;
 use crate::records::{Entry, Instance, Record, now};
 use crate::roster::MAX_ENTRIES;
@@ -29,21 +30,34 @@ impl Archive {
         if roster.allowed.len() >= MAX_ENTRIES && roster.require(&account.did).is_err() {
             return Err(Failure::Invalid(format!("an allowlist may have {MAX_ENTRIES} accounts")));
         }
-        let entry =
-            Entry { did: account.did, name: name.or(account.handle), created_at: Some(now()) };
+        let known = roster.allowed.get(&account.did).and_then(|it| it.name.clone());
+        let entry = Entry {
+            did: account.did,
+            name: name.or(known).or(account.handle),
+            created_at: Some(now()),
+        };
         self.write_own(&RecordKey::derive(entry.did.as_str().as_bytes()), &entry).await?;
         Ok(entry)
     }
 
-    /// An account whose PDS or handle has gone can still be named as the allowlist names it.
+    /// An account whose handle has gone can still be named as the allowlist names it.
     pub(crate) async fn deny(self: &Arc<Self>, account: &str) -> Result<Entry, Failure> {
         let (roster, name) = (self.roster().await?, account.trim().trim_start_matches('@'));
         let named =
             Vec::from_iter(roster.allowed.values().filter(|it| it.name.as_deref() == Some(name)));
-        let did: Did = match (account.parse(), &named[..]) {
-            (Ok(did), _) => did,
-            (_, [entry]) => entry.did.clone(),
-            _ => self.network.find(account, &self.settings.admin).await?.did,
+        let found = match account.parse::<Did>() {
+            Ok(did) => Ok(did),
+            Err(_) => self.network.find(account, &self.settings.admin).await.map(|it| it.did),
+        };
+        let did = match (found, &named[..]) {
+            (Ok(did), [other, ..]) if named.iter().all(|it| it.did != did) => {
+                return Err(Failure::Invalid(format!(
+                    "that is {did}, but also the allowlist's name for {}; give the DID",
+                    other.did
+                )));
+            }
+            (Err(AtError::UnknownHandle(_)), [entry]) => entry.did.clone(),
+            (found, _) => found?,
         };
         let removed = self.remove_own(|entry: &Entry| entry.did == did).await?;
         removed.ok_or(Failure::Absent("that account is not on the allowlist"))
@@ -59,7 +73,10 @@ impl Archive {
             Some(account) => Some(self.network.find(account, &self.settings.admin).await?.did),
             None => self.settings.mirror_account.clone().filter(|_| gateway == self.address()),
         };
-        let roster = self.roster().await?;
+        let roster = self.roster_within(Duration::ZERO).await?;
+        let known = roster.instances.iter().find(|it| it.gateway == gateway);
+        let did = did.or(known.and_then(|it| it.did.clone()));
+        let name = name.or(known.and_then(|it| it.name.clone()));
         let others = Vec::from_iter(roster.instances.iter().filter(|it| it.gateway != gateway));
         if others.len() >= MAX_PEERS {
             return Err(Failure::Invalid(format!("an archive may have {MAX_PEERS} instances")));

@@ -8,6 +8,7 @@ use lofleet_api::WebUrl;
 use lofleet_api::gateway::Address;
 use lofleet_api::gateway::archive::is_loopback;
 use lofleet_web::{Web, WebError};
+use reqwest::header::ACCEPT;
 use reqwest::multipart::{Form, Part};
 use reqwest::{Body, Method, RequestBuilder, StatusCode};
 use serde::de::DeserializeOwned;
@@ -39,7 +40,7 @@ pub enum ClientError {
 }
 
 /// It has no `Debug`, since the token is a secret.
-#[derive(Serialize, Deserialize)]
+#[derive(PartialEq, Serialize, Deserialize)]
 pub struct Login {
     version: u32,
     pub url: WebUrl,
@@ -47,8 +48,9 @@ pub struct Login {
 }
 
 pub struct Upload<'a> {
-    pub title: &'a str,
-    pub description: &'a str,
+    /// Without one, an item keeps its title, and a new one has the file's name.
+    pub title: Option<&'a str>,
+    pub description: Option<&'a str>,
     pub file: &'a Path,
     pub preview: Option<&'a Path>,
 }
@@ -154,9 +156,13 @@ impl Client {
 
     pub async fn upload(&self, upload: Upload<'_>) -> Result<ItemView, ClientError> {
         let Upload { title, description, file, preview } = upload;
-        check_text(title.trim(), description.trim()).map_err(ClientError::Refused)?;
-        let mut form = Form::new().percent_encode_noop().text("title", title.to_owned());
-        form = form.text("description", description.to_owned()).part("file", part(file).await?);
+        check_text(title.map(str::trim), description.map(str::trim))
+            .map_err(ClientError::Refused)?;
+        let mut form = Form::new().percent_encode_noop();
+        for (name, text) in [("title", title), ("description", description)] {
+            form = text.into_iter().fold(form, |form, text| form.text(name, text.to_owned()));
+        }
+        form = form.part("file", part(file).await?);
         if let Some(preview) = preview {
             form = form.part("preview", part(preview).await?);
         }
@@ -171,8 +177,8 @@ impl Client {
         if to.symlink_metadata().is_ok() {
             return Err(file_error(to)(io::Error::other("it exists; name another with -o")));
         }
-        let mut answer =
-            lofleet_web::success(self.web.send(Method::GET, &url, |it| it).await?).await?;
+        let answer = self.web.send(Method::GET, &url, |it| it.header(ACCEPT, "application/json"));
+        let mut answer = lofleet_web::success(answer.await?).await?;
         let folder = std::path::absolute(to).map_err(file_error(to))?.with_file_name("");
         let readable = std::os::unix::fs::PermissionsExt::from_mode(0o666);
         let draft = tempfile::Builder::new().permissions(readable).tempfile_in(folder);

@@ -38,6 +38,12 @@ pub(crate) enum Failure {
     OverQuota(u64),
     #[error("{0}; try again later")]
     Busy(&'static str),
+    #[error("{0}")]
+    Unavailable(&'static str),
+    #[error("this instance's operator has a direct pin on it, and must make that recursive")]
+    PinnedDirectly,
+    #[error("Kubo cannot pin it, as when it collects garbage meanwhile; upload it again")]
+    Unpinnable(#[source] KuboError),
 }
 
 impl Failure {
@@ -57,7 +63,12 @@ impl Failure {
             Self::TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
             Self::OverQuota(_) => StatusCode::INSUFFICIENT_STORAGE,
             Self::Busy(_) => StatusCode::TOO_MANY_REQUESTS,
-            Self::At(_) | Self::Kubo(_) | Self::NoAllowlist(_) => StatusCode::SERVICE_UNAVAILABLE,
+            Self::PinnedDirectly => StatusCode::CONFLICT,
+            Self::At(_)
+            | Self::Kubo(_)
+            | Self::NoAllowlist(_)
+            | Self::Unavailable(_)
+            | Self::Unpinnable(_) => StatusCode::SERVICE_UNAVAILABLE,
             Self::Store(_) | Self::Signal(_) => StatusCode::INTERNAL_SERVER_ERROR,
         }
     }

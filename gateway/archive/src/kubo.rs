@@ -44,6 +44,8 @@ pub(crate) enum KuboError {
 pub(crate) enum Pinner {
     Archive,
     Operator,
+    /// The operator, and only its root block. A recursive pin would take the place of that.
+    OperatorDirectly,
 }
 
 pub(crate) struct Kubo {
@@ -143,12 +145,12 @@ impl Kubo {
     }
 
     pub(crate) async fn pinner(&self, cid: Cid) -> Result<Option<Pinner>, KuboError> {
-        // A recursive pin would take the place of a direct one.
         for kind in ["recursive", "direct"] {
             let args = [("arg", &*cid.to_string()), ("type", kind), ("names", "true"), OFFLINE];
             match self.call::<Pins>("pin/ls", &args, CALL_DEADLINE).await {
                 Err(KuboError::Refused(why)) if why.contains("is not pinned") => {}
                 Err(error) => return Err(error),
+                Ok(_) if kind == "direct" => return Ok(Some(Pinner::OperatorDirectly)),
                 Ok(Pins { keys }) => {
                     let is_ours = keys.iter().flatten().any(|(_, pin)| pin.name == self.pin_name);
                     return Ok(Some(if is_ours { Pinner::Archive } else { Pinner::Operator }));

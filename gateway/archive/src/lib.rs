@@ -99,6 +99,7 @@ pub async fn start(config: &Config, mesh: Mesh) -> Result<Running, StartError> {
     let (key, address) = (mesh.identity().archive_key(), mesh.identity().address());
     let store =
         Store::open(&mesh.folder().join("archive.sqlite"), key, address, settings.retention)?;
+    store.claim_for(&settings.admin)?;
     let listener = TcpListener::bind(settings.listen).await;
     let listener = listener.map_err(|error| StartError::Listen(settings.listen, error))?;
     let (network, signals) = (Arc::new(Network::new(&settings)), mesh.listen());

@@ -116,7 +116,8 @@ impl FromStr for ItemId {
         let text = text.trim().trim_end_matches('/').replace("%25", "%");
         let read = || {
             let rest = &text[text.find("did:")?..];
-            let (did, key) = (rest.split_once('/')?.0, rest.rsplit_once('/')?.1);
+            let mut parts = rest.split(['/', '?', '#']).filter(|it| *it != crate::records::ITEM);
+            let (did, key) = (parts.next()?, parts.next()?);
             Some(Self { did: did.parse().ok()?, key: key.parse().ok()? })
         };
         read().ok_or("expected an item as `lofleet archive list` prints it, or its page's address")
@@ -178,7 +179,8 @@ mod tests {
     #[test]
     fn an_item_is_read_from_each_way_of_naming_it() {
         let id: ItemId = "did:web:localhost%3A80/key".parse().unwrap();
-        for typed in [id.uri(), format!(" https://example.org/items/{}/ ", id.path())] {
+        let page = format!("https://example.org/items/{}", id.path());
+        for typed in [id.uri(), format!(" {page}/ "), format!("{page}/file")] {
             assert_eq!(typed.parse(), Ok(id.clone()));
         }
         for wrong in ["key", "did:web:example.org", "did:web:example.org/..", "did:key:z/a"] {

@@ -21,7 +21,7 @@ use crate::{Archive, Failure};
 
 const MAX_FETCHES: usize = 4;
 const BACKOFF: Backoff = Backoff::new(2, 60);
-/// Between two looks at whether Kubo is there.
+/// Between two looks at whether Kubo is there, and still has the operator's pins that items rest on.
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 /// A file's blocks and their names take a little more than the file: this share, and these bytes.
 const OVERHEAD: (u64, u64) = (64, 4096);
@@ -29,9 +29,9 @@ const OVERHEAD: (u64, u64) = (64, 4096);
 impl Archive {
     pub(crate) async fn keep_pins(self: Arc<Self>) {
         let (mut fetches, mut fetching) = (JoinSet::new(), HashSet::new());
-        let (mut audited, mut failures) = (None::<Instant>, 0_u32);
+        let (mut audited, mut rechecked, mut failures) = (None::<Instant>, Instant::now(), 0_u32);
         loop {
-            let outcome = self.tend(&mut audited).await;
+            let outcome = self.tend(&mut audited, &mut rechecked).await;
             self.note(Part::Kubo, outcome.as_ref().err().map(Failure::describe));
             let pause = match outcome {
                 Ok((wanted, pause)) => {
@@ -69,6 +69,7 @@ impl Archive {
         let (pinner, is_known) = (self.kubo.pinner(cid).await?, self.store.has_pin(cid)?);
         match pinner {
             Some(Pinner::Operator) => return Ok(self.store.set_pin(cid, Origin::Operator, 0)?),
+            Some(Pinner::OperatorDirectly) => return Err(Failure::PinnedDirectly),
             Some(Pinner::Archive) if is_known => return Ok(()),
             Some(Pinner::Archive) => return Ok(self.store.set_pin(cid, Origin::Found, size)?),
             None => self.store.remove_pin(cid)?,
@@ -81,6 +82,16 @@ impl Archive {
         Ok(self.store.set_pin(cid, Origin::Made, size)?)
     }
 
+    /// Has a CID pinned again, if Kubo has lost its pin.
+    pub(crate) async fn recheck(&self, cid: Cid) -> Result<(), Failure> {
+        let _turn = self.pin_turn.lock().await;
+        if matches!(self.kubo.pinner(cid).await?, None | Some(Pinner::OperatorDirectly)) {
+            self.store.remove_pin(cid)?;
+            self.claims_changed();
+        }
+        Ok(())
+    }
+
     fn room(&self) -> Result<u64, Failure> {
         Ok(self.settings.quota_bytes.saturating_sub(self.store.pinned_bytes()?))
     }
@@ -89,6 +100,7 @@ impl Archive {
     async fn tend(
         &self,
         audited: &mut Option<Instant>,
+        rechecked: &mut Instant,
     ) -> Result<(Vec<Cid>, Option<Duration>), Failure> {
         self.kubo.ping().await?;
         if audited.is_none_or(|at| at.elapsed() >= self.settings.catch_up_interval) {
@@ -96,6 +108,13 @@ impl Archive {
             *audited = Some(Instant::now());
             self.store.hasten(None)?;
             self.has_audited.store(true, Ordering::SeqCst);
+        }
+        if rechecked.elapsed() >= LONGEST_PAUSE {
+            let borrowed = self.store.pins()?.into_iter().filter(|it| it.1 == Origin::Operator);
+            for (cid, _) in borrowed {
+                self.recheck(cid).await?;
+            }
+            *rechecked = Instant::now();
         }
         let knows_all_claims =
             self.rosters.is_applied() && self.store.has_read_every_publisher()?;

@@ -2,6 +2,7 @@
 //! answered. From there its record is written, and then its signal.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use lofleet_api::gateway::Did;
 use lofleet_mesh::Kind;
@@ -9,6 +10,7 @@ use lofleet_wire::Wire;
 
 use crate::atproto::{AtError, Listed};
 use crate::hint::Hint;
+use crate::kubo::KuboError;
 use crate::names::{ItemId, RecordKey};
 use crate::records::{Binding, Item, MAX_RECORDS, Record, now};
 use crate::schedule::Job;
@@ -17,6 +19,8 @@ use crate::view::{ItemView, State};
 use crate::{Archive, Failure};
 
 const MAX_CHANGES_OF_ACCOUNT: usize = 1000;
+/// How often, and how far apart, a publisher's request looks whether the first try has ended.
+const LOOKS: (u32, Duration) = (50, Duration::from_millis(100));
 
 impl Archive {
     pub(crate) async fn may_publish(&self, did: &Did) -> Result<(), Failure> {
@@ -45,7 +49,10 @@ impl Archive {
         let mut outcome = Ok(());
         for (cid, size) in item.cids().into_iter().zip(sizes) {
             if outcome.is_ok() {
-                outcome = self.pin(&turn, cid, size).await;
+                outcome = self.pin(&turn, cid, size).await.map_err(|failure| match failure {
+                    Failure::Kubo(error @ KuboError::Refused(_)) => Failure::Unpinnable(error),
+                    failure => failure,
+                });
             }
         }
         let outcome = outcome.and_then(|()| self.enqueue(&id, item, true));
@@ -68,6 +75,17 @@ impl Archive {
             (Some(change), known) => Ok(pending(change, known.and_then(|it| it.publisher_name))),
             (None, known) => known.ok_or(Failure::NO_ITEM),
         }
+    }
+
+    /// Waits a little, so that a publisher learns of a record that cannot be written.
+    pub(crate) async fn view_once_tried(&self, id: &ItemId) -> Result<ItemView, Failure> {
+        for _ in 0..LOOKS.0 {
+            if self.store.change(id)?.is_none_or(|change| change.problem.is_some()) {
+                break;
+            }
+            tokio::time::sleep(LOOKS.1).await;
+        }
+        self.view(id)
     }
 
     /// The newest first. The first page starts with the changes that `viewer` has in the outbox.

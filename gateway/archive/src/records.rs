@@ -1,5 +1,7 @@
-//! The records that the lexicons describe. A PDS stores them unchecked, so each is checked as it is
-//! read. No I/O.
+//! The records that the lexicons describe. No I/O.
+//!
+//! A PDS stores them unchecked. One that cannot be read counts as deleted, so a fault in its text or
+//! its date is mended as it is read, and costs nobody their pins.
 
 use jiff::Timestamp;
 use lofleet_api::gateway::{Address, Did};
@@ -31,8 +33,34 @@ pub(crate) trait Record: Serialize + DeserializeOwned + Send + Sync {
     /// The bounds that its type does not express.
     fn check(&self) -> Result<(), String>;
 
+    /// Makes valid the fields that only describe.
+    fn mend(fields: &mut Fields) {
+        clip(fields, "name", MAX_NAME_BYTES);
+    }
+
     fn read(value: &Value) -> Option<Self> {
-        Self::deserialize(value).ok().filter(|record| record.check().is_ok())
+        let mut fields = value.as_object()?.clone();
+        Self::mend(&mut fields);
+        serde_json::from_value(fields.into()).ok()
+    }
+}
+
+type Fields = serde_json::Map<String, Value>;
+
+/// Cuts a text to `most` bytes, and removes what is empty or no text.
+fn clip(fields: &mut Fields, name: &str, most: usize) {
+    match fields.get_mut(name) {
+        Some(Value::String(text)) if !text.is_empty() => {
+            let end = (0..=most).rev().find(|at| text.is_char_boundary(*at));
+            text.truncate(end.unwrap_or_default());
+        }
+        _ => drop(fields.remove(name)),
+    }
+}
+
+fn remove_unless<T: DeserializeOwned>(fields: &mut Fields, name: &str) {
+    if fields.get(name).is_some_and(|value| T::deserialize(value).is_err()) {
+        fields.remove(name);
     }
 }
 
@@ -107,12 +135,12 @@ fn fits(what: &str, text: Option<&str>, most: usize) -> Result<(), String> {
     }
 }
 
-pub(crate) fn check_text(title: &str, description: &str) -> Result<(), String> {
-    if title.is_empty() {
+pub(crate) fn check_text(title: Option<&str>, description: Option<&str>) -> Result<(), String> {
+    if title == Some("") {
         return Err("an item needs a title".into());
     }
-    fits("the title", Some(title), MAX_TITLE_BYTES)?;
-    fits("the description", Some(description), MAX_DESCRIPTION_BYTES)
+    fits("the title", title, MAX_TITLE_BYTES)?;
+    fits("the description", description, MAX_DESCRIPTION_BYTES)
 }
 
 impl Item {
@@ -130,9 +158,20 @@ impl Record for Item {
     const COLLECTION: &str = ITEM;
 
     fn check(&self) -> Result<(), String> {
-        check_text(&self.title, &self.description)?;
+        check_text(Some(&self.title), Some(&self.description))?;
         fits("the file's name", self.file_name.as_deref(), MAX_FILE_NAME_BYTES)?;
         fits("the preview's type", self.preview_type.as_deref(), MAX_TYPE_BYTES)
+    }
+
+    fn mend(fields: &mut Fields) {
+        clip(fields, "title", MAX_TITLE_BYTES);
+        clip(fields, "description", MAX_DESCRIPTION_BYTES);
+        clip(fields, "fileName", MAX_FILE_NAME_BYTES);
+        clip(fields, "previewType", MAX_TYPE_BYTES);
+        remove_unless::<Timestamp>(fields, "createdAt");
+        remove_unless::<Address>(fields, "gateway");
+        fields.entry("title").or_insert("Untitled".into());
+        fields.entry("createdAt").or_insert_with(|| now().to_string().into());
     }
 }
 
@@ -181,22 +220,34 @@ mod tests {
         let fields = lexicon["defs"]["main"]["record"]["properties"].as_object().unwrap();
         for (field, rule) in fields {
             let Some(most) = rule["maxLength"].as_u64() else { continue };
-            let with = |length| Item::read(&item(field, "a".repeat(length as usize).into()));
-            assert!(with(most).is_some() && with(most + 1).is_none(), "{field}");
+            let with = |length| item(field, "a".repeat(length as usize).into());
+            let check = |length| Item::deserialize(with(length)).unwrap().check();
+            assert!(check(most).is_ok() && check(most + 1).is_err(), "{field}");
+            assert_eq!(Item::read(&with(most + 1)), Item::deserialize(with(most)).ok());
         }
     }
 
     #[test]
-    fn a_mirror_or_a_malformed_record_is_no_original() {
+    fn no_fault_in_a_text_or_a_date_makes_a_record_count_as_deleted() {
+        let did = Did::from_plc_bytes([1; 15]);
+        for wrong in [json!(""), json!(7), json!(null), json!(["a"]), json!("한".repeat(2000))] {
+            for field in ["title", "description", "fileName", "previewType", "createdAt", "gateway"]
+            {
+                Item::original(&item(field, wrong.clone())).unwrap().check().unwrap();
+            }
+            Entry::read(&json!({"did": did, "name": wrong})).unwrap().check().unwrap();
+            let instance = json!({"gateway": Address([1; 16]), "name": wrong});
+            Instance::read(&instance).unwrap().check().unwrap();
+        }
+    }
+
+    #[test]
+    fn a_mirror_or_a_record_without_two_cids_is_no_original() {
         assert!(Item::original(&item("laterField", json!(1))).is_some());
         let source = json!({"uri": "at://x", "cid": item("a", json!(0))["cid1"]});
-        for (field, value) in [
-            ("mirrorOf", source),
-            ("mirrorOf", json!("at://x")),
-            ("cid2", json!("baf")),
-            ("title", json!("")),
-            ("createdAt", json!("yesterday")),
-        ] {
+        for (field, value) in
+            [("mirrorOf", source), ("mirrorOf", json!("at://x")), ("cid2", json!("baf"))]
+        {
             assert_eq!(Item::original(&item(field, value)), None, "{field}");
         }
     }

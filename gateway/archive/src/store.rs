@@ -14,7 +14,7 @@ use std::path::Path;
 use std::str::FromStr;
 use std::time::Duration;
 
-use lofleet_api::gateway::Address;
+use lofleet_api::gateway::{Address, Did};
 use lofleet_wire::SymKey;
 use parking_lot::Mutex;
 use rusqlite::types::FromSqlError;
@@ -34,6 +34,11 @@ pub enum StoreError {
     Sql(#[from] rusqlite::Error),
     #[error("a later version of lofleet wrote archive.sqlite, in format {0}")]
     Newer(u32),
+    #[error(
+        "archive.sqlite in the dataDir is of the archive of {0}; make that archive.admin again, or \
+         delete the file to start another archive"
+    )]
+    OtherAdmin(String),
 }
 
 type Outcome<T = ()> = Result<T, StoreError>;
@@ -65,6 +70,16 @@ impl Store {
             db.execute_batch(include_str!("store/schema.sql"))?;
         }
         Ok(Self { db: db.into(), key, gateway, retention })
+    }
+
+    /// Under another admin's allowlist, every publisher would lose their items and their outbox.
+    pub(crate) fn claim_for(&self, admin: &Did) -> Outcome {
+        let is_used = self.count_publishers()? > 0;
+        match self.first("SELECT did FROM admin", [], |row| row.get::<_, String>(0))? {
+            Some(known) if known == admin.as_str() => Ok(()),
+            Some(known) if is_used => Err(StoreError::OtherAdmin(known)),
+            _ => self.execute("REPLACE INTO admin (rowid, did) VALUES (1, ?)", [admin.as_str()]),
+        }
     }
 
     fn transact<T>(&self, work: impl FnOnce(&Connection) -> rusqlite::Result<T>) -> Outcome<T> {

@@ -7,7 +7,7 @@ use lofleet_tests::{Browser, User, wait_until};
 use serde_json::json;
 
 use super::pds::{Account, ITEM, SITE};
-use super::{Scene, activate, upload};
+use super::{Item, Scene, activate, upload};
 
 #[test]
 fn the_admins_commands_decide_who_signs_in_and_nobody_withdraws_anothers_item() {
@@ -26,6 +26,7 @@ fn the_admins_commands_decide_who_signs_in_and_nobody_withdraws_anothers_item() 
     keeper.run(["archive", "allow", "nobody.test"]).fails_with("is not the handle or the DID");
     assert!(keeper.run(["archive", "allow", &format!(" @{}", bo.handle)]).ok().contains(&bo.did));
     keeper.run(["archive", "bind", &instance.gateway.address, "--name", "Hill"]).ok();
+    keeper.run(["archive", "bind", &instance.gateway.address]).ok();
     assert_eq!(admin.records("net.dmrg.archive.instance")[0]["value"]["name"], "Hill");
     let user = instance.terminal(&browser, &bo);
     let readings = admin.requests("getLatestCommit").len();
@@ -40,6 +41,9 @@ fn the_admins_commands_decide_who_signs_in_and_nobody_withdraws_anothers_item() 
     let her_id = format!("{}/{}", ada.did, hers.key());
     user.run(["archive", "withdraw", &her_id]).fails_with("only its publisher");
     user.run(["archive", "deny", &ada.did]).fails_with("only the admin");
+    keeper.run(["archive", "allow", &bo.did, "--name", &admin.handle]).ok();
+    assert!(keeper.run(["archive", "allow", &bo.handle]).ok().contains(&admin.handle));
+    keeper.run(["archive", "deny", &admin.handle]).fails_with("give the DID");
     keeper.run(["archive", "deny", &bo.handle]).ok();
     instance.wait_to_hold(&[&hers]);
     keeper.run(["archive", "unbind", &instance.gateway.address]).ok();
@@ -70,12 +74,35 @@ fn tokens_are_sealed_and_refreshed_and_signing_out_revokes_them() {
 
     // What was taken before the PDS ended the grant waits for the next sign-in.
     ada.end_grants();
-    upload(&user, "second").ok();
+    let waiting = upload(&user, "second");
+    assert!(waiting.stderr.contains("will not see it yet"), "{}", waiting.stderr);
+    waiting.ok();
     instance.wait_for_problem(Part::Outbox, "must sign in");
     instance.sign_in(&browser, ada);
     instance.wait_until("it is recorded", |status| (status.held, status.outbox) == (2, 0));
     activate(&browser, "Sign out");
     wait_until("the grant is revoked", || ada.grants() == 0);
+}
+
+#[test]
+fn the_same_file_again_changes_only_the_text_that_is_given() {
+    let Some(mut scene) = Scene::new() else { return };
+    let Some(browser) = Browser::start() else { return };
+    let cid = scene.source.add(b"again", 1);
+    let item = Item { cids: [cid.clone(), cid] };
+    let mut record = item.record();
+    record["gateway"] = json!("ab".repeat(16));
+    scene.ada.put(ITEM, &item.key(), record.clone());
+    scene.instance.start();
+    let user = scene.instance.terminal(&browser, &scene.ada);
+    fs::write(user.path("note.txt"), "again").unwrap();
+    let url = scene.instance.url.replace("127.0.0.1", "localhost");
+    user.run(["archive", "--url", &url, "upload", "note.txt", "--description", "Added"]).ok();
+    let read = || scene.ada.records(ITEM)[0]["value"].take();
+    wait_until("it is recorded", || read()["description"] == "Added");
+    for field in ["title", "createdAt", "gateway"] {
+        assert_eq!(read()[field], record[field]);
+    }
 }
 
 #[test]

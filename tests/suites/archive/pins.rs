@@ -115,3 +115,46 @@ fn a_pds_at_a_private_address_is_not_asked_unless_that_is_allowed() {
     scene.instance.wait_for_problem(Part::Allowlist, "localhost is not within archive.allow");
     assert_eq!(scene.admin.requests(""), before);
 }
+
+#[test]
+fn a_record_that_another_program_has_spoilt_keeps_its_pins_and_so_does_its_account() {
+    let Some(mut scene) = Scene::new() else { return };
+    let empty = scene.source.add(b"", 1);
+    let item = Item { cids: [empty, scene.source.add(b"a", 1)] }.publish(&scene.ada);
+    scene.instance.start();
+    scene.instance.wait_to_hold(&[&item]);
+    let (Scene { admin, ada, .. }, mut record) = (&scene, item.record());
+    (record["title"], record["createdAt"]) = (json!("long ".repeat(99)), json!("May"));
+    ada.put(ITEM, &item.key(), record);
+    let entry = json!({"did": ada.did, "name": "long ".repeat(99)});
+    admin.put("net.dmrg.auth.allowlist", &ada.handle, entry);
+    scene.instance.start();
+    scene.instance.wait_to_hold(&[&item]);
+    assert!(
+        User::new().run(["archive", "--url", &scene.instance.url, "list"]).ok().contains("long")
+    );
+    assert_eq!(scene.instance.count("pins", "removed"), 0);
+}
+
+#[test]
+fn a_pin_that_the_operator_takes_away_is_made_again_and_a_direct_one_holds_nothing() {
+    let Some(mut scene) = Scene::new() else { return };
+    let (own, lost) = (scene.instance.kubo.add(b"own", 1), scene.publish());
+    let borrowed = Item { cids: [own.clone(), own.clone()] }.publish(&scene.ada);
+    scene.instance.start();
+    let Scene { ada, instance, .. } = &scene;
+    instance.wait_to_hold(&[&borrowed, &lost]);
+    let kubo = |call: &str, cid: &str| drop(instance.kubo.call(&format!("{call}arg={cid}")));
+    kubo("pin/rm?", &own);
+    kubo("pin/rm?", &lost.cids[0]);
+    kubo("block/rm?", &lost.cids[0]);
+    let id = format!("{}/{}", ada.did, lost.key());
+    User::new().run(["archive", "--url", &instance.url, "get", &id]).fails_with("has lost it");
+    instance.wait_to_hold(&[&borrowed, &lost]);
+
+    kubo("pin/rm?", &own);
+    kubo("pin/add?recursive=false&", &own);
+    scene.instance.start();
+    scene.instance.wait_for_problem(Part::Pins, "direct pin");
+    assert_eq!(scene.instance.status().held, 1);
+}

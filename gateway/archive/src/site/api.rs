@@ -49,7 +49,8 @@ async fn list(State(site): Shared, visitor: Visitor, Query(place): Query<Place>)
 
 async fn publish(State(site): Shared, visitor: Visitor, request: Request) -> Answer<ItemView> {
     let (did, mut draft) = (&visitor.session()?.did, Default::default());
-    site.archive.view(&upload::receive(&site, did, request, &mut draft).await?).map(Json)
+    let id = upload::receive(&site, did, request, &mut draft).await?;
+    site.archive.view_once_tried(&id).await.map(Json)
 }
 
 async fn show(State(site): Shared, id: ItemId) -> Answer<ItemView> {

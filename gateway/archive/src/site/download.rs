@@ -10,6 +10,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::{Reply, Shared, Site};
 use crate::Failure;
+use crate::kubo::KuboError;
 use crate::names::{Cid, ItemId};
 use crate::view::ItemView;
 
@@ -40,10 +41,15 @@ fn held(site: &Site, id: &ItemId) -> Result<ItemView, Failure> {
 }
 
 async fn send(site: &Site, cid: Cid, media_type: &str, disposition: String) -> Reply {
-    let answer = site.archive.kubo.cat(cid).await.map_err(|error| {
-        tracing::debug!(%error, "a file cannot be read");
-        Failure::Busy("this instance's IPFS node cannot give it as a file")
-    })?;
+    // Anyone can read these, and Kubo's address is the operator's own affair.
+    let answer = match site.archive.kubo.cat(cid).await {
+        Ok(answer) => answer,
+        Err(KuboError::Refused(_)) => {
+            let _ = site.archive.recheck(cid).await;
+            return Err(Failure::Unavailable("this instance's Kubo has lost it, or it is no file"));
+        }
+        Err(_) => return Err(Failure::Unavailable("this instance's Kubo does not answer")),
+    };
     let headers = [
         (CONTENT_TYPE, media_type.into()),
         (CONTENT_DISPOSITION, disposition),

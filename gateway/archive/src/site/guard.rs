@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::{FromRequestParts, Path, Request, State};
-use axum::http::header::{AUTHORIZATION, COOKIE, HOST, ORIGIN, SET_COOKIE};
+use axum::http::header::{ACCEPT, AUTHORIZATION, COOKIE, HOST, ORIGIN, SET_COOKIE};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 use axum::middleware::Next;
@@ -136,6 +136,8 @@ pub(super) async fn admit(State(site): Shared, mut request: Request, next: Next)
     if let Some(address) = site.proper_address(&request).filter(|_| !is_api) {
         return Redirect::to(&address).into_response();
     }
+    let wants_json =
+        is_api || request.headers().get(ACCEPT).is_some_and(|it| it == "application/json");
     let (visitor, mut response) = match site.visitor(&request, is_api) {
         Ok(visitor) => {
             request.extensions_mut().insert(visitor.clone());
@@ -145,7 +147,7 @@ pub(super) async fn admit(State(site): Shared, mut request: Request, next: Next)
     };
     if let Some(Why(error)) = response.extensions_mut().remove() {
         let status = response.status();
-        response = match is_api {
+        response = match wants_json {
             true => (status, Json(ErrorBody { error })).into_response(),
             false => {
                 (status, layout::failure(&visitor, &error, status == StatusCode::UNAUTHORIZED))

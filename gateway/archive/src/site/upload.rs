@@ -21,9 +21,9 @@ use super::download::PICTURE_TYPES;
 use super::guard::Visitor;
 use super::layout::{page, problem};
 use super::{MAX_BODY_BYTES, Reply, Shared, Site, items};
-use crate::Failure;
-use crate::names::{Cid, ItemId};
+use crate::names::{Cid, ItemId, RecordKey};
 use crate::records::{Item, MAX_DESCRIPTION_BYTES, MAX_TITLE_BYTES, check_text, now};
+use crate::{Failure, view};
 
 pub(super) const MAX_UPLOADS: usize = 8;
 const SILENCE_DEADLINE: Duration = Duration::from_secs(60);
@@ -36,8 +36,8 @@ const MAX_UNPARSED_BYTES: usize = 8 * 1024 * 1024;
 /// It outlives a failure, so that the form can be shown again.
 #[derive(Default)]
 pub(super) struct Draft {
-    title: String,
-    description: String,
+    title: Option<String>,
+    description: Option<String>,
     file: Option<File>,
     preview: Option<File>,
 }
@@ -78,12 +78,12 @@ fn form_page(site: &Site, visitor: &Visitor, draft: &Draft, why: Option<String>)
         form.card method="post" enctype="multipart/form-data" {
             label {
                 "Title"
-                input name="title" required maxlength=(MAX_TITLE_BYTES) dir="auto" value=(draft.title);
+                input name="title" required maxlength=(MAX_TITLE_BYTES) dir="auto" value=[&draft.title];
             }
             label {
                 "Description"
                 textarea name="description" rows="5" maxlength=(MAX_DESCRIPTION_BYTES) dir="auto" {
-                    (draft.description)
+                    (draft.description.as_deref().unwrap_or_default())
                 }
             }
             label {
@@ -120,15 +120,22 @@ pub(super) async fn receive(
     }
     let file = draft.file.as_ref().ok_or_else(|| Failure::Invalid("choose a file".into()))?;
     let preview = draft.preview.as_ref().unwrap_or(file);
+    let id = ItemId { did: did.clone(), key: RecordKey::of_item([file.cid, preview.cid]) };
+    let known = site.archive.store.record(&id)?;
+    let known = known.as_ref();
+    // With its old date, what has expired here would be unpinned at once.
+    let is_kept = site.archive.store.view(&id)?.is_none_or(|it| it.state != view::State::Expired);
+    let title = draft.title.as_ref().or(known.map(|it| &it.title)).unwrap_or(&file.name);
+    let description = draft.description.as_ref().or(known.map(|it| &it.description));
     let item = Item {
         cid1: file.cid,
         cid2: preview.cid,
-        title: draft.title.clone(),
-        description: draft.description.clone(),
-        created_at: now(),
+        title: title.clone(),
+        description: description.cloned().unwrap_or_default(),
+        created_at: known.filter(|_| is_kept).map_or_else(now, |it| it.created_at),
         file_name: Some(file.name.clone()).filter(|name| !name.is_empty()),
         preview_type: self::media_type(&preview.name),
-        gateway: Some(site.archive.address()),
+        gateway: known.and_then(|it| it.gateway).or(Some(site.archive.address())),
         mirror_of: None,
     };
     site.archive.publish(did, &item, [file.size, preview.size]).await
@@ -158,12 +165,11 @@ async fn read(
             _ if seen.contains(&name) => {
                 return Err(Failure::Invalid(format!("{name} came twice")));
             }
-            "title" => draft.title = text(field).await?,
-            "description" => draft.description = text(field).await?,
+            "title" => draft.title = Some(text(field).await?),
+            "description" => draft.description = Some(text(field).await?),
             "file" | "preview" => {
-                if seen.iter().any(|it| it == "title") {
-                    check_text(&draft.title, &draft.description).map_err(Failure::Invalid)?;
-                }
+                check_text(draft.title.as_deref(), draft.description.as_deref())
+                    .map_err(Failure::Invalid)?;
                 let stored = store(site, field, unparsed).await?;
                 *(if name == "file" { &mut draft.file } else { &mut draft.preview }) = stored;
             }
@@ -206,7 +212,7 @@ async fn store(
             ) {
                 // Kubo's own answer says why, if it comes.
                 tokio::time::sleep(LAST_WORDS).await;
-                return Err(Failure::Busy("Kubo has stopped reading"));
+                return Err(Failure::Unavailable("Kubo has stopped reading; try again later"));
             }
         }
         Ok(size)

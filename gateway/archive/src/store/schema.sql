@@ -1,4 +1,6 @@
 BEGIN;
+-- Whose archive this is, in one row.
+CREATE TABLE admin (did TEXT NOT NULL);
 -- The allowlist as last read. `entry` is the key of the admin's record, and `revision` that of the
 -- publisher's repository when it was last read whole.
 CREATE TABLE publishers (did TEXT PRIMARY KEY, entry TEXT NOT NULL, name TEXT, revision INTEGER);

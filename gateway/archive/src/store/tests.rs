@@ -62,3 +62,14 @@ fn a_secret_opens_only_under_its_identity_and_a_newer_format_is_refused() {
     open(&folder, 1).unwrap().db.lock().pragma_update(None, "user_version", 2).unwrap();
     assert!(matches!(open(&folder, 1), Err(StoreError::Newer(2))));
 }
+
+#[test]
+fn the_admin_can_change_only_until_someone_has_been_allowed() {
+    let folder = tempfile::tempdir().unwrap();
+    let (store, [typo, admin]) =
+        (open(&folder, 0).unwrap(), [8, 9].map(|it| Did::from_plc_bytes([it; 15])));
+    store.claim_for(&typo).and(store.claim_for(&admin)).unwrap();
+    publish(&store, 1, "2999-01-01T00:00:00Z", None);
+    assert!(store.claim_for(&typo).unwrap_err().to_string().contains(admin.as_str()));
+    store.claim_for(&admin).unwrap();
+}
