@@ -237,7 +237,7 @@ impl Cluster {
             let found =
                 found.filter(|it| it["observedGeneration"] == resource["metadata"]["generation"]);
             let found = found.ok_or_else(|| resource["status"].to_string())?;
-            let is_good = ["Serving", "Hosted", type_].contains(&reason);
+            let is_good = ["Serving", "Hosted", "Following", type_].contains(&reason);
             assert_eq!(found["status"] == "True", is_good, "{found}");
             Ok(found["message"].as_str().unwrap().to_owned())
         })

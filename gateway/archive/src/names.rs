@@ -44,6 +44,10 @@ impl Cid {
     pub(crate) fn new(cid: cid::Cid) -> Option<Self> {
         cid.into_v1().ok().filter(|cid| cid.encoded_len() <= MAX_CID_BYTES).map(Self)
     }
+
+    pub(crate) fn is_of_no_bytes(self) -> bool {
+        self.0.hash().digest() == &Sha256::digest([])[..]
+    }
 }
 
 impl RecordKey {

@@ -181,6 +181,10 @@ impl Archive {
             size if size > room => Err(Failure::OverQuota(self.settings.quota_bytes)),
             size => Ok(size),
         };
+        // No node sends another a block of no bytes.
+        if cid.is_of_no_bytes() {
+            self.kubo.add(futures::stream::empty::<std::io::Result<_>>()).await?;
+        }
         fitting(self.kubo.claimed_size(cid, patience).await?.unwrap_or_default())?;
         fitting(self.kubo.fetch(cid, largest.min(room), patience).await?)
     }

@@ -218,7 +218,8 @@ mod tests {
     fn an_items_bounds_are_those_of_its_lexicon() {
         let lexicon: Value = serde_json::from_str(LEXICONS[0].1).unwrap();
         let fields = lexicon["defs"]["main"]["record"]["properties"].as_object().unwrap();
-        for (field, rule) in fields {
+        // An address is bounded by its type.
+        for (field, rule) in fields.iter().filter(|it| it.0 != "gateway") {
             let Some(most) = rule["maxLength"].as_u64() else { continue };
             let with = |length| item(field, "a".repeat(length as usize).into());
             let check = |length| Item::deserialize(with(length)).unwrap().check();

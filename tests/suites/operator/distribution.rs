@@ -42,7 +42,7 @@ fn a_spec_turns_on_blobs_releases_seeding_images_and_video() {
     });
 
     patch(&cluster, "community/makers", json!({"distribution": {"uploaders": ["nobody"]}}));
-    assert_names(&cluster.wait_for("makers", "InvalidSpec"), "spec.distribution.uploaders");
+    assert_names(&cluster.wait_for("makers", "InvalidSpec"), "distribution.uploaders[0]");
     let author = user.run(["blob", "key"]).ok();
     let distribution = json!({
         "uploaders": [ada.sh("lofleet blob key"), author],
