@@ -17,11 +17,11 @@ mod seed;
 mod sources;
 mod state;
 
-pub use self::apply::{Applied, Hooks, Installation};
+pub use self::apply::{Applied, Hooks, Installation, Recovered};
 pub use self::error::{Flaw, ReleaseError};
 pub use self::fetch::fetch;
 pub use self::folder::{Draft, sign, verify};
-pub use self::keys::{KeyChanges, KeyList, keygen};
+pub use self::keys::{KeyChanges, KeyList, keygen, lacks_list};
 pub(crate) use self::manifest::MAX_MANIFEST_BYTES;
 pub use self::manifest::{File, MANIFEST_NAME, Manifest, Release};
 pub(crate) use self::memory::Memory;

@@ -1,10 +1,12 @@
 //! `release apply`, with checks that pass, fail, hang and are killed.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::Command;
 
 use lofleet_tests::{Outcome, Process, User, wait_until};
+use rustix::process::Signal;
 
 use super::publisher::{Publisher, assert_same};
 use super::run;
@@ -73,4 +75,53 @@ fn a_changed_file_is_never_made_current() {
     fs::write(folder.join("bin/app"), "#!/bin/sh\necho 7\n").unwrap();
     Outcome::of(&mut apply(&user, &publisher, &folder, "true")).fails_with("changed bytes");
     assert!(!user.path("app/current").is_symlink() && !user.path("started").exists());
+}
+
+#[test]
+fn the_current_release_is_repaired_even_after_a_newer_one_failed_and_the_one_before_stays() {
+    let (publisher, user) = (Publisher::new(), User::new());
+    let [one, two, three] = [1, 2, 3].map(|version| publisher.release(version));
+    let outcome = |folder, check| Outcome::of(&mut apply(&user, &publisher, folder, check));
+    outcome(&one, "true").ok();
+    outcome(&two, "true").ok();
+    outcome(&three, "exit 1").fails_with("version 2 is back");
+    assert!(outcome(&two, "true").ok().contains("current already"));
+    outcome(&one, "true").fails_with("older than");
+
+    let program = user.path("app/current/bin/app");
+    fs::write(&program, "damaged").unwrap();
+    assert!(outcome(&two, "true").ok().contains("Applied"));
+    fs::set_permissions(&program, PermissionsExt::from_mode(0o644)).unwrap();
+    assert!(outcome(&two, "true").ok().contains("Applied"));
+    assert_same(&user.path("app/current"), &two);
+    let versions = fs::read_dir(user.path("app/versions")).unwrap();
+    let mut kept = Vec::from_iter(versions.map(|it| it.unwrap().file_name().as_encoded_bytes()[0]));
+    kept.sort_unstable();
+    assert_eq!(kept, b"12");
+}
+
+#[test]
+fn the_check_still_decides_when_the_terminal_goes() {
+    let (publisher, user) = (Publisher::new(), User::new());
+    let [one, two] = [1, 2].map(|version| publisher.release(version));
+    Outcome::of(&mut apply(&user, &publisher, &one, "true")).ok();
+    let mark = user.path("checking");
+    let check =
+        format!(": > {0}; while test -e {0}; do /bin/sleep 0.1; done; false", mark.display());
+    let mut update = Process::spawn(&mut apply(&user, &publisher, &two, &check));
+    wait_until("the check runs", || mark.exists());
+    update.signal(Signal::HUP);
+    fs::remove_file(mark).unwrap();
+    assert_eq!(update.wait().code(), Some(1));
+    assert_same(&user.path("app/current"), &one);
+}
+
+#[test]
+fn recovery_fails_where_nothing_is_installed_or_the_old_version_does_not_start() {
+    let (publisher, user) = (Publisher::new(), User::new());
+    run(&user, "release apply --recover --to app").fails_with("no installation");
+    Outcome::of(&mut apply(&user, &publisher, &publisher.release(1), "true")).ok();
+    Outcome::of(&mut apply(&user, &publisher, &publisher.release(2), "kill -9 $PPID"));
+    run(&user, "release apply --recover --to app --restart false")
+        .fails_with("version 1 is back, but its restart command failed");
 }

@@ -66,6 +66,10 @@ fn a_moved_tag_is_followed_and_a_wrong_layer_is_never_kept() {
     get(&format!("{base}/manifests/1?ns=example.org")).is_refusal(404, "does not mirror");
     assert!(String::from_utf8(get(&format!("{base}/tags/list")).body).unwrap().contains("[\"1\"]"));
     ask("POST", &format!("{base}/blobs/uploads/"), &[], b"").is_refusal(405, "read-only");
+
+    let flags = format!("--mirror-registry http://{} --public-quota 2MB", registry.address);
+    let small = with_flags(&flags).start();
+    assert_eq!(get(&format!("{}/v2/{IMAGE}/blobs/sha256:{}", web_url(&small), new[2])).status, 413);
 }
 
 #[tokio::test(flavor = "multi_thread")]

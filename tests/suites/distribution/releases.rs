@@ -3,12 +3,12 @@
 use std::fs;
 use std::path::Path;
 
-use lofleet_tests::User;
+use lofleet_tests::{User, wait_until};
 use serde_json::json;
 
-use super::peers::{Origin, Place, now};
+use super::peers::{Origin, Place, get, now};
 use super::publisher::{MANIFEST, Publisher, assert_same, edit, read_json};
-use super::{json_of, run};
+use super::{json_of, nostr_key, run, web_url, with_flags};
 
 struct Scene {
     publisher: Publisher,
@@ -136,6 +136,8 @@ fn the_seed_alone_gives_the_same_root() {
     let seed = fs::read_to_string(user.path("root/seed")).unwrap();
     fs::create_dir(user.path("again")).unwrap();
     fs::write(user.path("again/seed"), format!("\u{feff}{}", seed.replace('\n', "\r\n"))).unwrap();
+    let warns = || run(&user, "release keygen again").stderr.contains("drops every earlier");
+    assert_eq!([warns(), warns()], [true, false]);
     assert_eq!(json_of(&user, "release keygen again")["root"], channel[..64]);
 }
 
@@ -159,4 +161,62 @@ fn a_link_in_the_target_leads_no_file_outside() {
     std::os::unix::fs::symlink("../outside/data", user.path("got/data")).unwrap();
     scene.takes(&user, &folder);
     assert_eq!(fs::read_dir(user.path("outside")).unwrap().count(), 0);
+}
+
+#[test]
+fn no_secret_of_ours_is_signed_into_a_release() {
+    let publisher = Publisher::new();
+    let (folder, user) = (publisher.release(1), &publisher.user);
+    nostr_key(user);
+    run(user, "release keygen root --out other").ok();
+    for (secret, kind) in [
+        (user.path("root/seed"), "a root's seed"),
+        (user.path("key"), "a release key"),
+        (user.path("other"), "a release key"),
+        (user.home().join("nostr-key"), "a Nostr secret key"),
+    ] {
+        let text = fs::read_to_string(secret).unwrap().replace('\n', "\r\n");
+        fs::write(folder.join("bin/notes"), format!("\u{feff}{text}")).unwrap();
+        run(user, "release sign 1 --key key --product app --version 2")
+            .fails_with(&format!("bin/notes is {kind}"));
+    }
+}
+
+#[test]
+fn a_file_becomes_a_folder_and_back_unless_the_users_own_is_in_the_way() {
+    let Some(scene) = Scene::start() else { return };
+    let (publisher, user) = (&scene.publisher, User::new());
+    let release = |version: u64, name: &str| {
+        let path = publisher.user.path(&format!("{version}/{name}"));
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, name).unwrap();
+        publisher.release(version)
+    };
+    for (version, name) in (1..).zip(["lib", "lib/a/b", "lib", "lib/a"]) {
+        scene.takes(&user, &release(version, name));
+        assert_eq!(fs::read_to_string(user.path("got").join(name)).unwrap(), name);
+    }
+    fs::write(user.path("got/lib/own"), "").unwrap();
+    run(&user, &scene.commands(&release(5, "lib"))[1]).fails_with("got/lib is a folder");
+    assert!(user.path("got/lib/own").exists());
+}
+
+#[test]
+fn a_broker_with_room_for_one_release_says_so_and_drops_one_whose_key_is_revoked() {
+    let Some(Scene { publisher, origin }) = Scene::start() else { return };
+    let (channel, first) =
+        (&publisher.channel, publisher.release_as("now", 1, "--key key --product app"));
+    let follow = format!("--follow-release {channel}@{}/now/ --follow-interval 1s", origin.url);
+    let broker = with_flags(&format!("{follow} --public-quota 10MB")).start();
+    let url = format!("{}/v0/releases/{channel}", web_url(&broker));
+    let serves_it = || get(&url).body == fs::read(first.join(MANIFEST)).unwrap();
+    wait_until("it has the first", serves_it);
+    publisher.release_as("now", 2, "--key key --product app");
+    wait_until("it says why it stays", || broker.process.log().contains("beside the one before"));
+    assert_eq!(get(&url).status, 200);
+
+    let key = read_json(&first.join(MANIFEST))["key"].as_str().unwrap().to_owned();
+    run(&publisher.user, &format!("release keygen root --revoke {key} --out new")).ok();
+    publisher.release_as("now", 3, "--key new --product app");
+    wait_until("it has the third", serves_it);
 }

@@ -2,14 +2,14 @@
 
 use std::fs;
 
-use lofleet_tests::{Broker, Process, User, wait_until};
+use lofleet_tests::{Broker, Process, User, program, wait_until};
 use serde_json::{Value, json};
 
 use super::peers::{Place, Relay, ask, authorization, frames, get, make_film, now, sign};
 use super::{json_of, nostr_key, run, seeding, sha256, wait_for_seeds, web_url, with_flags};
 
 fn publish(author: &User, broker: &Broker, flags: &str) -> Value {
-    let ffmpeg = lofleet_tests::program("ffmpeg").unwrap();
+    let ffmpeg = program("ffmpeg").unwrap();
     let places = format!("--server {} --ffmpeg {}", web_url(broker), ffmpeg.display());
     json_of(author, &format!("video publish film.mp4 {places} {flags}"))
 }
@@ -100,9 +100,33 @@ fn a_key_needs_a_fresh_token_of_a_present_viewer_for_its_own_url() {
     let server = format!("--server {}", web_url(&broker));
     run(&author, &format!("video viewers film {server}")).ok();
     good().unwrap().is_refusal(403, "not a viewer");
-    run(&author, &format!("video remove film {server}")).ok();
+    let remove = format!("video remove {} {server}", report["film"].as_str().unwrap());
+    run(&viewer, &remove).fails_with("another publisher's");
+    run(&author, &remove).ok();
     assert_eq!((good().unwrap().status, broker.admin(["blob", "list"]).ok()), (404, String::new()));
 
     fs::write(author.path("film.mp4"), "no film").unwrap();
     run(&author, &format!("video publish film.mp4 {server}")).fails_with("FFmpeg");
+}
+
+#[test]
+fn a_film_that_breaks_off_or_that_no_player_would_take_is_not_published() {
+    let author = User::new();
+    let Some(()) = make_film(&author.path("film.mp4")) else { return };
+    let (broker, ffmpeg) = (with_flags(&flags_for(&author)).start(), program("ffmpeg").unwrap());
+    let attempt = |options: &str, share: usize, flags: &str| {
+        let [from, to] = ["film.mp4", "copy.mkv"].map(|name| author.path(name));
+        let line = format!("ffmpeg -y -v error -i {} {options} {}", from.display(), to.display());
+        Place::Loopback.run(&line).unwrap();
+        let bytes = fs::read(&to).unwrap();
+        fs::write(&to, &bytes[..bytes.len() / share]).unwrap();
+        let places = format!("--server {} --ffmpeg {}", web_url(&broker), ffmpeg.display());
+        run(&author, &format!("video publish copy.mkv {places}{flags}"))
+    };
+    attempt("-c copy", 2, "").fails_with("it is damaged");
+    attempt("-c copy", 2, " --copy").fails_with("it is damaged");
+    attempt("-c:v mpeg4 -c:a copy", 1, " --copy").fails_with("no mpeg4 from HLS");
+    attempt("-c:v copy -c:a flac", 1, " --copy").fails_with("no flac from HLS");
+    assert_eq!(broker.admin(["blob", "list"]).ok(), "");
+    attempt("-c:v mpeg4 -c:a flac", 1, "").ok();
 }

@@ -124,11 +124,15 @@ pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()>
             output::data(global, &json!({"key": key, "npub": key.npub()}), key)?;
         }
         Command::Put { file, media_type, own } => {
-            let mut stored = Vec::new();
+            let (mut stored, mut outcomes) = (Vec::new(), Vec::new());
             for server in own.servers(None, global).await?.1 {
-                stored.push(server.put(&file, media_type.as_deref()).await?);
+                let outcome = server.put(&file, media_type.as_deref()).await;
+                outcomes.push(outcome.map(|blob| stored.push(blob)));
             }
-            output::list(global, &stored, |it| output::printable(&it.url))?;
+            if !stored.is_empty() {
+                output::list(global, &stored, |it| output::printable(&it.url))?;
+            }
+            outcomes.into_iter().collect::<Result<(), _>>()?;
         }
         Command::Get(args) => get(args, global).await?,
         Command::List(own) => {

@@ -145,7 +145,14 @@ fn keygen(
     global: &Global,
 ) -> anyhow::Result<()> {
     let changes = KeyChanges { add: out, revoke, valid_for };
+    let lacks_list = release::lacks_list(&root_dir);
     let list = release::keygen(&root_dir, &changes)?;
+    if lacks_list {
+        output::note(
+            "The root had no keys.json, so this list drops every earlier release key. To keep them, \
+             put the old keys.json in its place and run this again",
+        );
+    }
     if !changes.revoke.is_empty() {
         output::note(
             "Clients learn of this from the next release: sign one with --keys and the new keys.json",
@@ -162,6 +169,7 @@ fn keygen(
 
 fn sign(args: Sign, global: &Global) -> anyhow::Result<()> {
     let Sign { folder, key, keys, product, channel, version, sequence, valid_for, mirror } = args;
+    ensure!(!version.trim().is_empty(), "--version is empty");
     let keys = keys.as_deref().map(KeyList::load).transpose()?;
     let draft = Draft {
         key_file: key,

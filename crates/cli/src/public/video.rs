@@ -20,7 +20,8 @@ pub(crate) enum Command {
     Play(Play),
     /// Replace the list of those who get a film's key
     Viewers {
-        name: Label,
+        /// Its name, or what `publish` printed
+        name: String,
         #[arg(value_name = "KEY|anyone")]
         viewers: Vec<Viewer>,
         #[command(flatten)]
@@ -28,7 +29,8 @@ pub(crate) enum Command {
     },
     /// Withdraw a film, and delete its key and its blobs from its servers
     Remove {
-        name: Label,
+        /// Its name, or what `publish` printed
+        name: String,
         #[command(flatten)]
         own: Own,
     },
@@ -90,8 +92,16 @@ pub(crate) struct Play {
 }
 
 impl Own {
-    fn studio(&self, name: Label, global: &Global) -> anyhow::Result<Studio> {
-        Ok(Studio::new(self.signer.identity(global)?, name, &self.server))
+    fn studio(&self, film: &str, global: &Global) -> anyhow::Result<Studio> {
+        let identity = self.signer.identity(global)?;
+        let name = if film.contains('/') {
+            let FilmId { publisher, name } = film.parse().map_err(anyhow::Error::msg)?;
+            ensure!(publisher == identity.key(), "that film is another publisher's");
+            name
+        } else {
+            film.parse().map_err(anyhow::Error::msg).context("that is no film's name")?
+        };
+        Ok(Studio::new(identity, name, &self.server))
     }
 }
 
@@ -100,12 +110,12 @@ pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()>
         Command::Publish(args) => return publish(args, global).await,
         Command::Play(args) => return play(args, global).await,
         Command::Viewers { name, viewers, own } => {
-            let studio = own.studio(name, global)?;
+            let studio = own.studio(&name, global)?;
             studio.set_viewers(viewers).await?;
             (studio, "Changed the viewers of")
         }
         Command::Remove { name, own } => {
-            let studio = own.studio(name, global)?;
+            let studio = own.studio(&name, global)?;
             studio.remove().await?;
             (studio, "Removed")
         }
@@ -125,7 +135,7 @@ async fn publish(
     let name = name.or_else(|| stem.replace(' ', "-").parse().ok());
     let name = name
         .context("the file's name cannot be the film's; pass --name, with a-z, 0-9 and hyphens")?;
-    let studio = own.studio(name, global)?;
+    let studio = own.studio(name.as_str(), global)?;
     if viewer.is_empty() {
         output::note("Only you will get the key; --viewer or `lofleet video viewers` names others");
     }

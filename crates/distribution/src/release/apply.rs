@@ -15,7 +15,7 @@ use serde_json::json;
 pub use self::hook::Hooks;
 use super::error::refused;
 use super::json::{self, FORMAT};
-use super::{MANIFEST_NAME, MAX_MANIFEST_BYTES, Manifest, ReleaseError, State, folder};
+use super::{Flaw, MANIFEST_NAME, MAX_MANIFEST_BYTES, Manifest, ReleaseError, State, folder};
 use crate::disk::{self, failed};
 use crate::{blocking, now};
 
@@ -35,6 +35,12 @@ pub struct Applied {
     pub is_new: bool,
 }
 
+pub struct Recovered {
+    /// What is current now, in words.
+    pub outcome: String,
+    pub has_restart_failed: bool,
+}
+
 impl Installation {
     /// `None` while another process is applying a release there.
     pub fn open(top: &Path) -> Result<Option<Self>, ReleaseError> {
@@ -45,7 +51,7 @@ impl Installation {
     }
 
     /// Undoes a switch that was never confirmed, and says what that came to.
-    pub async fn recover(&self, hooks: &Hooks) -> Result<Option<String>, ReleaseError> {
+    pub async fn recover(&self, hooks: &Hooks) -> Result<Option<Recovered>, ReleaseError> {
         let path = self.top.join(JOURNAL);
         let Some(journal) = disk::read_if_there(&path, MAX_MANIFEST_BYTES)? else {
             return Ok(None);
@@ -53,16 +59,17 @@ impl Installation {
         let previous = json::parse(&journal).and_then(|it| json::read(&it["previous"]));
         let previous: Option<PathBuf> = previous.map_err(refused(&path))?;
         self.switch(previous.as_deref())?;
-        let mut outcome = "nothing is installed".to_owned();
+        let (mut outcome, mut has_restart_failed) = ("nothing is installed".to_owned(), false);
         if previous.is_some() {
             let version = self.installed().map(|it| it.release.version).unwrap_or_default();
             outcome = format!("version {version} is back");
             if let Err((step, how)) = hooks.restart(&self.top.join(CURRENT), &version).await {
                 outcome += &format!(", but its {step} {how}");
+                has_restart_failed = true;
             }
         }
         self.confirm()?;
-        Ok(Some(outcome))
+        Ok(Some(Recovered { outcome, has_restart_failed }))
     }
 
     /// Checks the release in `source`, makes it current, and keeps it if the hooks succeed before `stop`.
@@ -79,16 +86,20 @@ impl Installation {
             let _ =
                 state.change(channel.root, |memory| memory.accept(&installed, channel, now()))?;
         }
-        let manifest = folder::accept(source, channel, state)?;
+        let manifest = folder::read(source)?;
+        let is_current = self.installed().is_some_and(|installed| installed.id == manifest.id);
+        match state.change(channel.root, |memory| memory.accept(&manifest, channel, now()))? {
+            // A newer one that failed, or was only fetched, does not bar the repair of what runs.
+            Err(Flaw::Older(..)) if is_current => {}
+            accepted => accepted.map_err(refused(&source.join(MANIFEST_NAME)))?,
+        }
         let (previous, sequence) = (self.current()?, manifest.release.sequence);
         let (top, source, listed) = (self.top.clone(), source.to_owned(), manifest.clone());
-        let is_current = self.installed().is_some_and(|installed| installed.id == manifest.id);
-        let staged = blocking(move || {
-            match is_current && folder::check_all(&top.join(CURRENT), &listed).is_ok() {
+        let staged =
+            blocking(move || match is_current && folder::is_intact(&top.join(CURRENT), &listed) {
                 true => Ok(None),
                 false => stage(&source, &top.join(VERSIONS).join(STAGING), &listed).map(Some),
-            }
-        });
+            });
         let Some(staged) = staged.await? else { return Ok(Applied { manifest, is_new: false }) };
         let version = Path::new(VERSIONS).join(format!("{sequence}-{:08x}", rand::random::<u32>()));
         let placed = fs::rename(&staged, self.top.join(&version));
@@ -105,12 +116,13 @@ impl Installation {
             () = stop => Err(("update", "was interrupted".into())),
         };
         if let Err((step, how)) = tried {
-            let outcome = self.recover(hooks).await?.unwrap_or_default();
+            let outcome = self.recover(hooks).await?.map(|it| it.outcome).unwrap_or_default();
             let _ = fs::remove_dir_all(self.top.join(version));
             return Err(ReleaseError::RolledBack { step, how, outcome });
         }
         self.confirm()?;
-        self.prune(previous.as_deref());
+        // After a repair, the version to drop is the damaged one.
+        self.prune(|it| it == version || (Some(it) == previous.as_deref()) != is_current);
         Ok(Applied { manifest, is_new: true })
     }
 
@@ -151,13 +163,11 @@ impl Installation {
             .map_err(failed("remove", &path))?)
     }
 
-    /// Deletes the versions that were made here, but for the current one and the one before it.
-    fn prune(&self, before: Option<&Path>) {
-        let current = self.current().ok().flatten();
+    /// Deletes the versions that were made here, unless they are to be kept.
+    fn prune(&self, is_kept: impl Fn(&Path) -> bool) {
         for entry in fs::read_dir(self.top.join(VERSIONS)).into_iter().flatten().flatten() {
             let version = Path::new(VERSIONS).join(entry.file_name());
-            let is_kept = [current.as_deref(), before].contains(&Some(&version));
-            if !is_kept && entry.path().join(MANIFEST_NAME).exists() {
+            if !is_kept(&version) && entry.path().join(MANIFEST_NAME).exists() {
                 let _ = fs::remove_dir_all(entry.path());
             }
         }

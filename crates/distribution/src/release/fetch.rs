@@ -3,6 +3,7 @@
 //! A file gets its name once it is whole and checked, and the manifest comes last. What an interrupted
 //! fetch had is taken up by the next.
 
+use std::collections::HashSet;
 use std::fs;
 use std::path::Path;
 
@@ -33,8 +34,13 @@ pub async fn fetch(
     fs::create_dir_all(target).map_err(failed("make", target))?;
     let busy = || ReleaseError::Unusable(target.into(), "is being fetched into by another process");
     let _lock = disk::try_lock(target)?.ok_or_else(busy)?;
+    clear_the_way(target, &manifest);
     for file in &manifest.release.files {
         let path = folder::make_place(target, &file.name)?;
+        if path.is_dir() && !path.is_symlink() {
+            let why = "is a folder, where the release has a file; move it away";
+            return Err(ReleaseError::Unusable(path, why));
+        }
         let (top, listed) = (target.to_owned(), file.clone());
         let present = if path.is_symlink() {
             None
@@ -58,4 +64,22 @@ pub async fn fetch(
     disk::replace(&target.join(MANIFEST_NAME), &manifest.to_bytes())?;
     let _ = fs::remove_dir_all(target.join(UNFINISHED_NAME));
     Ok(manifest)
+}
+
+/// Removes the last release's files where the next has a folder, and its folders where the next has a file.
+fn clear_the_way(target: &Path, next: &Manifest) {
+    let files: HashSet<&Path> = next.release.files.iter().map(|it| Path::new(&it.name)).collect();
+    let folders: HashSet<&Path> = files.iter().flat_map(|it| it.ancestors().skip(1)).collect();
+    for old in folder::read(target).into_iter().flat_map(|last| last.release.files) {
+        let name = Path::new(&old.name);
+        let above = Vec::from_iter(name.ancestors().skip(1));
+        let doomed = above.iter().position(|it| files.contains(it)).map_or(0, |at| at + 1);
+        if (doomed > 0 || folders.contains(name))
+            && let Ok(path) = folder::make_place(target, &old.name)
+        {
+            // What cannot be removed is reported when its place is needed.
+            let _ = fs::remove_file(path);
+            above[..doomed].iter().for_each(|it| _ = fs::remove_dir(target.join(it)));
+        }
+    }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use lofleet_api::distribution::{Channel, Label};
 
 use super::error::refused;
-use super::keys::load_key;
+use super::keys::{check_not_secret, load_key};
 use super::manifest::{MAX_FILES, UNFINISHED_NAME};
 use super::{
     File, Flaw, KeyList, MANIFEST_NAME, MAX_MANIFEST_BYTES, Manifest, Release, ReleaseError, State,
@@ -37,18 +37,13 @@ pub fn sign(folder: &Path, draft: Draft) -> Result<Manifest, ReleaseError> {
     let keys = keys.unwrap_or(own);
     keys.allows(key.public(), now())
         .map_err(|flaw| ReleaseError::Refused("such a release".into(), flaw))?;
-    let (secret, mut files) = (disk::measure(&key_file).ok().map(|it| it.content), Vec::new());
+    let mut files = Vec::new();
     for name in list(folder)? {
         let path = folder.join(&name);
         let Measured { file, content, .. } = disk::measure(&path)?;
-        if Some(content) == secret {
-            return Err(ReleaseError::Unusable(
-                path,
-                "is the release key, which would be published; move it out",
-            ));
-        }
-        let mode = file.metadata().map_err(failed("read", &path))?.permissions().mode();
-        files.push(File { name, content, executable: mode & 0o111 != 0 });
+        check_not_secret(&path)?;
+        let executable = is_executable(&file).map_err(failed("read", &path))?;
+        files.push(File { name, content, executable });
     }
     if files.is_empty() {
         return Err(ReleaseError::Unusable(folder.into(), "holds no files"));
@@ -59,6 +54,10 @@ pub fn sign(folder: &Path, draft: Draft) -> Result<Manifest, ReleaseError> {
     let manifest = Manifest::sign(&release, &key, &keys).map_err(refused(folder))?;
     disk::replace(&folder.join(MANIFEST_NAME), &manifest.to_bytes())?;
     Ok(manifest)
+}
+
+fn is_executable(file: &fs::File) -> std::io::Result<bool> {
+    Ok(file.metadata()?.permissions().mode() & 0o111 != 0)
 }
 
 fn list(top: &Path) -> Result<Vec<String>, ReleaseError> {
@@ -93,25 +92,22 @@ pub(super) fn read(folder: &Path) -> Result<Manifest, ReleaseError> {
     Manifest::parse(&disk::read(&path, MAX_MANIFEST_BYTES)?).map_err(refused(&path))
 }
 
-/// The folder's manifest, if it is current and of this channel.
-pub(super) fn accept(
-    folder: &Path,
-    wanted: &Channel,
-    state: &State,
-) -> Result<Manifest, ReleaseError> {
-    let manifest = read(folder)?;
-    let accepted = state.change(wanted.root, |memory| memory.accept(&manifest, wanted, now()))?;
-    accepted.map(|()| manifest).map_err(refused(&folder.join(MANIFEST_NAME)))
-}
-
 /// Checks the manifest and every file that it lists. Other files are no part of the release.
 pub fn verify(folder: &Path, wanted: &Channel, state: &State) -> Result<Manifest, ReleaseError> {
-    let manifest = accept(folder, wanted, state)?;
+    let manifest = read(folder)?;
+    let accepted = state.change(wanted.root, |memory| memory.accept(&manifest, wanted, now()))?;
+    accepted.map_err(refused(&folder.join(MANIFEST_NAME)))?;
     check_all(folder, &manifest).map(|()| manifest)
 }
 
 pub(super) fn check_all(folder: &Path, manifest: &Manifest) -> Result<(), ReleaseError> {
     manifest.release.files.iter().try_for_each(|file| check(folder, file).map(drop))
+}
+
+/// Whether the files have their modes too, which a folder loses on many ways of being copied.
+pub(super) fn is_intact(folder: &Path, manifest: &Manifest) -> bool {
+    let mode = |file| check(folder, file).ok().and_then(|it| is_executable(&it.file).ok());
+    manifest.release.files.iter().all(|file| mode(file) == Some(file.executable))
 }
 
 pub(super) fn check(folder: &Path, file: &File) -> Result<Measured, ReleaseError> {
@@ -128,7 +124,7 @@ pub(super) fn make_place(top: &Path, name: &str) -> Result<PathBuf, ReleaseError
             Ok(_) => {
                 return Err(ReleaseError::Unusable(
                     folder,
-                    "is a file or a link, where the release has a folder",
+                    "is a file or a link, where the release has a folder; move it away",
                 ));
             }
             Err(_) => {

@@ -11,14 +11,17 @@ use serde_json::{Value, json};
 use super::error::refused;
 use super::json::{self, FORMAT};
 use super::{Flaw, MAX_MANIFEST_BYTES, ReleaseError};
-use crate::{disk, now};
+use crate::{Identity, disk, now};
 
 const DOMAIN: &str = "Lofleet release keys v1";
 const SEED_NAME: &str = "seed";
+const SEED_HEADING: &str = "# The seed of a Lofleet release root";
 const LIST_NAME: &str = "keys.json";
 const MAX_KEYS: usize = 32;
 /// A key that is not listed is refused anyway. These are kept to say why.
 const MAX_REVOKED: usize = 64;
+/// No file of a key is longer.
+const MAX_SECRET_FILE_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct KeyList {
@@ -82,6 +85,28 @@ pub(super) fn load_key(path: &Path) -> Result<(Keypair, KeyList), ReleaseError> 
     Ok((Keypair::new(&PrivKey(secret)), KeyList::read(&file["keys"]).map_err(refused(path))?))
 }
 
+/// Refuses a root's seed, a release key and a Nostr secret key, under any name.
+pub(super) fn check_not_secret(path: &Path) -> Result<(), ReleaseError> {
+    let Ok(bytes) = disk::read(path, MAX_SECRET_FILE_BYTES) else { return Ok(()) };
+    let text = String::from_utf8_lossy(&bytes);
+    let text = text.trim_start_matches(|it: char| !it.is_ascii_graphic());
+    let why = if text.starts_with(SEED_HEADING) {
+        "is a root's seed, which would be published; move it out"
+    } else if load_key(path).is_ok() {
+        "is a release key, which would be published; move it out"
+    } else if text.starts_with("nsec1") && Identity::read(path).is_ok() {
+        "is a Nostr secret key, which would be published; move it out"
+    } else {
+        return Ok(());
+    };
+    Err(ReleaseError::Unusable(path.into(), why))
+}
+
+/// Whether [`keygen`] would begin a new list for a root that has had one.
+pub fn lacks_list(folder: &Path) -> bool {
+    folder.join(SEED_NAME).exists() && !folder.join(LIST_NAME).exists()
+}
+
 pub struct KeyChanges {
     /// Where to write a new release key.
     pub add: Option<PathBuf>,
@@ -96,8 +121,7 @@ pub fn keygen(folder: &Path, changes: &KeyChanges) -> Result<KeyList, ReleaseErr
     }
     let (seed_file, list_file) = (folder.join(SEED_NAME), folder.join(LIST_NAME));
     if !seed_file.exists() && !list_file.exists() && changes.revoke.is_empty() {
-        let head =
-            "# The seed of a Lofleet release root, format 1. Keep it offline, and keep a copy.";
+        let head = format!("{SEED_HEADING}, format 1. Keep it offline, and keep a copy.");
         disk::create_secret(
             &seed_file,
             format!("{head}\n{}\n", Secret::generate().to_hex()).as_bytes(),

@@ -45,6 +45,10 @@ impl Memory {
         json::canonical(&saved)
     }
 
+    pub(crate) fn has_dropped_key_of(&self, manifest: &Manifest) -> bool {
+        self.keys.as_ref().is_some_and(|list| !list.keys.contains(&manifest.key))
+    }
+
     /// Gives the newest list.
     pub(super) fn learn(&mut self, root: PubKey, list: &KeyList) -> Result<&KeyList, Flaw> {
         if list.root != root {

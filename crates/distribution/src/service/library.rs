@@ -132,6 +132,9 @@ impl Library {
         if let Some(flight) = flights.get(&sha256) {
             return Ok(flight.clone());
         }
+        if let Some(quota) = self.store.public_quota().filter(|&it| wanted.size > Some(it)) {
+            return Err(DownloadError::TooLarge(quota).into());
+        }
         if flights.len() >= MAX_FLIGHTS {
             return Err(DownloadError::Busy.into());
         }

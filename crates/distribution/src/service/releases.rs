@@ -1,6 +1,7 @@
 //! Follows release channels: keeps, seeds and serves the newest good release of each.
 //!
-//! A manifest is served only once all its files are here. Those of the one before go to the cache.
+//! A manifest is served only once all its files are here. Those of the one before go to the cache,
+//! and so do those of one whose key has been revoked.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -25,6 +26,8 @@ const FIRST_RETRY: Duration = Duration::from_secs(2);
 /// Against other replicas that change the same note.
 const WRITE_ATTEMPTS: usize = 8;
 const HOLDS_PER_ROUND: usize = 65_536;
+const NO_ROOM: &str =
+    "the public quota is used up; it must hold this release beside the one before";
 
 pub(super) fn routes() -> Router<Arc<Context>> {
     Router::new().route("/v0/releases/{*channel}", get(read).post(offer))
@@ -48,12 +51,12 @@ pub(super) async fn follow(context: Arc<Context>) {
 }
 
 async fn read(State(context): Shared, Path(channel): Path<String>) -> Outcome<impl IntoResponse> {
-    let note = context.served(&context.followed(&channel)?.channel).await?;
-    let note =
-        note.ok_or_else(|| Refusal::not_found("this broker has no release of that channel yet"))?;
+    let manifest = context.standing(&context.followed(&channel)?.channel).await?;
+    let manifest = manifest
+        .ok_or_else(|| Refusal::not_found("this broker has no release of that channel yet"))?;
     Ok((
         [(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, "no-cache")],
-        note.body,
+        manifest.to_bytes(),
     ))
 }
 
@@ -96,6 +99,14 @@ impl Context {
         Ok(self.store.note(NoteKind::Release, &format!("manifest {channel}")).await?)
     }
 
+    /// The served manifest, unless its key has been revoked since.
+    async fn standing(&self, channel: &Channel) -> Outcome<Option<Manifest>> {
+        let Some(note) = self.served(channel).await? else { return Ok(None) };
+        let manifest = Manifest::parse(&note.body).map_err(Refusal::unavailable)?;
+        let is_revoked = self.remember(channel, |it| it.has_dropped_key_of(&manifest)).await?;
+        Ok((!is_revoked).then_some(manifest))
+    }
+
     async fn update(
         self: &Arc<Self>,
         Followed { channel, url }: &Followed,
@@ -121,10 +132,11 @@ impl Context {
             let origins = gathered.origins(downloader, &manifest, file);
             let got = self.library.get_for(Holder::Release, file.content.into(), origins).await;
             got.map_err(|it| {
-                Refusal::new(
-                    StatusCode::BAD_GATEWAY,
-                    format!("cannot keep {}: {}", file.name, it.reason),
-                )
+                let why = match it.status {
+                    StatusCode::TOO_MANY_REQUESTS => NO_ROOM,
+                    _ => &it.reason,
+                };
+                Refusal::new(StatusCode::BAD_GATEWAY, format!("cannot keep {}: {why}", file.name))
             })?;
         }
         let body = manifest.to_bytes().into();
@@ -176,8 +188,7 @@ impl Context {
             .blobs_of(Holder::Release, (u64::MAX, Sha256([0; 32])), HOLDS_PER_ROUND)
             .await?;
         for Followed { channel, .. } in &self.config.releases {
-            let manifest = self.served(channel).await?.map(|note| Manifest::parse(&note.body));
-            let manifest = manifest.transpose().map_err(Refusal::unavailable)?;
+            let manifest = self.standing(channel).await?;
             listed.extend(
                 manifest.iter().flat_map(|it| &it.release.files).map(|file| file.content.sha256),
             );

@@ -15,6 +15,8 @@ const SEGMENT_SECONDS: u32 = 6;
 const PLAYLIST: &str = "index.m3u8";
 /// Of what FFmpeg printed.
 const LINES_IN_AN_ERROR: usize = 3;
+/// Those that players take from HLS segments. FFmpeg would write any other as well.
+const PLAYABLE_CODECS: [&str; 6] = ["h264", "hevc", "aac", "mp3", "ac3", "eac3"];
 
 pub(super) struct Encoded {
     pub(super) folder: TempDir,
@@ -41,14 +43,16 @@ pub(super) async fn encode(film: &NewFilm) -> Result<Encoded, VideoError> {
         format!("key\nkey\n{}\n", hex::encode(iv)).as_bytes(),
     )?;
 
-    let output = command(film, &input).current_dir(&folder).output().await;
-    let output = output.map_err(|error| VideoError::NoFfmpeg(film.ffmpeg.clone(), error))?;
     let refused = |why: String| VideoError::Conversion(film.file.clone(), why);
-    if !output.status.success() {
-        let log = String::from_utf8_lossy(&output.stderr);
-        let lines = Vec::from_iter(log.lines());
-        return Err(refused(lines[lines.len().saturating_sub(LINES_IN_AN_ERROR)..].join("; ")));
+    if film.copies_streams {
+        let header = run(film, &input, folder.path(), "-c copy -t 0 -f framecrc -").await?;
+        let mut codecs =
+            header.lines().filter_map(|line| line.strip_prefix("#codec_id")?.rsplit(' ').next());
+        if let Some(codec) = codecs.find(|codec| !PLAYABLE_CODECS.contains(codec)) {
+            return Err(refused(format!("players take no {codec} from HLS; leave out --copy")));
+        }
     }
+    run(film, &input, folder.path(), &cutting(film.copies_streams)).await?;
     let playlist = disk::read(&folder.path().join(PLAYLIST), MAX_CATALOGUE_BYTES)?;
     let mut encoded =
         Encoded { folder, key, catalogue: Catalogue { format: FORMAT, iv, segments: Vec::new() } };
@@ -70,25 +74,46 @@ pub(super) async fn encode(film: &NewFilm) -> Result<Encoded, VideoError> {
     Ok(encoded)
 }
 
-fn command(film: &NewFilm, input: &Path) -> Command {
+/// Gives what FFmpeg prints, when it has the options `output`.
+async fn run(
+    film: &NewFilm,
+    input: &Path,
+    folder: &Path,
+    output: &str,
+) -> Result<String, VideoError> {
     // It runs in another folder.
     let has_folder = film.ffmpeg.components().count() > 1;
     let program = std::path::absolute(&film.ffmpeg).ok().filter(|_| has_folder);
     let mut command = Command::new(program.as_ref().unwrap_or(&film.ffmpeg));
     // An absolute path is neither an option nor a protocol.
     command.args("-nostdin -v error -protocol_whitelist file -i".split(' ')).arg(input);
-    command.args("-map 0:V:0? -map 0:a:0? -map_metadata -1".split(' '));
+    command.args("-map 0:V:0? -map 0:a:0? -map_metadata -1".split(' ')).args(output.split(' '));
+    let ended = command.current_dir(folder).stdin(Stdio::null()).kill_on_drop(true).output().await;
+    let ended = ended.map_err(|error| VideoError::NoFfmpeg(film.ffmpeg.clone(), error))?;
+    let log = String::from_utf8_lossy(&ended.stderr);
+    let lines = Vec::from_iter(log.lines());
+    let errors = lines[lines.len().saturating_sub(LINES_IN_AN_ERROR)..].join("; ");
+    let why = match ended.status.success() {
+        true if errors.is_empty() => return Ok(String::from_utf8_lossy(&ended.stdout).into()),
+        // It succeeds with a file that breaks off.
+        true => {
+            format!("it is damaged ({errors}); to publish what is left, convert it yourself first")
+        }
+        false => errors,
+    };
+    Err(VideoError::Conversion(film.file.clone(), why))
+}
+
+fn cutting(copies_streams: bool) -> String {
     let convert = format!(
         "-c:v libx264 -preset veryfast -pix_fmt yuv420p -vf scale=trunc(iw/2)*2:trunc(ih/2)*2 \
          -force_key_frames expr:gte(t,n_forced*{SEGMENT_SECONDS}) -c:a aac"
     );
-    command.args(if film.copies_streams { "-c copy" } else { &convert }.split(' '));
-    let cut = format!(
-        "-f hls -hls_time {SEGMENT_SECONDS} -hls_playlist_type vod -hls_key_info_file key-info \
-         -hls_segment_filename %d.ts {PLAYLIST}"
-    );
-    command.args(cut.split(' ')).stdin(Stdio::null()).kill_on_drop(true);
-    command
+    format!(
+        "{} -f hls -hls_time {SEGMENT_SECONDS} -hls_playlist_type vod -hls_key_info_file key-info \
+         -hls_segment_filename %d.ts {PLAYLIST}",
+        if copies_streams { "-c copy" } else { &convert }
+    )
 }
 
 fn durations(playlist: &str) -> Vec<f64> {

@@ -4,13 +4,14 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::bail;
+use anyhow::{bail, ensure};
 use clap::builder::BoolishValueParser;
 use lofleet_api::distribution::{Channel, SeedAddress, WebUrl};
 use lofleet_distribution::release::{
     self, Hooks, Installation, KeyList, Manifest, Seed, Sources, State,
 };
 use serde_json::json;
+use tokio::signal::unix::{SignalKind, signal};
 
 use super::super::{Swarm, received, with_progress};
 use super::{mirror, summary, title};
@@ -160,6 +161,9 @@ pub(super) async fn fetch(args: Fetch, global: &Global) -> anyhow::Result<()> {
 pub(super) async fn apply(args: Apply, global: &Global) -> anyhow::Result<()> {
     let Apply { channel, folder, to, restart, check, timeout, recover, memory } = args;
     let (hooks, stop) = (Hooks { restart, check, deadline: timeout }, crate::stop_signal()?);
+    // When the terminal goes, the check still decides.
+    let _hangup = signal(SignalKind::hangup())?;
+    ensure!(!recover || to.is_dir(), "there is no installation at {}", to.display());
     let installation = match Installation::open(&to)? {
         Some(installation) => installation,
         // As when the update's own restart command comes here.
@@ -172,11 +176,14 @@ pub(super) async fn apply(args: Apply, global: &Global) -> anyhow::Result<()> {
         }
         None => bail!("another release is being applied to {}", to.display()),
     };
-    let undone = installation
-        .recover(&hooks)
-        .await?
-        .map(|it| output::printable(&format!("An update was interrupted, so {it}")));
+    let recovered = installation.recover(&hooks).await?;
+    let undone = recovered
+        .as_ref()
+        .map(|it| output::printable(&format!("An update was interrupted, so {}", it.outcome)));
     let Some((channel, folder)) = channel.zip(folder) else {
+        if let Some(recovered) = recovered.filter(|it| it.has_restart_failed) {
+            bail!("an update was interrupted, so {}", recovered.outcome);
+        }
         let report = json!({"recovered": undone.is_some()});
         return Ok(output::data(
             global,
