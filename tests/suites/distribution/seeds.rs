@@ -95,6 +95,8 @@ fn brokers_follow_a_channel_and_serve_it_when_its_server_is_gone() {
         wait_until("the mirror has it", || get(&lasting).body == manifest);
     }
 
+    // Adverts go out after a pause, and the dead seed's must be among those that a fetch finds.
+    wait_for_seeds(&relay, &data_hash(&new), 2);
     home.kill();
     mirror.restart();
     ask("POST", &lasting, &[], &fs::read(old.join(MANIFEST)).unwrap()).is_refusal(422, "older");
