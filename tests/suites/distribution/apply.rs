@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use lofleet_tests::{Outcome, Process, User, wait_until};
@@ -17,6 +17,21 @@ fn apply(user: &User, publisher: &Publisher, folder: &Path, check: &str) -> Comm
     let mut command = user.command(["release", "apply", &publisher.channel]);
     command.arg(folder).args(["--to", "app", "--restart", &restart, "--check", check]);
     command
+}
+
+/// Starts an update whose check waits until the returned file is removed, and then runs `verdict`.
+fn hold_in_check(
+    user: &User,
+    publisher: &Publisher,
+    folder: &Path,
+    verdict: &str,
+) -> (Process, PathBuf) {
+    let mark = user.path("checking");
+    let check =
+        format!(": > {0}; while test -e {0}; do /bin/sleep 0.1; done; {verdict}", mark.display());
+    let update = Process::spawn(&mut apply(user, publisher, folder, &check));
+    wait_until("the check runs", || mark.exists());
+    (update, mark)
 }
 
 fn started(user: &User) -> String {
@@ -54,10 +69,7 @@ fn a_crash_before_the_check_ends_is_undone() {
     let (publisher, user) = (Publisher::new(), User::new());
     let [one, two] = [1, 2].map(|version| publisher.release(version));
     Outcome::of(&mut apply(&user, &publisher, &one, "true")).ok();
-    let mark = user.path("checking");
-    let check = format!(": > {0}; while test -e {0}; do /bin/sleep 0.1; done", mark.display());
-    let mut update = Process::spawn(&mut apply(&user, &publisher, &two, &check));
-    wait_until("the check runs", || mark.exists());
+    let (mut update, mark) = hold_in_check(&user, &publisher, &two, "true");
     Outcome::of(&mut apply(&user, &publisher, &two, "true")).fails_with("is being applied");
     update.kill();
     fs::remove_file(mark).unwrap();
@@ -105,11 +117,7 @@ fn the_check_still_decides_when_the_terminal_goes() {
     let (publisher, user) = (Publisher::new(), User::new());
     let [one, two] = [1, 2].map(|version| publisher.release(version));
     Outcome::of(&mut apply(&user, &publisher, &one, "true")).ok();
-    let mark = user.path("checking");
-    let check =
-        format!(": > {0}; while test -e {0}; do /bin/sleep 0.1; done; false", mark.display());
-    let mut update = Process::spawn(&mut apply(&user, &publisher, &two, &check));
-    wait_until("the check runs", || mark.exists());
+    let (mut update, mark) = hold_in_check(&user, &publisher, &two, "false");
     update.signal(Signal::HUP);
     fs::remove_file(mark).unwrap();
     assert_eq!(update.wait().code(), Some(1));

@@ -8,10 +8,12 @@ use serde_json::{Value, json};
 use super::peers::{Place, Relay, ask, authorization, frames, get, make_film, now, sign};
 use super::{json_of, nostr_key, run, seeding, sha256, wait_for_seeds, web_url, with_flags};
 
+fn places(broker: &Broker) -> String {
+    format!("--server {} --ffmpeg {}", web_url(broker), program("ffmpeg").unwrap().display())
+}
+
 fn publish(author: &User, broker: &Broker, flags: &str) -> Value {
-    let ffmpeg = program("ffmpeg").unwrap();
-    let places = format!("--server {} --ffmpeg {}", web_url(broker), ffmpeg.display());
-    json_of(author, &format!("video publish film.mp4 {places} {flags}"))
+    json_of(author, &format!("video publish film.mp4 {} {flags}", places(broker)))
 }
 
 /// The process of `video play`, and its address.
@@ -113,15 +115,14 @@ fn a_key_needs_a_fresh_token_of_a_present_viewer_for_its_own_url() {
 fn a_film_that_breaks_off_or_that_no_player_would_take_is_not_published() {
     let author = User::new();
     let Some(()) = make_film(&author.path("film.mp4")) else { return };
-    let (broker, ffmpeg) = (with_flags(&flags_for(&author)).start(), program("ffmpeg").unwrap());
+    let broker = with_flags(&flags_for(&author)).start();
     let attempt = |options: &str, share: usize, flags: &str| {
         let [from, to] = ["film.mp4", "copy.mkv"].map(|name| author.path(name));
         let line = format!("ffmpeg -y -v error -i {} {options} {}", from.display(), to.display());
         Place::Loopback.run(&line).unwrap();
         let bytes = fs::read(&to).unwrap();
         fs::write(&to, &bytes[..bytes.len() / share]).unwrap();
-        let places = format!("--server {} --ffmpeg {}", web_url(&broker), ffmpeg.display());
-        run(&author, &format!("video publish copy.mkv {places}{flags}"))
+        run(&author, &format!("video publish copy.mkv {}{flags}", places(&broker)))
     };
     attempt("-c copy", 2, "").fails_with("it is damaged");
     attempt("-c copy", 2, " --copy").fails_with("it is damaged");

@@ -135,7 +135,7 @@ async fn publish(
     let name = name.or_else(|| stem.replace(' ', "-").parse().ok());
     let name = name
         .context("the file's name cannot be the film's; pass --name, with a-z, 0-9 and hyphens")?;
-    let studio = own.studio(name.as_str(), global)?;
+    let studio = Studio::new(own.signer.identity(global)?, name, &own.server);
     if viewer.is_empty() {
         output::note("Only you will get the key; --viewer or `lofleet video viewers` names others");
     }

@@ -81,13 +81,14 @@ impl Installation {
         hooks: &Hooks,
         stop: impl Future<Output = ()>,
     ) -> Result<Applied, ReleaseError> {
+        let installed = self.installed();
         // What is installed sets a floor too, for a user whose state has not seen it.
-        if let Some(installed) = self.installed() {
+        if let Some(installed) = &installed {
             let _ =
-                state.change(channel.root, |memory| memory.accept(&installed, channel, now()))?;
+                state.change(channel.root, |memory| memory.accept(installed, channel, now()))?;
         }
         let manifest = folder::read(source)?;
-        let is_current = self.installed().is_some_and(|installed| installed.id == manifest.id);
+        let is_current = installed.is_some_and(|installed| installed.id == manifest.id);
         match state.change(channel.root, |memory| memory.accept(&manifest, channel, now()))? {
             // A newer one that failed, or was only fetched, does not bar the repair of what runs.
             Err(Flaw::Older(..)) if is_current => {}
@@ -121,8 +122,13 @@ impl Installation {
             return Err(ReleaseError::RolledBack { step, how, outcome });
         }
         self.confirm()?;
-        // After a repair, the version to drop is the damaged one.
-        self.prune(|it| it == version || (Some(it) == previous.as_deref()) != is_current);
+        let is_previous = |it: &Path| Some(it) == previous.as_deref();
+        if is_current {
+            // After a repair, the version to drop is the damaged one.
+            self.prune(|it| !is_previous(it));
+        } else {
+            self.prune(|it| it == version || is_previous(it));
+        }
         Ok(Applied { manifest, is_new: true })
     }
 
