@@ -119,6 +119,30 @@ async fn a_block_that_one_peer_spoils_halfway_is_finished_by_another() {
     assert!(second_source.swarm.counters().served.load(Relaxed) < BLOCK_BYTES * 3 / 4);
 }
 
+/// Passes datagrams between `peer` and whoever else writes, all but the first.
+async fn losing_the_first_packet(peer: Peer) -> Peer {
+    let socket = tokio::net::UdpSocket::bind("127.0.0.1:0").await.unwrap();
+    let (address, onward) = (socket.local_addr().ok(), peer.address.unwrap());
+    tokio::spawn(async move {
+        let mut packet = [0; 2048];
+        let (_, asker) = socket.recv_from(&mut packet).await.unwrap();
+        while let Ok((length, from)) = socket.recv_from(&mut packet).await {
+            let to = if from == asker { onward } else { asker };
+            socket.send_to(&packet[..length], to).await.unwrap();
+        }
+    });
+    Peer { address, ..peer }
+}
+
+#[tokio::test]
+async fn a_peer_is_not_given_up_for_one_lost_packet() {
+    let blocks = [block(9)];
+    let (source, node) = (Node::seeding(&blocks).await, Node::new(9).await);
+    source.swarm.set_peers(SCOPE, vec![node.swarm.local()]);
+    node.swarm.set_peers(SCOPE, vec![losing_the_first_packet(source.swarm.local()).await]);
+    assert_eq!(node.fetch(&blocks).await, 0);
+}
+
 #[tokio::test]
 async fn a_block_goes_to_no_stranger_and_to_no_peer_of_another_scope() {
     let blocks = blocks(1);

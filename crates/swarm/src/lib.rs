@@ -15,13 +15,19 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
+use iroh::endpoint::QuicTransportConfig;
 use iroh::endpoint::presets::Minimal;
 use iroh::{Endpoint, RelayMode, SecretKey};
 use lofleet_wire::{Bytes, Digest, PubKey, SymKey};
 
 use self::cache::Cache;
 use self::peers::Peers;
+
+/// The round trip that QUIC assumes until it has measured one. A lost first packet is sent again
+/// after three of them, which must leave time for a peer to answer before it is given up.
+const FIRST_ROUND_TRIP: Duration = Duration::from_millis(100);
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot start the swarm on {address}")]
@@ -151,11 +157,16 @@ async fn bind(seed: &[u8; 32], listen: Option<SocketAddr>) -> Result<Endpoint, S
     let mut builder = Endpoint::builder(Minimal)
         .secret_key(SecretKey::from_bytes(seed))
         .alpns(vec![iroh_blobs::ALPN.into()])
+        .transport_config(QuicTransportConfig::builder().initial_rtt(FIRST_ROUND_TRIP).build())
         .relay_mode(RelayMode::Disabled)
         .clear_address_lookup();
     if let Some(listen) = listen {
         let bound = builder.clear_ip_transports().bind_addr(listen);
         builder = bound.map_err(|error| failed(error.into()))?;
     }
-    builder.bind().await.map_err(|error| failed(error.into()))
+    let endpoint = builder.bind().await.map_err(|error| failed(error.into()))?;
+    // Lets the runtime learn that the socket is writable. Of the dials that wait for that, iroh
+    // wakes only the last, and the others lose their first packet.
+    tokio::time::sleep(Duration::from_millis(1)).await;
+    Ok(endpoint)
 }
