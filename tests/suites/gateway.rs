@@ -4,6 +4,7 @@
 mod backbone;
 mod commands;
 mod communities;
+mod failover;
 mod radio;
 mod reticulum;
 mod signals;

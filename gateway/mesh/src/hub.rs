@@ -113,6 +113,10 @@ pub(crate) struct Hub {
     now: Duration,
 }
 
+fn is_peer(interface: &str) -> bool {
+    interface.starts_with("peer")
+}
+
 impl Hub {
     pub(crate) fn new(parts: Parts) -> Result<Self, StartError> {
         let (address, log) = (parts.identity.address(), &parts.log);
@@ -194,6 +198,9 @@ impl Hub {
                 if self.announcer.poll(self.now) {
                     self.parts.stack.tell(Command::Announce);
                 }
+                if let Some(bytes) = self.announcer.poll_held(self.now) {
+                    self.transmit(bytes, Class::Tunnel, None);
+                }
             }
             self.drive_links();
         }
@@ -230,8 +237,7 @@ impl Hub {
                 self.handle_new_way();
             }
             Event::Interfaces { online, clients } => {
-                let is_new =
-                    |name: &String| name.starts_with("peer") && !self.backbone.0.contains(name);
+                let is_new = |name: &String| is_peer(name) && !self.backbone.0.contains(name);
                 if online.iter().any(is_new) {
                     self.handle_new_way();
                 } else if clients > self.backbone.1 {
@@ -239,13 +245,11 @@ impl Hub {
                 }
                 self.backbone = (online, clients);
             }
-            Event::Transmit { data, purpose, token } => {
-                let is_perishable = token.is_none() && purpose != Class::Signal;
-                let packet = Packet { class: purpose, bytes: data.0, is_perishable, token };
-                if !self.parts.radio.as_ref().is_some_and(|(radio, ..)| radio.send(packet)) {
-                    self.handle_left(purpose, token, None);
-                }
+            Event::Transmit { data, purpose, token } => self.transmit(data.0, purpose, token),
+            Event::Announced { data } if self.has_backbone() => {
+                self.announcer.hold(self.now, data.0);
             }
+            Event::Announced { data } => self.transmit(data.0, Class::Tunnel, None),
             Event::Unsent { token } => self.handle_left(Class::Tunnel, Some(token), None),
             Event::Announce { address, data, hops, by_radio } => {
                 if let Ok(presence) = Presence::from_bytes(data.0) {
@@ -256,6 +260,18 @@ impl Hub {
             Event::Linked(linked) => self.handle_linked(linked),
             Event::Packet { link, data } => self.handle_packet(link, data.0),
             Event::Closed { link, timed_out } => self.handle_closed(link, timed_out),
+        }
+    }
+
+    fn has_backbone(&self) -> bool {
+        self.backbone.1 > 0 || self.backbone.0.iter().any(|name| is_peer(name))
+    }
+
+    fn transmit(&mut self, bytes: Vec<u8>, class: Class, token: Mark) {
+        let is_perishable = token.is_none() && class != Class::Signal;
+        let packet = Packet { class, bytes, is_perishable, token };
+        if !self.parts.radio.as_ref().is_some_and(|(radio, ..)| radio.send(packet)) {
+            self.handle_left(class, token, None);
         }
     }
 

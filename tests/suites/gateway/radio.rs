@@ -1,4 +1,4 @@
-//! Gateways on emulated radios: the duty cycle, a radio that goes away, and a backbone that does.
+//! Gateways on emulated radios: the duty cycle, and a radio that goes away.
 
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
@@ -13,7 +13,7 @@ use serde_json::json;
 
 use super::{Tunnel, assert_reset};
 
-fn on_air(air: &Air) -> Option<([Gateway; 2], Tunnel)> {
+pub(super) fn on_air(air: &Air) -> Option<([Gateway; 2], Tunnel)> {
     let [mut near, mut far] = Gateway::pair()?;
     near.plug(air, 0);
     far.plug(air, 1);
@@ -175,33 +175,4 @@ fn a_port_is_configured_only_once_it_answers_as_an_rnode_that_takes_the_settings
     second.plug(&air, 0);
     second.start();
     assert!(wait_for_radio(&second, RadioState::Failed).contains("another program has"));
-}
-
-#[test]
-fn a_link_moves_to_the_radio_when_the_backbone_fails_and_back() {
-    let (air, Some(mut hub)) = (Air::start(2, &[]), Gateway::new()) else { return };
-    let Some((mut gateways, tunnel)) = on_air(&air) else { return };
-    gateways[0].wire_to(&mut hub);
-    gateways[1].config["backbone"] = gateways[0].config["backbone"].clone();
-    hub.start();
-    gateways.iter_mut().for_each(Gateway::start);
-    let uses = |is_slow| {
-        gateways[0].run(["signal", "hello"]).ok();
-        patiently(&format!("slow is {is_slow}"), || {
-            // A link is made only while something needs one.
-            if !gateways[0].status().peers[0].linked {
-                gateways[0].run(["signal", "hello"]).ok();
-                std::thread::sleep(Duration::from_secs(3));
-            }
-            gateways
-                .iter()
-                .all(|it| it.status().peers.iter().all(|it| it.linked && it.slow == is_slow))
-        });
-        tunnel.exchange(500);
-    };
-    uses(false);
-    hub.process = None;
-    uses(true);
-    hub.start();
-    uses(false);
 }

@@ -2,6 +2,9 @@
 //!
 //! Beside the regular announces, one goes early when an interface comes up, a new neighbour is heard
 //! or a peer cannot be found. The gap before an early one doubles each time, up to the interval.
+//!
+//! Of two copies of an announce, Reticulum takes the path of the first, unless the second is no longer.
+//! So where there is a backbone, the radio's copy is held back.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -15,6 +18,8 @@ const FIRST_GAP_PACKETS: u32 = 8;
 const HALF_HOUR: Duration = Duration::from_secs(1800);
 /// Reticulum's announces count seconds, and one that is no later than the last is ignored.
 const LEAST_GAP: Duration = Duration::from_secs(2);
+/// A relay takes up to a second and a half to pass an announce on.
+const HEAD_START: Duration = Duration::from_secs(10);
 const MAX_NEIGHBOURS: usize = 256;
 
 pub(super) struct Announcer {
@@ -25,6 +30,8 @@ pub(super) struct Announcer {
     early: Option<Duration>,
     /// Each with its boot number.
     neighbours: VecDeque<(Address, u32)>,
+    /// The radio's copies, each with its time. [`LEAST_GAP`] bounds their number.
+    held: VecDeque<(Duration, Vec<u8>)>,
 }
 
 /// Gateways that are switched on together must not all send at once.
@@ -39,8 +46,8 @@ impl Announcer {
             (packet * FIRST_GAP_PACKETS).max(HALF_HOUR.mul_f64(packet.div_duration_f64(hourly)))
         });
         let first_gap = FIRST_GAP.max(on_radio.min(interval));
-        let (last, early, neighbours) = Default::default();
-        Self { interval, first_gap, gap: first_gap, last, early, neighbours }
+        let (last, early, neighbours, held) = Default::default();
+        Self { interval, first_gap, gap: first_gap, last, early, neighbours, held }
     }
 
     pub(super) fn start_over(&mut self, now: Duration) {
@@ -60,6 +67,15 @@ impl Announcer {
             self.neighbours.push_front((address, boot));
             self.hasten(now);
         }
+    }
+
+    pub(super) fn hold(&mut self, now: Duration, packet: Vec<u8>) {
+        self.held.push_back((now + HEAD_START, packet));
+    }
+
+    pub(super) fn poll_held(&mut self, now: Duration) -> Option<Vec<u8>> {
+        self.held.front().filter(|it| it.0 <= now)?;
+        self.held.pop_front().map(|it| it.1)
     }
 
     /// Says whether to announce now.

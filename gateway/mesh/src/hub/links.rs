@@ -104,9 +104,13 @@ impl Hub {
         };
         let has_restarted = peer.boot.replace(presence.boot) != Some(presence.boot);
         (peer.heard, peer.hops) = (Some(self.now), Some(hops));
+        let has_left_radio = std::mem::replace(&mut peer.by_radio, by_radio) && !by_radio;
         let Some((id, link)) = peer.link.and_then(|id| Some((id, self.links.get_mut(&id)?))) else {
             peer.latest = Some(presence.latest);
-            if has_restarted || peer.setback == Some(Setback::NoPath) {
+            if let Some((link, _)) = peer.dialling.take_if(|_| has_left_radio) {
+                self.parts.stack.tell(Command::Close { link });
+            }
+            if has_restarted || has_left_radio || peer.setback == Some(Setback::NoPath) {
                 peer.encourage(self.now);
             }
             return;
@@ -144,7 +148,12 @@ impl Hub {
             id,
             Link { peer: number, key, session, path, speed: None, signalled: 0, since, used },
         );
-        (self.peers[number].link, self.peers[number].hops) = (Some(id), Some(hops));
+        let peer = &mut self.peers[number];
+        (peer.link, peer.hops, peer.by_radio) = (Some(id), Some(hops), by_radio);
+        if by_radio && self.has_backbone() {
+            // An answer to a path request may have come by radio, though the backbone reaches both.
+            self.announcer.hasten(self.now);
+        }
         if is_dialled(id) {
             self.greet(id);
         }

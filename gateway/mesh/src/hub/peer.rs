@@ -34,6 +34,8 @@ pub(super) struct Peer {
     pub(super) boot: Option<u32>,
     pub(super) heard: Option<Duration>,
     pub(super) hops: Option<u8>,
+    /// Whether its last announce or link came by radio.
+    pub(super) by_radio: bool,
     pub(super) problem: Option<String>,
     pub(super) setback: Option<Setback>,
     /// How long a full packet takes on this gateway's radio.
@@ -60,6 +62,7 @@ impl Peer {
             boot,
             heard,
             hops,
+            by_radio: false,
             problem,
             setback,
             packet_time,

@@ -80,6 +80,9 @@ class Radio(Interface):  # type: ignore[misc]
     def process_outgoing(self, data: bytes) -> None:
         self.txb += len(data)
         purpose, token = getattr(sending, "mark", None) or (self.unmarked_purpose(data), None)
+        if purpose == "announce":
+            emit("announced", data=encode(data))
+            return
         if token is not None:
             sending.mark = (purpose, None)
         emit("transmit", data=encode(data), purpose=purpose, token=token)
@@ -192,12 +195,14 @@ class Adapter:
         if command["command"] == "heard":
             self.interfaces["radio"].process_incoming(data)
             return
+        if command["command"] == "announce":
+            with marked("announce"):
+                self.destination.announce()
+            return
         with marked(command.get("purpose", "tunnel"), command.get("token")):
             match command["command"]:
                 case "presence":
                     self.destination.set_default_app_data(data)
-                case "announce":
-                    self.destination.announce()
                 case "seek":
                     RNS.Transport.request_path(bytes.fromhex(command["address"]))
                 case "dial":

@@ -25,6 +25,7 @@ pub(crate) enum Command {
     Presence {
         data: Data,
     },
+    /// It goes out on the backbone, and the radio's copy comes back in [`Event::Announced`].
     Announce,
     /// Asks the network for a path.
     Seek {
@@ -73,6 +74,9 @@ pub(crate) enum Event {
         data: Data,
         purpose: Class,
         token: Option<(LinkId, Token)>,
+    },
+    Announced {
+        data: Data,
     },
     Unsent {
         token: (LinkId, Token),
