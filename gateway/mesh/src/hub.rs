@@ -125,7 +125,11 @@ impl Hub {
         let peers = peers.collect::<rusqlite::Result<_>>();
         let unreadable = |error: rusqlite::Error| StartError::Log(error.into());
         Ok(Self {
-            presence: Presence { boot: 0, latest: log.places(address).map_err(unreadable)?.0 },
+            presence: Presence {
+                boot: 0,
+                latest: log.places(address).map_err(unreadable)?.0,
+                missed: 0,
+            },
             announcer: Announcer::new(
                 interval,
                 parts.packet_time().zip(parts.radio.as_ref().map(|it| it.2)),
@@ -196,7 +200,7 @@ impl Hub {
             if self.stack_problem.is_none() && !self.is_stopping {
                 self.dial();
                 if self.announcer.poll(self.now) {
-                    self.parts.stack.tell(Command::Announce);
+                    self.announce();
                 }
                 if let Some(bytes) = self.announcer.poll_held(self.now) {
                     self.transmit(bytes, Class::Tunnel, None);
@@ -310,6 +314,13 @@ impl Hub {
             peer.problem.take_if(|why| [RADIO_OFFLINE, STACK_ENDED].contains(&why.as_str()));
             peer.encourage(self.now);
         }
+    }
+
+    fn announce(&mut self) {
+        let missed = self.peers.iter().filter(|peer| peer.is_missed);
+        self.presence.missed = missed.fold(0, |all, it| all | Presence::bit(it.trusted.address));
+        self.publish_presence();
+        self.parts.stack.tell(Command::Announce);
     }
 
     fn publish_presence(&self) {

@@ -23,7 +23,7 @@ pub(crate) fn add_seeds(seeds: &mut Seeds) {
     let mut add = |decoder, inputs: &[&[&[u8]]]| {
         seeds.add(decoder, inputs.iter().map(|parts| Verbatim(parts.concat().into())));
     };
-    let (presence, speed) = ([0; 13], [1, 200, 1, 0, 0, 0, 0, 2, 0]);
+    let (presence, speed) = ([0; 15], [1, 200, 1, 0, 0, 0, 0, 2, 0]);
     add("Presence", &[&[&presence]]);
     add(
         "Control",

@@ -2,7 +2,8 @@
 
 `echo` echoes what comes on its links, and announces a crowd of other destinations and asks for
 unknown ones all the while. `call` sends packets to it and checks what comes back. `overtake` links
-to a gateway, and says who it is before the last packet of the handshake.
+to a gateway, and says who it is before the last packet of the handshake. `relay` leaves all
+to Reticulum.
 """
 
 import os
@@ -72,5 +73,12 @@ def overtake(address):
         time.sleep(0.1)
 
 
+def relay():
+    print("relaying", flush=True)
+    while True:
+        time.sleep(60)
+
+
 RNS.Reticulum(sys.argv[1])
-{"echo": echo, "call": call, "overtake": overtake}[sys.argv[2]](*map(bytes.fromhex, sys.argv[3:]))
+roles = {"echo": echo, "call": call, "overtake": overtake, "relay": relay}
+roles[sys.argv[2]](*map(bytes.fromhex, sys.argv[3:]))

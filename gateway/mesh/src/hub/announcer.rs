@@ -1,7 +1,8 @@
 //! When a gateway announces itself: the [`Announcer`].
 //!
-//! Beside the regular announces, one goes early when an interface comes up, a new neighbour is heard
-//! or a peer cannot be found. The gap before an early one doubles each time, up to the interval.
+//! Beside the regular announces, one goes early when an interface comes up, a new neighbour is heard,
+//! or it and a peer cannot find each other. The gap before an early one doubles each time, up to the
+//! interval.
 //!
 //! Of two copies of an announce, Reticulum takes the path of the first, unless the second is no longer.
 //! So where there is a backbone, the radio's copy is held back.
@@ -20,12 +21,17 @@ const HALF_HOUR: Duration = Duration::from_secs(1800);
 const LEAST_GAP: Duration = Duration::from_secs(2);
 /// A relay takes up to a second and a half to pass an announce on.
 const HEAD_START: Duration = Duration::from_secs(10);
+/// Gateways that are switched on together, or hear the same news, must not all send at once.
+const SPREAD: Duration = Duration::from_secs(2);
+/// Two that cannot hear each other collide at a relay unless they are whole packets apart.
+const SPREAD_PACKETS: u32 = 8;
 const MAX_NEIGHBOURS: usize = 256;
 
 pub(super) struct Announcer {
     interval: Duration,
     first_gap: Duration,
     gap: Duration,
+    spread: Duration,
     last: Option<Duration>,
     early: Option<Duration>,
     /// Each with its boot number.
@@ -34,9 +40,8 @@ pub(super) struct Announcer {
     held: VecDeque<(Duration, Vec<u8>)>,
 }
 
-/// Gateways that are switched on together must not all send at once.
-fn soon(now: Duration) -> Duration {
-    now + Duration::from_millis(rand::random_range(0..2000))
+fn soon(now: Duration, spread: Duration) -> Duration {
+    now + spread.mul_f64(rand::random())
 }
 
 impl Announcer {
@@ -46,18 +51,19 @@ impl Announcer {
             (packet * FIRST_GAP_PACKETS).max(HALF_HOUR.mul_f64(packet.div_duration_f64(hourly)))
         });
         let first_gap = FIRST_GAP.max(on_radio.min(interval));
+        let spread = radio.map_or(SPREAD, |(packet, _)| SPREAD.max(packet * SPREAD_PACKETS));
         let (last, early, neighbours, held) = Default::default();
-        Self { interval, first_gap, gap: first_gap, last, early, neighbours, held }
+        Self { interval, first_gap, gap: first_gap, spread, last, early, neighbours, held }
     }
 
     pub(super) fn start_over(&mut self, now: Duration) {
         let earliest = self.last.map_or(now, |last| now.max(last + LEAST_GAP));
-        (self.early, self.gap) = (Some(soon(earliest)), self.first_gap / 2);
+        (self.early, self.gap) = (Some(soon(earliest, SPREAD)), self.first_gap / 2);
     }
 
     pub(super) fn hasten(&mut self, now: Duration) {
         let earliest = self.last.map_or(now, |last| now.max(last + self.gap));
-        self.early.get_or_insert_with(|| soon(earliest));
+        self.early.get_or_insert_with(|| soon(earliest, self.spread));
     }
 
     /// A neighbour that has just started knows no paths, and can relay for nobody.

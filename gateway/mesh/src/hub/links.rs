@@ -83,7 +83,8 @@ impl Hub {
         });
         if peer.handle_setback(self.now, setback) {
             self.parts.stack.tell(Command::Seek { address: peer.trusted.address });
-            // It may be looking for us too.
+            // A relay does not repeat that request on the radio that it came by, but does an announce.
+            peer.is_missed = true;
             self.announcer.hasten(self.now);
         }
     }
@@ -103,7 +104,10 @@ impl Hub {
             return;
         };
         let has_restarted = peer.boot.replace(presence.boot) != Some(presence.boot);
-        (peer.heard, peer.hops) = (Some(self.now), Some(hops));
+        (peer.heard, peer.hops, peer.is_missed) = (Some(self.now), Some(hops), false);
+        if presence.missed & Presence::bit(self.address) != 0 {
+            self.announcer.hasten(self.now);
+        }
         let has_left_radio = std::mem::replace(&mut peer.by_radio, by_radio) && !by_radio;
         let Some((id, link)) = peer.link.and_then(|id| Some((id, self.links.get_mut(&id)?))) else {
             peer.latest = Some(presence.latest);
@@ -216,7 +220,7 @@ impl Hub {
         link.speed = Some(slower(link.path.speed(), hello.speed));
         let peer = &mut self.peers[link.peer];
         (peer.boot, peer.latest) = (Some(hello.presence.boot), Some(hello.presence.latest));
-        (peer.problem, peer.setback) = (None, None);
+        (peer.problem, peer.setback, peer.is_missed) = (None, None, false);
         tracing::info!(
             peer = peer.trusted.name,
             slow = link.path.is_slow(),

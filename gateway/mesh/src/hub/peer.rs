@@ -36,6 +36,8 @@ pub(super) struct Peer {
     pub(super) hops: Option<u8>,
     /// Whether its last announce or link came by radio.
     pub(super) by_radio: bool,
+    /// Whether a path to it has been asked for since it was last heard.
+    pub(super) is_missed: bool,
     pub(super) problem: Option<String>,
     pub(super) setback: Option<Setback>,
     /// How long a full packet takes on this gateway's radio.
@@ -63,6 +65,7 @@ impl Peer {
             heard,
             hops,
             by_radio: false,
+            is_missed: false,
             problem,
             setback,
             packet_time,

@@ -1,5 +1,6 @@
 //! What two gateways send each other in the packets of a Reticulum link, and in announces.
 
+use lofleet_api::gateway::Address;
 use lofleet_api::gateway::tunnel::Speed;
 use lofleet_wire::codec::Reader;
 use lofleet_wire::{Bytes, DecodeError, PubKey, Wire, choice, record, versioned};
@@ -77,6 +78,15 @@ versioned! {
         /// Drawn at each start, so that peers learn that their links are gone.
         pub(crate) boot: u32,
         pub(crate) latest: Position,
+        /// The [`Presence::bit`] of each peer that the sender cannot find.
+        pub(crate) missed: u16,
+    }
+}
+
+impl Presence {
+    /// Gateways share bits, which costs no more than a needless announce.
+    pub(crate) fn bit(address: Address) -> u16 {
+        1 << (address.0[0] % 16)
     }
 }
 
