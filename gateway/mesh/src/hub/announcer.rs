@@ -4,8 +4,8 @@
 //! or it and a peer cannot find each other. The gap before an early one doubles each time, up to the
 //! interval.
 //!
-//! Of two copies of an announce, Reticulum takes the path of the first, unless the second is no longer.
-//! So where there is a backbone, the radio's copy is held back.
+//! Once an announce has come by radio, Reticulum ignores a copy that has taken more hops over the
+//! backbone. So where there is a backbone, the radio's copy is held back.
 
 use std::collections::VecDeque;
 use std::time::Duration;
