@@ -1,7 +1,7 @@
 # The default image is for the operator, the device plugin, the broker and the client. It holds the
 # program, the libraries that it links and the public certificate authorities; there is no shell.
 #
-# `--target gateway` builds the gateway's, which alone holds Python and Reticulum.
+# `--target gateway` builds the gateway's, which alone holds Python, Reticulum, Git and Radicle.
 
 FROM rust:1.95-bookworm AS build
 WORKDIR /src
@@ -15,7 +15,14 @@ RUN ldd /image/usr/local/bin/lofleet | grep -o '/[^ ]*' | xargs cp -L --parents 
     && install -d -m 1777 /image/tmp \
     && install -d /home-image/data
 
+FROM rust:1.95-bookworm AS radicle
+RUN --mount=type=cache,target=/usr/local/cargo/registry,id=radicle \
+    CARGO_TARGET_DIR=/build cargo install --locked --root /radicle \
+        radicle-node@0.21.1 radicle-cli@0.23.0 radicle-remote-helper@0.18.1
+
 FROM python:3.12-slim-bookworm AS gateway
+RUN apt-get update && apt-get install -y --no-install-recommends git && rm -rf /var/lib/apt/lists/*
+COPY --from=radicle /radicle/bin/ /usr/local/bin/
 COPY gateway/requirements.txt /usr/share/doc/lofleet/
 # Reticulum's licence must go with it. The package has the text only at the top of its sources.
 RUN pip install --no-cache-dir --only-binary :all: -r /usr/share/doc/lofleet/requirements.txt \

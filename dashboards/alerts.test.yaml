@@ -286,3 +286,17 @@ tests:
               summary: "The archive of Gateway town/roof has used more than 90% of its quota."
               runbook_url: docs/runbooks.md#lofleetarchivenearlyfull
       - {alertname: LofleetArchiveNearlyFull, eval_time: 100m}
+  - interval: 1m
+    input_series:
+      - series: 'lofleet_gateway_radicle_node_up{namespace="town",gateway="roof"}'
+        values: 1x9 0x39 1x59
+    alert_rule_test:
+      - {alertname: LofleetRadicleNodeDown, eval_time: 20m}
+      - alertname: LofleetRadicleNodeDown
+        eval_time: 48m
+        exp_alerts:
+          - exp_labels: {severity: warning, namespace: town, gateway: roof}
+            exp_annotations:
+              summary: "The Radicle node of Gateway town/roof does not answer."
+              runbook_url: docs/runbooks.md#lofleetradiclenodedown
+      - {alertname: LofleetRadicleNodeDown, eval_time: 100m}

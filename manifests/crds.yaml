@@ -2681,6 +2681,57 @@ spec:
                       x-kubernetes-preserve-unknown-fields: true
                     type: array
                 type: object
+              radicle:
+                description: >-
+                  Runs a Radicle seed, and bridges it to the other Radicle nodes on the mesh. {}
+                  is enough.
+                nullable: true
+                properties:
+                  airtimeBudget:
+                    description: >-
+                      The longest that one transfer by radio may be expected to take, up to 24h. The
+                      default is 5m.
+                    maxLength: 128
+                    nullable: true
+                    type: string
+                    x-kubernetes-validations:
+                    - message: write a time such as 90s, 12h or 30d
+                      rule: self.matches('^([0-9]{1,6} ?[a-z]{1,7} ?){1,4}$')
+                  alias:
+                    description: >-
+                      The name that the node takes when it is made. The default is the Gateway's, cut
+                      to 32 bytes.
+                    maxLength: 32
+                    minLength: 1
+                    nullable: true
+                    pattern: ^\S+$
+                    type: string
+                  nodes:
+                    description: Only these nodes are bridged. The default is any on the mesh that proves its id.
+                    items:
+                      maxLength: 128
+                      type: string
+                    maxItems: 256
+                    type: array
+                  seed:
+                    description: |-
+                      The repositories to seed, such as rad:z3gqcJUoA1n9HaHKufZs5FCSGazv5. One that is taken off the
+                      list stays until `rad block` is run in the pod.
+                    items:
+                      maxLength: 128
+                      type: string
+                    maxItems: 256
+                    type: array
+                  seedFrom:
+                    description: >-
+                      Nodes whose public repositories are all seeded, each as z6Mk... or
+                      did:key:z6Mk...
+                    items:
+                      maxLength: 128
+                      type: string
+                    maxItems: 256
+                    type: array
+                type: object
               radio:
                 description: >-
                   An RNode, which a device plugin hands to the pod. Without it, no plugin is
@@ -3034,8 +3085,8 @@ spec:
                 default:
                   size: 1Gi
                 description: |-
-                  For the signals, the record of airtime, Reticulum's tables and the archive's database. It
-                  outlives the Gateway.
+                  For the signals, the record of airtime, Reticulum's tables, the archive's database, and a
+                  Radicle seed's key and repositories. It outlives the Gateway.
                 properties:
                   size:
                     default: 1Gi
@@ -3127,7 +3178,8 @@ spec:
               conditions:
                 description: |-
                   Ready is true once Reticulum runs this spec, and the radio, if there is one, is online.
-                  Archiving is true while the archive, if there is one, has no problem.
+                  Archiving is true while the archive, if there is one, has no problem. Seeding is true while the
+                  Radicle seed, if there is one, runs and nothing waits.
                 items:
                   description: >-
                     Condition contains details for one aspect of the current state of this API
@@ -3195,7 +3247,9 @@ spec:
                 nullable: true
                 type: integer
               peers:
-                description: The peers in the spec, and then the archive's other instances.
+                description: >-
+                  The peers in the spec, and then the archive's other instances and the Radicle
+                  bridges.
                 items:
                   properties:
                     hops:
@@ -3226,6 +3280,40 @@ spec:
                   - slow
                   type: object
                 type: array
+              radicle:
+                description: The Radicle seed, if the spec has one.
+                nullable: true
+                properties:
+                  bridges:
+                    description: The other nodes that it has met on the mesh.
+                    items:
+                      properties:
+                        node:
+                          description: Its node id.
+                          type: string
+                        state:
+                          description: Connected, Radio, Reachable with no session, or Away.
+                          type: string
+                      required:
+                      - node
+                      - state
+                      type: object
+                    type: array
+                  node:
+                    default: ""
+                    description: The seed's node id.
+                    type: string
+                  repositories:
+                    default: 0
+                    description: How many public repositories it has.
+                    format: int64
+                    type: integer
+                  waiting:
+                    description: Changes of other nodes that it has not taken, each with the reason.
+                    items:
+                      type: string
+                    type: array
+                type: object
               radio:
                 description: The radio, if the spec has one.
                 nullable: true

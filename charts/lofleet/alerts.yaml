@@ -133,3 +133,10 @@ groups:
         annotations:
           summary: "The archive of Gateway {{ $labels.namespace }}/{{ $labels.gateway }} has used more than 90% of its quota."
           runbook_url: docs/runbooks.md#lofleetarchivenearlyfull
+      - alert: LofleetRadicleNodeDown
+        expr: max by (namespace, gateway) (lofleet_gateway_radicle_node_up) == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The Radicle node of Gateway {{ $labels.namespace }}/{{ $labels.gateway }} does not answer."
+          runbook_url: docs/runbooks.md#lofleetradiclenodedown

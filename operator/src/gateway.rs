@@ -10,6 +10,7 @@ mod config;
 mod identity;
 mod names;
 mod observe;
+mod radicle;
 mod report;
 
 use std::{sync::Arc, time::Duration};
@@ -47,6 +48,7 @@ struct Pass<'a> {
     secrets: Secrets<'a>,
     status: GatewayStatus,
     archive: Option<lofleet_api::gateway::archive::Status>,
+    radicle: Option<lofleet_api::gateway::radicle::Status>,
 }
 
 pub(crate) async fn reconcile(
@@ -71,6 +73,7 @@ pub(crate) async fn reconcile(
         secrets: Secrets::new(&context.client, names.namespace),
         status: report::before_asking(&gateway.spec, &old),
         archive: None,
+        radicle: None,
         context: &context,
         gateway,
         names,
@@ -85,7 +88,8 @@ pub(crate) async fn reconcile(
     let ready = Finding::new(READY, outcome.map(|()| serving));
     context.metrics.reconciled(Kind::GATEWAY, ready.reason, started.elapsed());
     let archiving = gateway.spec.archive.as_ref().map(|_| archive::finding(pass.archive.as_ref()));
-    let findings = [ready].into_iter().chain(archiving).collect();
+    let seeding = gateway.spec.radicle.as_ref().map(|_| radicle::finding(pass.radicle.as_ref()));
+    let findings = [ready].into_iter().chain(archiving).chain(seeding).collect();
     let (cached, facts) = (json!(gateway.status), json!(status));
     let report =
         Report { kind: Kind::GATEWAY, resource: &gateway.metadata, cached, facts, findings };
@@ -107,6 +111,8 @@ impl Pass<'_> {
             report::describe(&mut self.status, answer, now);
             self.archive = answer.archive.clone().filter(|_| self.gateway.spec.archive.is_some());
             self.status.archive = self.archive.as_ref().map(archive::describe);
+            self.radicle = answer.radicle.clone().filter(|_| self.gateway.spec.radicle.is_some());
+            self.status.radicle = self.radicle.as_ref().map(radicle::describe);
         }
         let health = observe::health(self.names, pod, answer.as_ref());
         if let (Some(radio), Err(problem)) = (&mut self.status.radio, &health)

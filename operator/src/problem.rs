@@ -67,6 +67,8 @@ reasons! {
     KuboUnavailable => Some("check that Kubo runs, and that spec.archive.kubo is its RPC"),
     AllowlistUnavailable => Some("check spec.archive.admin and .allow, and that the pod reaches the \
         admin's PDS"),
+    RadicleNodeDown => Some("read the pod's log, and check that its volume has room"),
+    RadicleBehind => Some("give the seed a backbone to that node, or raise spec.radicle.airtimeBudget"),
     ArchiveBehind => Some("correct what the message names; it is tried again by itself"),
 }
 

@@ -8,6 +8,7 @@ mod gateway;
 mod network;
 mod overlay;
 mod pod;
+mod radicle;
 mod radio;
 mod storage;
 
@@ -25,6 +26,7 @@ pub(crate) use self::network::{Exposure, NetworkPolicy};
 pub use self::overlay::OverlayPeer;
 pub(crate) use self::overlay::{Overlay, OverlaySpec, OverlayStatus, PeerState, Via};
 pub(crate) use self::pod::PodOverrides;
+pub(crate) use self::radicle::{BridgeReport, RadicleReport};
 pub(crate) use self::radio::IfacSpec;
 pub(crate) use self::storage::{Archive, Database, DeletionPolicy, Layout, S3};
 
@@ -35,6 +37,13 @@ const MAX_CHECKED_LEN: usize = 128;
 
 pub(crate) fn definitions() -> [CustomResourceDefinition; 3] {
     [Community::crd(), Overlay::crd(), Gateway::crd()]
+}
+
+fn time_rule() -> Value {
+    rule(
+        "self.matches('^([0-9]{1,6} ?[a-z]{1,7} ?){1,4}$')",
+        "write a time such as 90s, 12h or 30d",
+    )
 }
 
 /// A CEL rule. Unlike a pattern, it can say what to change.

@@ -82,6 +82,7 @@ fn health(kind: Kind, resource: &Value) -> Health {
         ("radio/airtimeLeftSeconds", "{} s of airtime left".into()),
         ("backboneConnected", "{} backbone peers connected".into()),
         ("archive/held", "{} items held".into()),
+        ("radicle/repositories", "{} repositories seeded".into()),
     ];
     let part = |(field, form): &(&str, String)| {
         let value = status.pointer(&format!("/{field}"))?;

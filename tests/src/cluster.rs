@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
 
-use crate::Process;
+use crate::{Namespace, Process};
 
 /// The chart's default image.
 pub const IMAGE: &str = concat!("lofleet:", env!("CARGO_PKG_VERSION"));
@@ -133,14 +133,17 @@ impl Cluster {
 
     /// Loads the chart's default for gateways, with the Python in `LOFLEET_TEST_IMAGE_PYTHON`. Skips
     /// the calling test without that.
-    pub fn load_gateway_image(&self) -> bool {
+    pub fn load_gateway_image(&self, programs: &[&Path]) -> bool {
         let Some(python) = std::env::var_os("LOFLEET_TEST_IMAGE_PYTHON") else {
             crate::skip(
                 "there is no Python for the gateway's image; `tests/run operator` installs it",
             );
             return false;
         };
-        self.load_image_of(GATEWAY_IMAGE, &[&crate::binary(), python.as_ref()]);
+        self.load_image_of(
+            GATEWAY_IMAGE,
+            &[&[crate::binary().as_path(), python.as_ref()], programs].concat(),
+        );
         true
     }
 
@@ -185,6 +188,11 @@ impl Cluster {
     pub fn serve(&self, line: &str) -> Process {
         let mut command = self.command(&["setpriv", "--pdeathsig", "KILL"]);
         Process::spawn(command.args(line.split(' ')).current_dir(&self.state))
+    }
+
+    /// The node's network, which is at `ip` for those that are connected to it.
+    pub fn network(&self, ip: [u8; 4]) -> Namespace {
+        Namespace::of(&mut self.command(&[]), ip.into())
     }
 
     fn command(&self, words: &[&str]) -> Command {

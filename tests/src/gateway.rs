@@ -2,7 +2,7 @@
 //! between them.
 
 use std::ffi::OsStr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::{Duration, Instant};
 
@@ -135,11 +135,19 @@ impl Gateway {
         self.folder.path().join(name)
     }
 
-    pub fn command(&self) -> Command {
+    pub(crate) fn python(&self) -> &Path {
+        &self.python
+    }
+
+    pub(crate) fn write_config(&self) -> PathBuf {
         std::fs::write(self.path("gateway.yaml"), self.config.to_string()).unwrap();
+        self.path("gateway.yaml")
+    }
+
+    pub fn command(&self) -> Command {
         let mut command = lofleet_in(self.namespace.as_ref());
         command.env("LOFLEET_PYTHON", &self.python);
-        command.args(["gateway", "--config"]).arg(self.path("gateway.yaml"));
+        command.args(["gateway", "--config"]).arg(self.write_config());
         command
     }
 
@@ -149,8 +157,13 @@ impl Gateway {
 
     /// Kills it first if it runs, and waits until Reticulum is up.
     pub fn start(&mut self) {
+        self.start_as(self.command());
+    }
+
+    /// The same, by another command that runs a gateway.
+    pub fn start_as(&mut self, mut command: Command) {
         self.process = None;
-        let mut process = Process::spawn(&mut self.command());
+        let mut process = Process::spawn(&mut command);
         wait_until("Reticulum runs", || {
             assert!(process.exit_status().is_none(), "{}", process.log());
             process.log().contains(" is running")

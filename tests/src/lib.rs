@@ -16,6 +16,7 @@ mod namespace;
 mod postgres;
 mod process;
 mod proxy;
+pub mod radicle;
 mod s3;
 pub mod samples;
 mod session;

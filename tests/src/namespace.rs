@@ -27,14 +27,18 @@ impl Namespace {
             skip(&format!("a network namespace needs root: {}", trial.stderr.trim_end()));
             return None;
         }
-        // It waits for the end of its input, so it goes even if the test is killed.
-        let mut command = Command::new(unshare);
-        command.args(["--net", "sh", "-c", "echo inside && exec cat"]);
-        let holder = Process::spawn_with_input(&mut command, Stdio::piped());
-        wait_until("the namespace is made", || holder.log() == "inside\n");
-        let namespace = Self { holder: Arc::new(holder), ip: ip.into() };
+        let namespace = Self::of(Command::new(unshare).arg("--net"), ip.into());
         namespace.run_ip("link set lo up").ok();
         Some(namespace)
+    }
+
+    /// The one in which `command` runs the program that follows it, with its own process id.
+    pub(crate) fn of(command: &mut Command, ip: Ipv4Addr) -> Self {
+        // It waits for the end of its input, so it goes even if the test is killed.
+        command.args(["sh", "-c", "echo inside && exec cat"]);
+        let holder = Process::spawn_with_input(command, Stdio::piped());
+        wait_until("the namespace is made", || holder.log() == "inside\n");
+        Self { holder: Arc::new(holder), ip }
     }
 
     /// The same program, arguments and variables, run inside. It keeps its process id.

@@ -15,6 +15,7 @@ mod notes;
 mod operator;
 mod overlay;
 mod protocol;
+mod radicle;
 mod repo;
 mod share;
 mod swarm;

@@ -9,6 +9,7 @@ mod federation;
 mod fleet;
 mod gateways;
 mod monitoring;
+mod radicle;
 mod recovery;
 mod services;
 

@@ -75,6 +75,19 @@ install_reticulum() {
   export LOFLEET_TEST_PYTHON=$cache/peers/reticulum/bin/python3
 }
 
+# Radicle is packaged nowhere but as crates. They are built unoptimised, which is several times faster.
+install_radicle() {
+  local prefix=$cache/peers/radicle
+  local crates=(radicle-node@0.21.1 radicle-cli@0.23.0 radicle-remote-helper@0.18.1)
+  from_debian git git || true
+  PATH=$prefix/bin:$PATH
+  [[ $(cat "$prefix/installed" 2>/dev/null) == "${crates[*]}" ]] && return
+  CARGO_TARGET_DIR=$prefix/build CARGO_PROFILE_DEV_DEBUG=false CARGO_INCREMENTAL=0 \
+    cargo install --quiet --locked --debug --root "$prefix" "${crates[@]}" >&2 || return 0
+  rm -rf "$prefix/build"
+  echo "${crates[*]}" >"$prefix/installed"
+}
+
 install_services() {
   from_debian curl curl || true
   from_debian nginx nginx-light || true

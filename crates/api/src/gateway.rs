@@ -7,6 +7,7 @@ mod config;
 mod did;
 mod identity;
 mod manifest;
+pub mod radicle;
 mod radio;
 mod region;
 mod status;

@@ -6,22 +6,29 @@ mod show;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use lofleet_api::gateway::Config;
+use lofleet_api::gateway::{Config, ConfigError};
 use lofleet_mesh::{Client, Gateway};
+use lofleet_radicle::Passphrase;
 use serde_json::json;
 
-use crate::{Global, output};
+use crate::{Global, output, secrets};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// The gateway's configuration, in YAML
     #[arg(long, global = true, env = "LOFLEET_GATEWAY_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
-    /// A Python that has the package `rns`
-    #[arg(long, env = "LOFLEET_PYTHON", value_name = "PROGRAM", default_value = "python3")]
-    python: PathBuf,
+    #[command(flatten)]
+    python: Python,
     #[command(subcommand)]
     command: Option<Command>,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Python {
+    /// A Python that has the package `rns`
+    #[arg(long, env = "LOFLEET_PYTHON", value_name = "PROGRAM", default_value = "python3")]
+    pub(crate) python: PathBuf,
 }
 
 #[derive(clap::Subcommand)]
@@ -32,7 +39,7 @@ enum Command {
     Address,
     /// Print this gateway's secret identity, to keep or to move it
     ExportIdentity,
-    /// Show the running gateway's radio, backbone, peers and archive
+    /// Show the running gateway's radio, backbone, peers and services
     Status,
     /// Send a short note to every peer, as a signal
     Signal { text: String },
@@ -42,27 +49,50 @@ enum Command {
     EmulateRadio(emulate::Args),
 }
 
-async fn serve(config: Config, python: &Path) -> anyhow::Result<()> {
-    let (stop, archive) = (crate::stop_signal()?, config.archive.clone());
-    let gateway = Gateway::start(config, python).await?;
+pub(crate) fn read(
+    path: &Path,
+    how: fn(&Path) -> Result<Config, ConfigError>,
+) -> anyhow::Result<Config> {
+    how(path).with_context(|| format!("cannot use {}", path.display()))
+}
+
+/// Asks before anything starts, while Ctrl-C still ends the program.
+fn passphrase(config: &Config, global: &Global) -> anyhow::Result<Option<Passphrase>> {
+    let Some((radicle, data)) = config.radicle.as_ref().zip(config.data_dir.as_ref()) else {
+        return Ok(None);
+    };
+    let is_locked =
+        lofleet_radicle::is_locked(radicle, data, lofleet_mesh::identity(config)?.address());
+    is_locked.then(|| secrets::radicle_passphrase(global).map(Passphrase)).transpose()
+}
+
+pub(crate) async fn serve(config: Config, python: &Python, global: &Global) -> anyhow::Result<()> {
+    let (passphrase, stop) = (passphrase(&config, global)?, crate::stop_signal()?);
+    let (archive, radicle) = (config.archive.clone(), config.radicle.clone());
+    let gateway = Gateway::start(config, &python.python).await?;
     let _archive = match &archive {
         Some(archive) => Some(lofleet_archive::start(archive, gateway.mesh()).await?),
         None => None,
     };
-    Ok(gateway.run(stop).await?)
+    let bridge = match &radicle {
+        Some(radicle) => Some(lofleet_radicle::start(radicle, gateway.mesh(), passphrase).await?),
+        None => None,
+    };
+    let outcome = gateway.run(stop).await;
+    if let Some(bridge) = bridge {
+        bridge.stop().await;
+    }
+    Ok(outcome?)
 }
 
 pub(crate) async fn run(args: Args, global: &Global) -> anyhow::Result<()> {
-    let read = |read: fn(&_) -> Result<Config, _>| {
-        let path = args.config.as_deref().context("this needs --config FILE")?;
-        read(path).with_context(|| format!("cannot use {}", path.display()))
-    };
+    let read = |how| read(args.config.as_deref().context("this needs --config FILE")?, how);
     let open = || {
         let config = read(Config::read)?;
         anyhow::Ok((lofleet_mesh::identity(&config)?, config))
     };
     match args.command {
-        None => serve(read(Config::read)?, &args.python).await?,
+        None => serve(read(Config::read)?, &args.python, global).await?,
         Some(Command::EmulateRadio(args)) => emulate::run(args, global).await?,
         Some(Command::Check) => show::checked(&read(Config::read_any)?, global)?,
         Some(Command::Address) => {

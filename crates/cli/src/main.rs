@@ -12,6 +12,8 @@ mod output;
 mod peers;
 mod progress;
 mod public;
+mod radicle;
+mod secrets;
 mod storage;
 mod values;
 
@@ -76,6 +78,9 @@ enum Command {
     Admin(admin::Args),
     /// Run a gateway, which carries repositories over Reticulum and LoRa radio
     Gateway(gateway::Args),
+    /// Carry Radicle over Reticulum and LoRa radio
+    #[command(subcommand)]
+    Radicle(Box<radicle::Command>),
     /// Run the Kubernetes operator
     Operator(operator::Args),
     /// Offer this node's radios to Kubernetes
@@ -128,6 +133,7 @@ async fn run(Cli { global, command }: Cli) -> anyhow::Result<()> {
         Command::Archive(args) => archive::run(args, &global).await,
         Command::Broker(args) => broker::run(*args).await,
         Command::Gateway(args) => gateway::run(args, &global).await,
+        Command::Radicle(command) => radicle::run(*command, &global).await,
         Command::Admin(args) => admin::run(args, &global).await,
         Command::Operator(args) => operator::run(args).await,
         Command::DevicePlugin(args) => device_plugin::run(args).await,

@@ -9,7 +9,6 @@ mod folder;
 mod manifest;
 mod radio;
 mod repo;
-mod secrets;
 mod serve;
 mod service;
 pub(crate) mod share;
@@ -126,7 +125,7 @@ pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()>
                 .as_ref()
                 .is_err_and(|error| matches!(error.downcast_ref(), Some(SyncError::Locked)))
             {
-                secrets::unlock(&client, global).await?;
+                crate::secrets::unlock(&client, global).await?;
                 outcome = login(&client, &target, broker_key, trust.as_ref()).await;
             }
             let Broker { key, url, .. } = outcome?;

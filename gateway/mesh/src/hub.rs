@@ -7,17 +7,18 @@ mod peer;
 mod report;
 mod signals;
 mod tunnels;
-mod vouched;
+mod unlisted;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use lofleet_api::gateway::{
-    Address, Config, Identity, Modulation, STACK_IS_STARTING, Status, archive,
+    Address, Config, Identity, Modulation, STACK_IS_STARTING, Status, archive, radicle,
 };
 use lofleet_radio::{Class, Packet, Transceiver};
 use lofleet_wire::{Bytes, Wire};
+use tokio::io::DuplexStream;
 use tokio::net::TcpStream;
 use tokio::sync::{broadcast, mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
@@ -28,11 +29,11 @@ use self::peer::Peer;
 use self::tunnels::Tunnels;
 use crate::log::Log;
 use crate::metrics::Metrics;
-use crate::pump::{Activity, PumpId};
+use crate::pump::{Activity, Local, PumpId};
 use crate::session::Token;
 use crate::session::wire::{Presence, Target};
 use crate::stack::{Command, Data, Event, LinkId, Report, Stack};
-use crate::{Heard, Kind, ListedSignal, StartError};
+use crate::{Heard, Kind, ListedSignal, StartError, Visit};
 
 const TICK: Duration = Duration::from_millis(500);
 /// How long the radio has to send the last packets, which close the links.
@@ -58,6 +59,10 @@ pub(crate) enum Input {
     Signals(Answer<Vec<ListedSignal>>),
     Vouch(Vec<Address>),
     Archive(archive::Status),
+    Offer(mpsc::Sender<Visit>),
+    Host(Address, bool),
+    Call(Address, DuplexStream),
+    Radicle(radicle::Status),
 }
 
 pub(crate) struct Inboxes {
@@ -94,7 +99,7 @@ pub(crate) struct Hub {
     address: Address,
     presence: Presence,
     announcer: Announcer,
-    /// Those of the configuration, and then those that a service vouches for.
+    /// Those of the configuration, and then the unlisted ones.
     peers: Vec<Peer>,
     links: BTreeMap<LinkId, Link>,
     last_dialled: LinkId,
@@ -107,6 +112,9 @@ pub(crate) struct Hub {
     /// The backbone peers that the stack leaves out, since others are nearer.
     farther: Vec<usize>,
     archive: Option<archive::Status>,
+    radicle: Option<radicle::Status>,
+    /// The Radicle service's inbox.
+    visits: Option<mpsc::Sender<Visit>>,
     stranger_logged: Option<Duration>,
     started: Instant,
     /// Since `started`, as of this turn of the loop.
@@ -129,6 +137,7 @@ impl Hub {
                 boot: 0,
                 latest: log.places(address).map_err(unreadable)?.0,
                 missed: 0,
+                offers: 0,
             },
             announcer: Announcer::new(
                 interval,
@@ -144,6 +153,8 @@ impl Hub {
             backbone: Default::default(),
             farther: Vec::new(),
             archive: None,
+            radicle: None,
+            visits: None,
             stranger_logged: None,
             started: Instant::now(),
             now: Duration::ZERO,
@@ -297,12 +308,22 @@ impl Hub {
 
     fn handle_input(&mut self, input: Input) {
         match input {
-            Input::Caller { peer, target, socket } => self.handle_caller(peer, target, socket),
+            Input::Caller { peer, target, socket } => {
+                self.handle_caller(peer, target, Local::Accepted(socket))
+            }
             Input::Pump(pump, activity) => self.handle_activity(pump, activity),
             Input::Status(answer) => drop(answer.send(Ok(self.report()))),
             Input::Signal(kind, body, answer) => drop(answer.send(self.send_signal(kind, body))),
             Input::Vouch(gateways) => self.vouch_for(&gateways),
             Input::Archive(status) => self.archive = Some(status),
+            Input::Offer(visits) => self.offer_radicle(visits),
+            Input::Host(guest, is_hosted) => self.host(guest, is_hosted),
+            Input::Call(gateway, pipe) => {
+                if let Some(peer) = self.find_or_admit(gateway) {
+                    self.handle_caller(peer, Target::Radicle, Local::Pipe(pipe));
+                }
+            }
+            Input::Radicle(status) => self.radicle = Some(status),
             Input::Signals(answer) => drop(answer.send(self.list_signals())),
         }
     }

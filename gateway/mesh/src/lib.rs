@@ -32,7 +32,7 @@ pub use self::client::{Client, ClientError};
 pub use self::folder::{export, identity};
 use self::hub::{Hub, Inboxes, Parts};
 pub use self::log::LogError;
-pub use self::services::{Heard, Mesh};
+pub use self::services::{Call, Heard, Mesh, Visit};
 pub use self::signal::{Kind, MAX_SIGNAL_BYTES};
 
 /// What other gateways send, for the fuzzer.

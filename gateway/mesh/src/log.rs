@@ -96,6 +96,11 @@ impl Log {
         self.0.execute(upsert, params![to.0, number]).map(drop)
     }
 
+    pub(crate) fn forget(&self, peer: Address) -> rusqlite::Result<()> {
+        self.0.execute("DELETE FROM signals WHERE origin = ?", [peer.0])?;
+        self.0.execute("DELETE FROM peers WHERE address = ?", [peer.0]).map(drop)
+    }
+
     /// The number after which a peer at `place` lacks our signals. It is 0 for a place that is not
     /// in the log.
     pub(crate) fn resume(&self, own: Address, place: Position) -> rusqlite::Result<u32> {

@@ -10,7 +10,8 @@ use std::time::Duration;
 
 use lofleet_api::gateway::Endpoint;
 use lofleet_api::gateway::tunnel::{self, Notice, Request};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, DuplexStream};
+use tokio::net::tcp::WriteHalf;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, mpsc};
 use tokio::task::{AbortHandle, JoinSet};
@@ -30,6 +31,9 @@ const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(100);
 /// Tells a pump from all others that the gateway has had.
 pub(crate) type PumpId = u64;
 
+/// `None` is the end.
+type Chunk = Option<Vec<u8>>;
+
 pub(crate) enum Activity {
     Read(Vec<u8>),
     Ended,
@@ -42,17 +46,23 @@ pub(crate) enum Activity {
 pub(crate) enum Local {
     Accepted(TcpStream),
     Dial(Endpoint),
+    /// To a service in this program.
+    Pipe(DuplexStream),
+}
+
+pub(crate) fn pipe() -> (DuplexStream, DuplexStream) {
+    tokio::io::duplex(READ_AHEAD_BYTES)
 }
 
 pub(crate) struct Pump {
-    /// Bounded by the stream's window. `None` is the end.
-    output: mpsc::UnboundedSender<Option<Vec<u8>>>,
+    /// Bounded by the stream's window.
+    output: mpsc::UnboundedSender<Chunk>,
     room: Arc<Semaphore>,
     task: AbortHandle,
 }
 
 impl Pump {
-    /// A broker gets `notice` before anything else.
+    /// The local end gets `notice` before anything else.
     pub(crate) fn start(
         id: PumpId,
         local: Local,
@@ -63,19 +73,13 @@ impl Pump {
         let room = Arc::new(Semaphore::new(READ_AHEAD_BYTES));
         let mover = Mover { id, hub, room: room.clone() };
         let task = tokio::spawn(async move {
-            let outcome = match connect(local, notice).await {
-                Ok(socket) => mover.run(socket, chunks).await.map_err(|_| Cause::Broken),
-                Err(error) => {
-                    tracing::warn!(%error, "a tunnel's connection cannot be made");
-                    Err(Cause::Unreachable)
-                }
-            };
+            let outcome = mover.run(local, notice, chunks).await;
             mover.tell(outcome.map_or_else(Activity::Failed, |()| Activity::Done)).await;
         });
         Self { output, room, task: task.abort_handle() }
     }
 
-    pub(crate) fn write(&self, bytes: Option<Vec<u8>>) {
+    pub(crate) fn write(&self, bytes: Chunk) {
         let _ = self.output.send(bytes);
     }
 
@@ -90,21 +94,12 @@ impl Drop for Pump {
     }
 }
 
-async fn connect(local: Local, notice: Option<Notice>) -> io::Result<TcpStream> {
-    let mut socket = match local {
-        Local::Accepted(socket) => socket,
-        Local::Dial(to) => {
-            let dialled =
-                timeout(LOCAL_DEADLINE, TcpStream::connect((&to.host[..], to.port))).await;
-            let dialled = dialled.unwrap_or_else(|elapsed| Err(elapsed.into()));
-            dialled.map_err(|error| io::Error::new(error.kind(), format!("{to}: {error}")))?
-        }
-    };
-    socket.set_nodelay(true).and_then(|()| socket.set_zero_linger())?;
-    if let Some(notice) = notice {
-        tunnel::write(&mut socket, &notice).await?;
-    }
-    Ok(socket)
+async fn dial(to: Endpoint) -> Result<TcpStream, Cause> {
+    let dialled = timeout(LOCAL_DEADLINE, TcpStream::connect((&to.host[..], to.port))).await;
+    dialled.unwrap_or_else(|elapsed| Err(elapsed.into())).map_err(|error| {
+        tracing::warn!(%error, "a tunnel's connection to {to} cannot be made");
+        Cause::Unreachable
+    })
 }
 
 struct Mover {
@@ -116,10 +111,37 @@ struct Mover {
 impl Mover {
     async fn run(
         &self,
-        mut socket: TcpStream,
-        mut chunks: mpsc::UnboundedReceiver<Option<Vec<u8>>>,
+        local: Local,
+        notice: Option<Notice>,
+        chunks: mpsc::UnboundedReceiver<Chunk>,
+    ) -> Result<(), Cause> {
+        let mut socket = match local {
+            Local::Accepted(socket) => socket,
+            Local::Dial(to) => dial(to).await?,
+            Local::Pipe(pipe) => {
+                let moved = self.join(tokio::io::split(pipe), notice, chunks, |_| Ok(())).await;
+                return moved.map_err(|_| Cause::Broken);
+            }
+        };
+        let moved = async {
+            socket.set_nodelay(true).and_then(|()| socket.set_zero_linger())?;
+            #[allow(deprecated, reason = "only a linger that is set blocks")]
+            let spare_reset = |output: &WriteHalf<'_>| output.as_ref().set_linger(None);
+            self.join(socket.split(), notice, chunks, spare_reset).await
+        };
+        moved.await.map_err(|_| Cause::Broken)
+    }
+
+    async fn join<W: AsyncWrite + Unpin>(
+        &self,
+        (mut input, mut output): (impl AsyncRead + Unpin, W),
+        notice: Option<Notice>,
+        mut chunks: mpsc::UnboundedReceiver<Chunk>,
+        before_end: impl FnOnce(&W) -> io::Result<()>,
     ) -> io::Result<()> {
-        let (mut input, mut output) = socket.split();
+        if let Some(notice) = notice {
+            tunnel::write(&mut output, &notice).await?;
+        }
         let reading = async {
             let mut buffer = vec![0; READ_AHEAD_BYTES / 2];
             loop {
@@ -139,8 +161,7 @@ impl Mover {
                 output.write_all(&chunk).await?;
                 self.tell(Activity::Written(chunk.len())).await;
             }
-            #[allow(deprecated, reason = "only a linger that is set blocks")]
-            output.as_ref().set_linger(None)?;
+            before_end(&output)?;
             output.shutdown().await
         };
         tokio::try_join!(reading, writing).map(drop)
@@ -188,12 +209,13 @@ pub(crate) async fn accept(
     }
 }
 
-/// Ends a connection that gets no stream. A broker is told why.
-pub(crate) fn refuse(mut socket: TcpStream, target: &Target, why: &str) {
-    if let Target::Broker(_) = target {
-        let notice = Notice::Refused(why.chars().take(200).collect());
-        tokio::spawn(
-            async move { timeout(LOCAL_DEADLINE, tunnel::write(&mut socket, &notice)).await },
-        );
-    }
+/// Ends a connection that gets no stream. A broker or a service is told why.
+pub(crate) fn refuse(local: Local, target: &Target, why: &str) {
+    let mut output: Box<dyn AsyncWrite + Send + Unpin> = match local {
+        Local::Accepted(socket) if target.takes_notice() => Box::new(socket),
+        Local::Pipe(pipe) => Box::new(pipe),
+        _ => return,
+    };
+    let notice = Notice::Refused(why.chars().take(200).collect());
+    tokio::spawn(async move { timeout(LOCAL_DEADLINE, tunnel::write(&mut output, &notice)).await });
 }

@@ -3,14 +3,16 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use lofleet_api::gateway::{Address, Identity, archive};
+use lofleet_api::gateway::tunnel::{self, Notice, Speed};
+use lofleet_api::gateway::{Address, Identity, archive, radicle};
 use lofleet_wire::Bytes;
 use prometheus::Registry;
+use tokio::io::DuplexStream;
 use tokio::sync::{broadcast, mpsc, oneshot};
 
-use crate::Kind;
 use crate::hub::Input;
 use crate::metrics::Metrics;
+use crate::{Kind, MAX_INPUTS, pump};
 
 /// A peer's signal that is new here. Its signature has been checked.
 #[derive(Clone)]
@@ -18,6 +20,28 @@ pub struct Heard {
     pub from: Address,
     pub kind: Kind,
     pub body: Bytes,
+}
+
+/// What the Radicle service learns of other gateways that offer it.
+pub enum Visit {
+    /// It is new, or has restarted, or a backbone reaches it now.
+    Sighted(Address),
+    Linked(Address, Speed),
+    Call(Address, Call),
+}
+
+/// A stream between two gateways' Radicle services.
+pub struct Call(pub(crate) DuplexStream);
+
+impl Call {
+    /// Waits for a link. The stream just ends if that is lost.
+    pub async fn open(mut self) -> Result<(DuplexStream, Speed), String> {
+        match tunnel::read(&mut self.0).await {
+            Ok(Notice::Open(speed)) => Ok((self.0, speed)),
+            Ok(Notice::Refused(why)) => Err(why),
+            Err(_) => Err("the link has ended".into()),
+        }
+    }
 }
 
 #[derive(Clone)]
@@ -60,6 +84,28 @@ impl Mesh {
     /// get no tunnel.
     pub async fn vouch_for(&self, gateways: Vec<Address>) {
         let _ = self.inputs.send(Input::Vouch(gateways)).await;
+    }
+
+    /// Says in announces that this gateway has a Radicle bridge, and takes guests from now on.
+    pub async fn offer_radicle(&self) -> mpsc::Receiver<Visit> {
+        let (visits, receiver) = mpsc::channel(MAX_INPUTS);
+        let _ = self.inputs.send(Input::Offer(visits)).await;
+        receiver
+    }
+
+    /// Begins or ends the exchange of Radicle's signals with a guest.
+    pub async fn host(&self, guest: Address, is_hosted: bool) {
+        let _ = self.inputs.send(Input::Host(guest, is_hosted)).await;
+    }
+
+    pub async fn call(&self, gateway: Address) -> Call {
+        let (ours, hubs) = pump::pipe();
+        let _ = self.inputs.send(Input::Call(gateway, hubs)).await;
+        Call(ours)
+    }
+
+    pub async fn report_radicle(&self, status: radicle::Status) {
+        let _ = self.inputs.send(Input::Radicle(status)).await;
     }
 
     pub async fn report_archive(&self, status: archive::Status) {

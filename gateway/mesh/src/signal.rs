@@ -34,6 +34,8 @@ impl Kind {
     pub(crate) const NOTE: Self = Self { number: 0 };
     /// That a repository of the archive has changed.
     pub const ARCHIVE: Self = Self { number: 1 };
+    /// That a Radicle repository has changed. It is the only kind that guests get.
+    pub const RADICLE: Self = Self { number: 2 };
 }
 
 impl Signal {

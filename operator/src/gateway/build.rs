@@ -9,14 +9,16 @@ use std::collections::BTreeMap;
 use k8s_openapi::api::networking::v1::NetworkPolicyPeer;
 use serde_json::{Value, json};
 
-use super::config::{CONFIG_MOUNT, CONFIG_VARIABLE, Routes, passphrase_file, passphrases};
+use super::config::{
+    CONFIG_MOUNT, CONFIG_VARIABLE, RADICLE_HOME, Routes, passphrase_file, passphrases,
+};
 use super::identity::IDENTITY_KEY;
 use super::names::{ADMIN_PORT, ARCHIVE_PORT, BACKBONE_PORT, Names, tunnel_port};
 use crate::Config;
 use crate::kinds::{Kind, items, without_nulls};
 use crate::labels;
 use crate::objects::{Wanted, balancer_hosts, hash};
-use crate::pods::{Pod, TEMPLATE, ask_for_scraping, probe, variable};
+use crate::pods::{DATA_MOUNT, Pod, TEMPLATE, ask_for_scraping, probe, variable};
 use crate::resources::{Exposure, Gateway, GatewaySpec};
 
 const CONFIG_ANNOTATION: &str = "lofleet.io/config";
@@ -128,14 +130,17 @@ impl<'a> Desired<'a> {
     }
 
     fn template(&self, config: &Value) -> Value {
+        // Variables and not flags, so that `kubectl exec` of `lofleet gateway` or `rad` sees them too.
+        let mut env = vec![variable(CONFIG_VARIABLE, format!("{CONFIG_MOUNT}/{CONFIG_FILE}"))];
+        let home = || variable("RAD_HOME", format!("{DATA_MOUNT}/{RADICLE_HOME}"));
+        env.extend(self.spec.radicle.as_ref().map(|_| home()));
         let pod = Pod {
             config: self.config,
             overrides: &self.spec.pod,
             labels: self.labels(),
             image: self.spec.image.as_ref().unwrap_or(&self.config.gateway_image),
             args: vec!["gateway".into()],
-            // A variable and not a flag, so that `kubectl exec ... lofleet gateway` sees it too.
-            env: vec![variable(CONFIG_VARIABLE, format!("{CONFIG_MOUNT}/{CONFIG_FILE}"))],
+            env,
             resources: self.spec.resources.as_ref(),
             claim: Some(self.names.volume()),
             volumes: vec![(self.files(), CONFIG_MOUNT)],

@@ -3,6 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use lofleet_api::gateway::radicle::{MAX_ALIAS_BYTES, NodeId, RepoId};
 use lofleet_api::gateway::{Address, Config, Endpoint};
 use serde_json::{Value, json};
 
@@ -18,6 +19,7 @@ use crate::resources::{Gateway, GatewaySpec, IfacSpec};
 /// Holds the configuration, the identity and the passphrases.
 pub(super) const CONFIG_MOUNT: &str = "/etc/lofleet";
 pub(super) const CONFIG_VARIABLE: &str = "LOFLEET_GATEWAY_CONFIG";
+pub(super) const RADICLE_HOME: &str = "gateway/radicle/home";
 const PASSPHRASE_KEY: &str = "passphrase";
 
 /// For each peer's name, the Communities that reach it, with the key of each that can be dialled.
@@ -101,9 +103,22 @@ pub(super) fn build(gateway: &Gateway, routes: &Routes) -> Result<Value, Problem
         "peers": spec.peers,
         "tunnels": tunnels(gateway, routes),
         "archive": archive,
+        "radicle": radicle(gateway)?,
     }));
     let checked = Config::parse(&config.to_string());
     checked.map(|_| config).map_err(|error| Reason::InvalidSpec.because(error.to_string()))
+}
+
+fn radicle(gateway: &Gateway) -> Result<Value, Problem> {
+    let Some(spec) = &gateway.spec.radicle else { return Ok(Value::Null) };
+    each::<RepoId>(&spec.seed, "radicle.seed")?;
+    each::<NodeId>(&spec.seed_from, "radicle.seedFrom")?;
+    each::<NodeId>(&spec.nodes, "radicle.nodes")?;
+    let (mut fields, name) = (json!(spec), Names::of(gateway).gateway.chars());
+    fields["alias"] = spec.alias.clone().unwrap_or(name.take(MAX_ALIAS_BYTES).collect()).into();
+    (fields["supervise"], fields["home"]) =
+        (true.into(), format!("{DATA_MOUNT}/{RADICLE_HOME}").into());
+    Ok(fields)
 }
 
 /// A peer that the Gateway does not have is left out, and its Overlay says so.
@@ -171,6 +186,7 @@ pub(super) mod tests {
             (json!({"peers": twins}), "peers: two have the address"),
             (json!({"radio": crawling}), "radio: a duty cycle of 0.1 %"),
             (json!({"archive": archive}), "archive.publicUrl: "),
+            (json!({"radicle": {"seed": ["heartwood"]}}), "radicle.seed[0]: "),
             (json!({"pod": {"env": [{"name": CONFIG_VARIABLE, "value": ""}]}}), "pod.env"),
         ] {
             let problem = build(&gateway(spec), &Routes::new()).unwrap_err();

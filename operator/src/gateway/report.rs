@@ -3,6 +3,7 @@
 //! States are reported at once. Readings change with every packet, so they are held for a while.
 
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
+use lofleet_api::gateway::radicle::MAX_BRIDGES;
 use lofleet_api::gateway::{MAX_BACKBONE_PEERS, MAX_PEERS, Status};
 
 use crate::problem::bounded;
@@ -39,7 +40,7 @@ pub(super) fn describe(status: &mut GatewayStatus, answer: &Status, now: Timesta
     status.backbone_connected = share(backbone.len() - status.backbone_down.len(), backbone.len());
     let ago =
         |seconds: u64| now.checked_sub(SignedDuration::from_secs(seconds.try_into().ok()?)).ok();
-    let peers = answer.peers.iter().take(2 * MAX_PEERS).map(|peer| PeerReport {
+    let peers = answer.peers.iter().take(2 * MAX_PEERS + MAX_BRIDGES).map(|peer| PeerReport {
         name: bounded(peer.name.clone()),
         linked: peer.linked,
         slow: peer.slow,

@@ -6,19 +6,12 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::network::Exposure;
-use super::{MAX_CHECKED_LEN, MAX_URL_LEN, rule, size_rule};
+use super::{MAX_CHECKED_LEN, MAX_URL_LEN, rule, size_rule, time_rule};
 
 fn did_rule() -> Value {
     rule(
         "self.matches('^did:(plc:[a-z2-7]{24}|web:[-.A-Za-z0-9%]+)$')",
         "write a DID, not a handle: did:plc: and 24 characters, or did:web:HOST",
-    )
-}
-
-fn time_rule() -> Value {
-    rule(
-        "self.matches('^([0-9]{1,6} ?[a-z]{1,7} ?){1,4}$')",
-        "write a time such as 90s, 12h or 30d",
     )
 }
 

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::archive::{ArchiveReport, ArchiveSpec};
 use super::network::Exposure;
 use super::pod::PodOverrides;
+use super::radicle::{RadicleReport, RadicleSpec};
 use super::radio::{IfacSpec, RadioSpec};
 use super::{
     MAX_CHECKED_LEN, MAX_OBJECT_NAME_LEN, MAX_URL_LEN, SecretEntry, rule, volume_size_rule,
@@ -67,6 +68,10 @@ pub(crate) struct GatewaySpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) archive: Option<ArchiveSpec>,
 
+    /// Runs a Radicle seed, and bridges it to the other Radicle nodes on the mesh. {} is enough.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) radicle: Option<RadicleSpec>,
+
     /// How often it tells the mesh that it is there, from 10s to 24h. The default is 61m, since
     /// relays pass on one announce an hour.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -82,8 +87,8 @@ pub(crate) struct GatewaySpec {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) identity_from: Option<SecretEntry>,
 
-    /// For the signals, the record of airtime, Reticulum's tables and the archive's database. It
-    /// outlives the Gateway.
+    /// For the signals, the record of airtime, Reticulum's tables, the archive's database, and a
+    /// Radicle seed's key and repositories. It outlives the Gateway.
     #[serde(default)]
     pub(crate) volume: VolumeSpec,
 
@@ -194,7 +199,8 @@ pub(crate) struct PolicySpec {
 #[serde(rename_all = "camelCase")]
 pub(crate) struct GatewayStatus {
     /// Ready is true once Reticulum runs this spec, and the radio, if there is one, is online.
-    /// Archiving is true while the archive, if there is one, has no problem.
+    /// Archiving is true while the archive, if there is one, has no problem. Seeding is true while the
+    /// Radicle seed, if there is one, runs and nothing waits.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(extend("x-kubernetes-list-type" = "map", "x-kubernetes-list-map-keys" = ["type"]))]
     pub(crate) conditions: Vec<Condition>,
@@ -213,11 +219,13 @@ pub(crate) struct GatewayStatus {
     pub(crate) radio: Option<RadioReport>,
     /// How many peers are linked, and how many there are. A link is made only when one is needed.
     pub(crate) linked: Option<String>,
-    /// The peers in the spec, and then the archive's other instances.
+    /// The peers in the spec, and then the archive's other instances and the Radicle bridges.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub(crate) peers: Vec<PeerReport>,
     /// The archive, if the spec has one.
     pub(crate) archive: Option<ArchiveReport>,
+    /// The Radicle seed, if the spec has one.
+    pub(crate) radicle: Option<RadicleReport>,
     /// When the signal strength, the airtime left or a lastHeard last changed here, which they do
     /// at most once a minute.
     pub(crate) measured_at: Option<String>,

@@ -15,6 +15,7 @@ use lofleet_archive::Hint;
 use lofleet_distribution::video::FilmId;
 use lofleet_mesh::wire::{Control, Packet, Presence, StreamMessage};
 use lofleet_overlay::{Message, Remembered};
+use lofleet_radicle::wire::{News, Reply as BridgeReply, Request as BridgeRequest};
 use lofleet_repo::{
     Attachment, BranchKeys, CommitDraft, Envelope, Fact, FileLink, FileReader, Government, Link,
     OpenedEvent, Parent, RepoKeys, Roster, SnapshotPart, WholeObject, authorize, parse_phrase,
@@ -84,6 +85,9 @@ pub const MESSAGES: &[Decoder] = &[
     strict!(Control),
     strict!(StreamMessage),
     strict!(Hint),
+    strict!(News),
+    strict!(BridgeRequest),
+    strict!(BridgeReply),
 ];
 
 pub const OBJECTS: &[Decoder] = &[

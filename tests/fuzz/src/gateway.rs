@@ -23,7 +23,7 @@ pub(crate) fn add_seeds(seeds: &mut Seeds) {
     let mut add = |decoder, inputs: &[&[&[u8]]]| {
         seeds.add(decoder, inputs.iter().map(|parts| Verbatim(parts.concat().into())));
     };
-    let (presence, speed) = ([0; 15], [1, 200, 1, 0, 0, 0, 0, 2, 0]);
+    let (presence, speed) = ([0; 16], [1, 200, 1, 0, 0, 0, 0, 2, 0]);
     add("Presence", &[&[&presence]]);
     add(
         "Control",
@@ -46,6 +46,21 @@ pub(crate) fn add_seeds(seeds: &mut Seeds) {
             &[&[0x20], &[1; 8], &[13], b"did:web:a.org", &[3; 32], &[6, 1, 0x71, 0, 2, 4, 5]],
         ],
     );
+    let (proof, part) = ([0; 98], [1; 16]);
+    add("News", &[&[&[0], &[1; 28]], &[&[1]]]);
+    add(
+        "BridgeRequest",
+        &[&[&[0], &proof, &[2; 8]], &[&[1]], &[&[2], &[3; 20], &[1], &[4; 8], &[1; 15], &part]],
+    );
+    add(
+        "BridgeReply",
+        &[
+            &[&[0, 2], b"no"],
+            &[&[1], &proof, &[1, 1], &[5; 28]],
+            &[&[4, 0, 0, 1, 0]],
+            &[&[5], &part],
+        ],
+    );
     add("Packet", &[&[&[2, 1, 1], &[0; 6]], &[&[5, 1, 1], &[0; 10], b"payload"]]);
     add("RNode", &[&[&kiss::encode(0, &[1, 0xc0, 0xdb]), &kiss::encode(0x23, &[67])]]);
     seeds.add_text(
@@ -53,6 +68,7 @@ pub(crate) fn add_seeds(seeds: &mut Seeds) {
         &["radio: {region: EU868, frequencyHz: 869525000, txPowerDbm: 14, dutyCyclePercent: 2.5}\n\
            backbone: {peers: [\"[200::1]:4242\"], listen: 127.0.0.1:4242}\n\
            peers: [{name: a, address: 00112233445566778899aabbccddeeff}]\n\
+           radicle: {seed: [\"rad:z3gqcJUoA1n9HaHKufZs5FCSGazv5\"], airtimeBudget: 1m}\n\
            tunnels: [{peer: a, listen: 127.0.0.1:1, broker: localhost:3014}]\n"],
     );
 }

@@ -45,7 +45,7 @@ fn the_example_pins_what_its_admin_allows_and_says_what_keeps_it_from_that() {
     let Some((ipfs, cluster)) = program("ipfs").zip(Cluster::start()) else { return };
     let folder = cluster.state().join("pds");
     fs::create_dir(&folder).unwrap();
-    let Some(line) = pds::command_line(&folder).filter(|_| cluster.load_gateway_image()) else {
+    let Some(line) = pds::command_line(&folder).filter(|_| cluster.load_gateway_image(&[])) else {
         return;
     };
     let servers = cluster.serve(&line);

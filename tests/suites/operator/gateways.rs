@@ -35,7 +35,7 @@ fn wait_for_status(cluster: &Cluster, what: &str, is_wanted: impl Fn(&Value) -> 
 #[test]
 fn gateways_get_radios_carry_an_overlay_and_heal() {
     let Some(cluster) = Cluster::start() else { return };
-    if !cluster.load_gateway_image() {
+    if !cluster.load_gateway_image(&[]) {
         return;
     }
     cluster.make_namespace("valley");

@@ -16,11 +16,13 @@ enum Subject {
     Communities,
     Gateways,
     Archive,
+    Radicle,
 }
 
 fn subject_of(query: &str) -> Subject {
     match query {
         _ if query.contains("lofleet_gateway_archive_") => Subject::Archive,
+        _ if query.contains("lofleet_gateway_radicle_") => Subject::Radicle,
         _ if query.contains("lofleet_gateway_") => Subject::Gateways,
         _ => Subject::Communities,
     }
@@ -51,6 +53,11 @@ pub(super) fn the_archives_row_has_data(prometheus: &Prometheus) {
     alerts_have_data(prometheus, Subject::Archive);
 }
 
+pub(super) fn the_radicle_row_has_data(prometheus: &Prometheus) {
+    dashboard_has_data(prometheus, "radio", Subject::Radicle);
+    alerts_have_data(prometheus, Subject::Radicle);
+}
+
 fn dashboard_has_data(prometheus: &Prometheus, name: &str, subject: Subject) {
     let dashboard: Value = serde_json::from_str(&read(&format!("dashboards/{name}.json"))).unwrap();
     let panels = dashboard["panels"].as_array().unwrap().iter().filter(|it| it["type"] != "row");
@@ -59,7 +66,8 @@ fn dashboard_has_data(prometheus: &Prometheus, name: &str, subject: Subject) {
     let queries = Vec::from_iter(queries.filter(|it| subject_of(it) == subject));
     assert!(queries.len() > 4);
     for query in queries {
-        let query = query.replace("$__rate_interval", "5m").replace("$gateway", "roof|library");
+        let query =
+            query.replace("$__rate_interval", "5m").replace("$gateway", "roof|library|forge");
         let query = query.replace("$namespace", "town|valley").replace("$community", ".*");
         assert!(prometheus.value(&query).is_finite(), "{query}");
     }

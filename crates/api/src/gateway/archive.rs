@@ -2,13 +2,13 @@
 //! its [`Status`].
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use bytesize::ByteSize;
 use serde::{Deserialize, Serialize};
 use url::{Host, Url};
 
+use super::config::time;
 use super::{ConfigError, Did};
 use crate::{Allowed, WebUrl};
 
@@ -125,19 +125,6 @@ fn size(field: &'static str, text: &Option<String>, usual: ByteSize) -> Result<u
     let size = text.as_ref().map_or(Some(usual), |text| text.trim().parse().ok());
     let bytes = size.map(|size| size.as_u64()).filter(|bytes| i64::try_from(*bytes).is_ok());
     bytes.ok_or_else(|| invalid(field)("expected a size, such as 500MB or 10GiB"))
-}
-
-fn time(
-    field: &'static str,
-    text: &Option<String>,
-    seconds: RangeInclusive<u64>,
-) -> Result<Option<Duration>, ConfigError> {
-    let Some(text) = text else { return Ok(None) };
-    let time = humantime::parse_duration(text.trim()).ok();
-    let [least, most] = [seconds.start(), seconds.end()]
-        .map(|it| humantime::format_duration(Duration::from_secs(*it)));
-    let problem = format!("expected a time from {least} to {most}, such as 90s, 12h or 30d");
-    time.filter(|it| seconds.contains(&it.as_secs())).map(Some).ok_or(invalid(field)(&problem))
 }
 
 fn each<T>(

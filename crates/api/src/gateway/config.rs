@@ -3,13 +3,14 @@
 use std::collections::BTreeSet;
 use std::io::Read;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use lofleet_wire::PubKey;
 use serde::{Deserialize, Serialize};
 
-use super::{Address, Endpoint, Radio, archive};
+use super::{Address, Endpoint, Radio, archive, radicle};
 
 pub const DEFAULT_ADMIN_PORT: u16 = 3015;
 pub const MAX_PEERS: usize = 64;
@@ -19,7 +20,7 @@ const MAX_FILE_BYTES: u64 = 1024 * 1024;
 const MAX_NAME_BYTES: usize = 63;
 /// Reticulum's relays pass on one announce an hour for each destination, after the first few.
 const DEFAULT_ANNOUNCE_INTERVAL: Duration = Duration::from_secs(3660);
-const ANNOUNCE_INTERVALS: std::ops::RangeInclusive<Duration> =
+const ANNOUNCE_INTERVALS: RangeInclusive<Duration> =
     Duration::from_secs(10)..=Duration::from_secs(24 * 3600);
 
 #[derive(Debug, thiserror::Error)]
@@ -49,6 +50,7 @@ pub struct Config {
     pub peers: Vec<TrustedPeer>,
     pub tunnels: Vec<Tunnel>,
     pub archive: Option<archive::Config>,
+    pub radicle: Option<radicle::Config>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -95,8 +97,27 @@ pub struct Tunnel {
     pub forward: Option<Endpoint>,
 }
 
-fn require(is_met: bool, field: &'static str, problem: impl ToString) -> Result<(), ConfigError> {
+pub(super) fn require(
+    is_met: bool,
+    field: &'static str,
+    problem: impl ToString,
+) -> Result<(), ConfigError> {
     if is_met { Ok(()) } else { Err(ConfigError::Invalid { field, problem: problem.to_string() }) }
+}
+
+pub(super) fn time(
+    field: &'static str,
+    text: &Option<String>,
+    seconds: RangeInclusive<u64>,
+) -> Result<Option<Duration>, ConfigError> {
+    let Some(text) = text else { return Ok(None) };
+    let time = humantime::parse_duration(text.trim()).ok();
+    let [least, most] = [seconds.start(), seconds.end()]
+        .map(|it| humantime::format_duration(Duration::from_secs(*it)));
+    let problem = format!("expected a time from {least} to {most}, such as 90s, 12h or 30d");
+    time.filter(|it| seconds.contains(&it.as_secs()))
+        .map(Some)
+        .ok_or(ConfigError::Invalid { field, problem })
 }
 
 fn require_name(field: &'static str, name: &str) -> Result<(), ConfigError> {
@@ -111,11 +132,11 @@ impl Config {
     pub fn read(path: &Path) -> Result<Self, ConfigError> {
         let mut config = Self::parse(&read_text(path)?)?;
         let folder = std::path::absolute(path)?.with_file_name("");
-        let Self { data_dir, identity_file, radio, backbone, .. } = &mut config;
+        let Self { data_dir, identity_file, radio, backbone, radicle, .. } = &mut config;
         let (port, ifac) = radio.as_mut().map(|it| (&mut it.port, &mut it.ifac)).unzip();
         let ifacs = ifac.into_iter().chain([&mut backbone.ifac]).flatten();
         let paths = ifacs.map(|it| &mut it.passphrase_file).chain([data_dir, identity_file]);
-        for path in paths.chain(port).flatten() {
+        for path in paths.chain(port).chain(radicle.as_mut().map(|it| &mut it.home)).flatten() {
             *path = match path.strip_prefix("~").ok().zip(std::env::home_dir()) {
                 Some((rest, home)) => home.join(rest),
                 None => folder.join(&*path),
@@ -154,6 +175,7 @@ impl Config {
     pub fn validate(&self) -> Result<(), ConfigError> {
         self.announce_interval()?;
         self.archive.as_ref().map(archive::Config::settings).transpose()?;
+        self.radicle.as_ref().map(radicle::Config::validate).transpose()?;
         require(self.backbone.nearest != Some(0), "backbone.nearest", "it must be at least 1")?;
         if let Some(Err(problem)) = self.radio.as_ref().map(Radio::hourly_airtime) {
             return Err(ConfigError::Invalid { field: "radio", problem });
@@ -271,6 +293,10 @@ tunnels: [{peer: valley, listen: 127.0.0.1:4100, broker: localhost:3014}]
             ("peer: valley", "peer: hill", "\"hill\" is not"),
             ("broker:", "forward:", "`service` and `forward`"),
             ("dataDir: roof", "announceInterval: 1s", "10s to 24h"),
+            ("dataDir: roof", "radicle: {seed: [heartwood]}", "rad:z"),
+            ("dataDir: roof", "radicle: {alias: roof}", "`supervise`"),
+            ("dataDir: roof", "radicle: {supervise: true, alias: a b}", "one word"),
+            ("dataDir: roof", "radicle: {airtimeBudget: 5}", "such as 90s"),
         ] {
             let error = Config::parse(&EXAMPLE.replacen(right, wrong, 1)).unwrap_err().to_string();
             assert!(error.contains(named), "{wrong}: {error}");

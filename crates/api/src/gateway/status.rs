@@ -18,6 +18,8 @@ pub struct Status {
     pub peers: Vec<PeerState>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub archive: Option<super::archive::Status>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub radicle: Option<super::radicle::Status>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -5,7 +5,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use anyhow::{anyhow, ensure};
 use bytesize::ByteSize;
 use lofleet_api::gateway::{
-    Address, Config, MAX_PACKET_BYTES, PeerState, Radio, RadioStatus, Status, archive,
+    Address, Config, MAX_PACKET_BYTES, PeerState, Radio, RadioStatus, Status, archive, radicle,
 };
 use lofleet_mesh::ListedSignal;
 use serde_json::{Value, json};
@@ -92,6 +92,7 @@ pub(super) fn status(status: &Status, global: &Global) -> anyhow::Result<()> {
     }));
     rows.extend(status.peers.iter().map(|it| ("peer", peer(it))));
     rows.extend(status.archive.iter().flat_map(archive).map(|line| ("archive", line)));
+    rows.extend(status.radicle.iter().flat_map(radicle).map(|line| ("radicle", line)));
     let lines =
         Vec::from_iter(rows.iter().map(|(name, text)| format!("{name:10} {}", printable(text))));
     output::data(global, status, lines.join("\n"))?;
@@ -124,6 +125,14 @@ fn archive(status: &archive::Status) -> Vec<String> {
         ),
     ];
     lines.extend(status.problems.iter().map(|it| format!("{}: {}", it.part.label(), it.message)));
+    lines
+}
+
+fn radicle(status: &radicle::Status) -> Vec<String> {
+    let mut lines = vec![format!("node {}, repositories {}", status.node, status.repositories)];
+    lines.extend(status.problem.clone());
+    lines.extend(status.bridges.iter().map(ToString::to_string));
+    lines.extend(status.waiting.iter().map(ToString::to_string));
     lines
 }
 

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::exchange::{describe, refresh_devices, send_all};
 use super::files::count;
-use super::secrets;
+use crate::secrets;
 use crate::{Global, output, values};
 
 #[derive(clap::Args)]

@@ -9,7 +9,7 @@ use serde_json::json;
 use tokio::time::{Instant, sleep};
 
 use super::exchange::{send, try_refresh};
-use super::secrets;
+use crate::secrets;
 use crate::{Global, output};
 
 /// How long a join waits for the user's own broker to bring the invitation from its peers.

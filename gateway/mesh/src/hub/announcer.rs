@@ -32,6 +32,8 @@ pub(super) struct Announcer {
     first_gap: Duration,
     gap: Duration,
     spread: Duration,
+    has_radio: bool,
+    is_seeking: bool,
     last: Option<Duration>,
     early: Option<Duration>,
     /// Each with its boot number.
@@ -53,7 +55,24 @@ impl Announcer {
         let first_gap = FIRST_GAP.max(on_radio.min(interval));
         let spread = radio.map_or(SPREAD, |(packet, _)| SPREAD.max(packet * SPREAD_PACKETS));
         let (last, early, neighbours, held) = Default::default();
-        Self { interval, first_gap, gap: first_gap, spread, last, early, neighbours, held }
+        let (gap, has_radio, is_seeking) = (first_gap, radio.is_some(), false);
+        Self {
+            interval,
+            first_gap,
+            gap,
+            spread,
+            has_radio,
+            is_seeking,
+            last,
+            early,
+            neighbours,
+            held,
+        }
+    }
+
+    /// For a gateway that others know of by announce alone, since a radio may lose the first.
+    pub(super) fn seek_neighbours(&mut self) {
+        self.is_seeking = self.has_radio;
     }
 
     pub(super) fn start_over(&mut self, now: Duration) {
@@ -95,8 +114,24 @@ impl Announcer {
             return false;
         }
         (self.last, self.early) = (Some(now), None);
+        if self.is_seeking && self.neighbours.is_empty() {
+            self.hasten(now);
+        }
         true
     }
+}
+
+#[test]
+fn one_that_seeks_neighbours_announces_again_until_it_has_heard_one() {
+    let radio = Some((Duration::from_millis(817), Duration::from_secs(360)));
+    let counts = [false, true].map(|is_heard| {
+        let mut announcer = Announcer::new(Duration::from_secs(3600), radio);
+        announcer.seek_neighbours();
+        announcer.start_over(Duration::ZERO);
+        is_heard.then(|| announcer.handle_neighbour(Duration::ZERO, Address([1; 16]), 0));
+        (0..180).filter(|second| announcer.poll(Duration::from_secs(*second))).count()
+    });
+    assert_eq!(counts, [4, 1]);
 }
 
 #[test]

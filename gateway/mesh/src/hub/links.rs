@@ -7,8 +7,9 @@ use lofleet_api::gateway::{Address, PublicIdentity};
 use lofleet_radio::Class;
 use lofleet_wire::PubKey;
 
-use super::peer::{STEADY_AFTER, Setback};
+use super::peer::{STEADY_AFTER, Setback, Standing};
 use super::{Hub, Mark};
+use crate::Visit;
 use crate::session::wire::{Control, Hello, Presence};
 use crate::session::{Path, Session, slower};
 use crate::stack::{Command, Data, LinkId, Linked};
@@ -100,9 +101,14 @@ impl Hub {
         if hops == 1 {
             self.announcer.handle_neighbour(self.now, address, presence.boot);
         }
-        let Some(peer) = self.peers.iter_mut().find(|it| it.trusted.address == address) else {
-            return;
-        };
+        let is_bridge = presence.offers_radicle();
+        let number = if is_bridge { self.find_or_admit(address) } else { self.find(address) };
+        let Some(number) = number else { return };
+        let peer = &self.peers[number];
+        if is_bridge && (peer.boot != Some(presence.boot) || (peer.by_radio && !by_radio)) {
+            self.visit(Visit::Sighted(address));
+        }
+        let peer = &mut self.peers[number];
         let has_restarted = peer.boot.replace(presence.boot) != Some(presence.boot);
         (peer.heard, peer.hops, peer.is_missed) = (Some(self.now), Some(hops), false);
         if presence.missed & Presence::bit(self.address) != 0 {
@@ -166,12 +172,8 @@ impl Hub {
     /// Gives the peer that a new link is to be used for, and ends any other link to it.
     fn admit(&mut self, id: LinkId, identity: PublicIdentity) -> Option<(usize, PubKey)> {
         let address = identity.address();
-        let Some(number) = self.peers.iter().position(|it| it.trusted.address == address) else {
-            self.parts.metrics.strangers.inc();
-            if self.stranger_logged.is_none_or(|last| self.now > last + STRANGER_LOG_INTERVAL) {
-                self.stranger_logged = Some(self.now);
-                tracing::warn!(%address, "refused a gateway that is not among `peers`");
-            }
+        let Some(number) = self.find_or_admit(address) else {
+            self.note_stranger(address);
             return None;
         };
         let (peer, dialling) = (&self.peers[number], self.peers[number].dialling.map(|it| it.0));
@@ -188,6 +190,14 @@ impl Hub {
             self.parts.stack.tell(Command::Close { link });
         }
         Some((number, identity.signing_key()))
+    }
+
+    fn note_stranger(&mut self, address: Address) {
+        self.parts.metrics.strangers.inc();
+        if self.stranger_logged.is_none_or(|last| self.now > last + STRANGER_LOG_INTERVAL) {
+            self.stranger_logged = Some(self.now);
+            tracing::warn!(%address, "refused a gateway that is not among `peers`");
+        }
     }
 
     fn greet(&mut self, id: LinkId) {
@@ -213,11 +223,23 @@ impl Hub {
     }
 
     fn handle_hello(&mut self, id: LinkId, hello: &Hello) -> Result<(), String> {
+        let Some(link) = self.links.get(&id) else { return Ok(()) };
+        let (peer, speed) = (&self.peers[link.peer], slower(link.path.speed(), hello.speed));
+        let address = peer.trusted.address;
+        if hello.presence.offers_radicle() {
+            if peer.boot != Some(hello.presence.boot) {
+                self.visit(Visit::Sighted(address));
+            }
+            self.visit(Visit::Linked(address, speed));
+        } else if peer.standing == Standing::Guest {
+            self.note_stranger(address);
+            return Err("it has no Radicle bridge".into());
+        }
         if !is_dialled(id) {
             self.greet(id);
         }
         let Some(link) = self.links.get_mut(&id) else { return Ok(()) };
-        link.speed = Some(slower(link.path.speed(), hello.speed));
+        link.speed = Some(speed);
         let peer = &mut self.peers[link.peer];
         (peer.boot, peer.latest) = (Some(hello.presence.boot), Some(hello.presence.latest));
         (peer.problem, peer.setback, peer.is_missed) = (None, None, false);

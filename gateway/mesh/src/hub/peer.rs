@@ -1,10 +1,10 @@
-//! A trusted gateway, and when to dial it: the [`Peer`]. It does no I/O.
+//! Another gateway, and when to dial it: the [`Peer`]. It does no I/O.
 
 use std::time::Duration;
 
 use lofleet_api::gateway::TrustedPeer;
 
-use crate::signal::Position;
+use crate::signal::{Kind, Position};
 use crate::stack::LinkId;
 
 /// A handshake is five packets, and a poor channel loses one of them more often than not.
@@ -21,8 +21,18 @@ pub(super) enum Setback {
     Other,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Standing {
+    Listed,
+    Vouched,
+    Guest,
+}
+
 pub(super) struct Peer {
     pub(super) trusted: TrustedPeer,
+    pub(super) standing: Standing,
+    /// Whether the Radicle service has taken its proof.
+    pub(super) is_hosted: bool,
     pub(super) link: Option<LinkId>,
     /// The link that is being made, and since when.
     pub(super) dialling: Option<(LinkId, Duration)>,
@@ -56,6 +66,8 @@ impl Peer {
             Default::default();
         Self {
             trusted,
+            standing: Standing::Listed,
+            is_hosted: false,
             link,
             dialling,
             follows,
@@ -74,10 +86,27 @@ impl Peer {
         }
     }
 
+    pub(super) fn into_guest(self) -> Self {
+        Self { standing: Standing::Guest, ..self }
+    }
+
+    /// A guest that has proved nothing.
+    pub(super) fn is_strange(&self) -> bool {
+        self.standing == Standing::Guest && !self.is_hosted
+    }
+
+    pub(super) fn shares(&self, kind: Kind) -> bool {
+        self.standing != Standing::Guest || (self.is_hosted && kind == Kind::RADICLE)
+    }
+
     /// Whether signals wait in either direction. `ours` is the end of our log.
     pub(super) fn is_behind(&self, ours: Position) -> bool {
-        self.delivered < ours.number
-            || self.latest.is_some_and(|it| it.number > 0 && it != self.follows)
+        let is_owed = self.delivered < ours.number;
+        match self.standing {
+            // Its log may end in a signal that is not for us.
+            Standing::Guest => self.is_hosted && is_owed,
+            _ => is_owed || self.latest.is_some_and(|it| it.number > 0 && it != self.follows),
+        }
     }
 
     pub(super) fn may_dial(&self, now: Duration) -> bool {

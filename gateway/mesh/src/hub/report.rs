@@ -14,13 +14,15 @@ impl Hub {
                 BackboneStatus { address: address.clone(), connected }
             });
         let radio = self.parts.radio.as_ref().map(|(radio, ..)| radio);
+        let peers = self.peers.iter().filter(|peer| !peer.is_strange());
         let status = Status {
             address: self.address,
             stack_problem: self.stack_problem.clone(),
             radio: radio.map(|radio| radio.status()),
             backbone: backbone.collect(),
-            peers: self.peers.iter().map(|peer| self.peer_state(peer)).collect(),
+            peers: peers.map(|peer| self.peer_state(peer)).collect(),
             archive: self.archive.clone(),
+            radicle: self.radicle.clone(),
         };
         self.parts.metrics.measure(&status, radio.map_or(0, |radio| radio.queued_packets()));
         status

@@ -6,6 +6,7 @@ use lofleet_wire::Bytes;
 use tokio::task::block_in_place;
 
 use super::Hub;
+use super::peer::Standing;
 use crate::log::Stored;
 use crate::session::wire::Control;
 use crate::signal::{Kind, Position, Signal};
@@ -60,7 +61,11 @@ impl Hub {
 
     pub(super) fn resume_signals(&mut self, id: LinkId, follows: Position) -> Result<(), String> {
         let Some(link) = self.links.get_mut(&id) else { return Ok(()) };
-        link.signalled = self.parts.log.resume(self.address, follows).map_err(unusable)?;
+        let peer = &self.peers[link.peer];
+        link.signalled = match peer.standing {
+            Standing::Guest => peer.delivered,
+            _ => self.parts.log.resume(self.address, follows).map_err(unusable)?,
+        };
         Ok(())
     }
 
@@ -70,6 +75,9 @@ impl Hub {
             return Ok(());
         };
         let (peer, log) = (&mut self.peers[link.peer], &self.parts.log);
+        if peer.is_strange() {
+            return Ok(());
+        }
         if std::mem::replace(&mut peer.delivered, link.signalled) != link.signalled {
             let (to, number) = (peer.trusted.address, link.signalled);
             block_in_place(|| log.set_delivered(to, number)).map_err(unusable)?;
@@ -77,7 +85,9 @@ impl Hub {
         if link.signalled < self.presence.latest.number {
             for signal in log.after(self.address, link.signalled, BATCH).map_err(unusable)? {
                 link.signalled = signal.number;
-                link.session.send(&Control::Signal(signal));
+                if peer.shares(signal.kind) {
+                    link.session.send(&Control::Signal(signal));
+                }
             }
         }
         Ok(())
@@ -89,7 +99,11 @@ impl Hub {
             return Err("it sent a signal that it has not signed".into());
         }
         let peer = &mut self.peers[link.peer];
-        let is_new = block_in_place(|| self.parts.log.append(peer.trusted.address, signal));
+        let is_new = match peer.shares(signal.kind) {
+            true => block_in_place(|| self.parts.log.append(peer.trusted.address, signal)),
+            // It may have overtaken the guest's proof.
+            false => Ok(signal.kind == Kind::RADICLE),
+        };
         if is_new.map_err(unusable)? {
             self.parts.metrics.signals.with_label_values(&["received"]).inc();
             let (from, body) = (peer.trusted.address, signal.body.clone());

@@ -5,13 +5,13 @@ use std::time::Duration;
 
 use lofleet_api::gateway::tunnel::Notice;
 use lofleet_api::gateway::{Endpoint, Tunnel};
-use tokio::net::TcpStream;
 
 use super::Hub;
 use crate::pump::{self, Activity, Local, Pump, PumpId};
 use crate::session::StreamEvent;
 use crate::session::wire::{Cause, StreamId, Target};
 use crate::stack::LinkId;
+use crate::{Call, Visit};
 
 /// How long a connection waits for a link.
 const CALLER_DEADLINE: Duration = Duration::from_secs(150);
@@ -22,7 +22,7 @@ const MAX_PUMPS: usize = 1024;
 struct Caller {
     peer: usize,
     target: Target,
-    socket: TcpStream,
+    local: Local,
     since: Duration,
 }
 
@@ -38,6 +38,11 @@ pub(super) struct Tunnels {
 impl Tunnels {
     pub(super) fn has_callers(&self, peer: usize) -> bool {
         self.callers.iter().any(|caller| caller.peer == peer)
+    }
+
+    pub(super) fn handle_forgotten_peer(&mut self, peer: usize) {
+        self.callers.retain(|caller| caller.peer != peer);
+        self.callers.iter_mut().filter(|it| it.peer > peer).for_each(|caller| caller.peer -= 1);
     }
 
     pub(super) fn handle_lost_link(&mut self, link: LinkId) {
@@ -58,16 +63,17 @@ fn destination(tunnels: &[Tunnel], peer: &str, target: &Target) -> Option<Endpoi
             .filter(|it| it.broker.is_some() && it.broker_key.is_none_or(|own| own == *key))
             .max_by_key(|it| it.broker_key.is_some())
             .and_then(|it| it.broker.clone()),
+        Target::Radicle => None,
     }
 }
 
 impl Hub {
-    pub(super) fn handle_caller(&mut self, peer: usize, target: Target, socket: TcpStream) {
+    pub(super) fn handle_caller(&mut self, peer: usize, target: Target, local: Local) {
         if self.tunnels.callers.iter().filter(|it| it.peer == peer).count() >= MAX_CALLERS_PER_PEER
         {
-            return pump::refuse(socket, &target, "too many connections wait for this peer");
+            return pump::refuse(local, &target, "too many connections wait for this peer");
         }
-        self.tunnels.callers.push(Caller { peer, target, socket, since: self.now });
+        self.tunnels.callers.push(Caller { peer, target, local, since: self.now });
     }
 
     pub(super) fn serve_callers(&mut self) {
@@ -75,17 +81,17 @@ impl Hub {
             let peer = &self.peers[caller.peer];
             let link = peer.link.and_then(|id| Some((id, self.links.get_mut(&id)?)));
             if let Some((id, link)) = link.filter(|(_, link)| link.speed.is_some()) {
-                let Caller { target, socket, .. } = caller;
+                let Caller { target, local, .. } = caller;
                 let has_room = self.tunnels.pumps.len() < MAX_PUMPS;
                 match has_room.then(|| link.session.streams.open(target.clone())).flatten() {
-                    Some(stream) => self.start_pump((id, stream), Local::Accepted(socket), &target),
-                    None => pump::refuse(socket, &target, "there are too many streams"),
+                    Some(stream) => self.start_pump((id, stream), local, &target),
+                    None => pump::refuse(local, &target, "there are too many streams"),
                 }
             } else if self.now > caller.since + CALLER_DEADLINE {
                 let why = self.stack_problem.as_ref().or(peer.problem.as_ref());
                 let why = why.map_or("it does not answer", String::as_str);
                 let why = format!("no link to gateway {}: {why}", peer.trusted.name);
-                pump::refuse(caller.socket, &caller.target, &why);
+                pump::refuse(caller.local, &caller.target, &why);
             } else {
                 self.tunnels.callers.push(caller);
             }
@@ -94,12 +100,30 @@ impl Hub {
 
     fn start_pump(&mut self, stream: (LinkId, StreamId), local: Local, target: &Target) {
         let speed = self.links.get(&stream.0).and_then(|link| link.speed);
-        let notice = speed.filter(|_| matches!(target, Target::Broker(_))).map(Notice::Open);
+        let notice = speed.filter(|_| target.takes_notice()).map(Notice::Open);
         let tunnels = &mut self.tunnels;
         tunnels.last_pump += 1;
         let pump = Pump::start(tunnels.last_pump, local, notice, self.parts.inputs.clone());
         tunnels.pumps.insert(tunnels.last_pump, (pump, Some(stream)));
         tunnels.streams.insert(stream, tunnels.last_pump);
+    }
+
+    /// Where a stream that a peer has opened leads.
+    fn local_end(&self, peer: usize, target: &Target) -> Result<Local, Cause> {
+        let peer = &self.peers[peer].trusted;
+        if self.tunnels.pumps.len() >= MAX_PUMPS {
+            return Err(Cause::TooMany);
+        }
+        if *target == Target::Radicle && self.visits.is_some() {
+            let (ours, services) = pump::pipe();
+            let is_taken = self.visit(Visit::Call(peer.address, Call(services)));
+            return is_taken.then_some(Local::Pipe(ours)).ok_or(Cause::TooMany);
+        }
+        let to = destination(&self.parts.config.tunnels, &peer.name, target);
+        to.map(Local::Dial).ok_or_else(|| {
+            tracing::warn!(peer = peer.name, ?target, "there is no such tunnel");
+            Cause::NoTunnel
+        })
     }
 
     pub(super) fn handle_activity(&mut self, pump: PumpId, activity: Activity) {
@@ -132,18 +156,12 @@ impl Hub {
             };
             match event {
                 StreamEvent::Opened(target) => {
-                    match destination(&self.parts.config.tunnels, &peer.trusted.name, &target) {
-                        _ if pumps.len() >= MAX_PUMPS => {
-                            link.session.streams.reset(id, Cause::TooMany)
-                        }
-                        Some(to) => self.start_pump(stream, Local::Dial(to), &target),
-                        None => {
-                            tracing::warn!(
-                                peer = peer.trusted.name,
-                                ?target,
-                                "there is no such tunnel"
-                            );
-                            link.session.streams.reset(id, Cause::NoTunnel);
+                    let peer = link.peer;
+                    match self.local_end(peer, &target) {
+                        Ok(local) => self.start_pump(stream, local, &target),
+                        Err(cause) => {
+                            let link = self.links.get_mut(&link_id);
+                            link.into_iter().for_each(|link| link.session.streams.reset(id, cause));
                         }
                     }
                 }

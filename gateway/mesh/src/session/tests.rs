@@ -45,7 +45,7 @@ impl Pair {
         let path = Path { payload_bytes: 8000, round_trip: Duration::from_secs(1), hops: 1, radio };
         let mut rng = StdRng::seed_from_u64(seed);
         let mut ends = [true, false].map(|it| Session::new(path.timing(rng.random()), it));
-        let presence = Presence { boot: 0, latest: Position::default(), missed: 0 };
+        let presence = Presence { boot: 0, latest: Position::default(), missed: 0, offers: 0 };
         let hello = Hello { presence, follows: Position::default(), speed: Speed { radio: None } };
         ends.iter_mut().for_each(|end| end.send(&Control::Hello(hello.clone())));
         let (now, due, sent, controls, received, resets, loss, is_wild) = Default::default();

@@ -52,6 +52,7 @@ choice! {
     pub enum Target {
         0 => Broker(PubKey),
         1 => Service(String),
+        2 => Radicle,
     }
 
     #[derive(Copy)]
@@ -80,10 +81,18 @@ versioned! {
         pub(crate) latest: Position,
         /// The [`Presence::bit`] of each peer that the sender cannot find.
         pub(crate) missed: u16,
+        /// A bit for each service that takes guests.
+        pub(crate) offers: u8,
     }
 }
 
 impl Presence {
+    pub(crate) const RADICLE: u8 = 1;
+
+    pub(crate) fn offers_radicle(&self) -> bool {
+        self.offers & Self::RADICLE != 0
+    }
+
     /// Gateways share bits, which costs no more than a needless announce.
     pub(crate) fn bit(address: Address) -> u16 {
         1 << (address.0[0] % 16)
@@ -140,6 +149,13 @@ impl Wire for Packet {
         let segment = number.map(|number| (number, rest()));
         let (is_streams, is_poll) = (flags & IS_STREAMS != 0, flags & IS_POLL != 0);
         Ok(Self { is_streams, is_poll, turn, echo, next, beyond, segment })
+    }
+}
+
+impl Target {
+    /// Whether the local end of such a stream reads a notice first.
+    pub(crate) fn takes_notice(&self) -> bool {
+        !matches!(self, Self::Service(_))
     }
 }
 

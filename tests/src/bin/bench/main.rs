@@ -15,6 +15,7 @@ mod idle;
 mod join;
 mod nats;
 mod operator;
+mod radicle;
 mod radio;
 mod row;
 mod socket;
@@ -27,7 +28,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use self::row::Row;
 
-const NAMES: [&str; 14] = [
+const NAMES: [&str; 15] = [
     "publish",
     "publish-fleet",
     "fanout",
@@ -41,6 +42,7 @@ const NAMES: [&str; 14] = [
     "folder",
     "swarm",
     "operator",
+    "radicle",
     "radio",
 ];
 
@@ -59,6 +61,7 @@ async fn measure(name: &'static str) -> Option<Vec<Row>> {
         "folder" => folder::folder()?,
         "swarm" => vec![swarm::copies().await, swarm::bad_peers().await],
         "operator" => operator::operator()?.into(),
+        "radicle" => radicle::radicle()?,
         "radio" => radio::radio()?,
         _ => growth::growth().await,
     })

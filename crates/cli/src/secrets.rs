@@ -1,4 +1,4 @@
-//! Asks for passwords and recovery phrases, or reads them from files.
+//! Asks for passwords, passphrases and recovery phrases, or reads them from files.
 
 use std::io::{IsTerminal, Read};
 use std::path::Path;
@@ -26,11 +26,11 @@ fn ask(what: &str, flag: &str) -> anyhow::Result<String> {
     rpassword::prompt_password(format!("{what}: ")).with_context(advice)
 }
 
-pub(super) fn password(global: &Global) -> anyhow::Result<String> {
+pub(crate) fn password(global: &Global) -> anyhow::Result<String> {
     global.password_file.as_deref().map_or_else(|| ask("Password", "--password-file"), read)
 }
 
-pub(super) fn new_password(global: &Global) -> anyhow::Result<String> {
+pub(crate) fn new_password(global: &Global) -> anyhow::Result<String> {
     if let Some(path) = &global.password_file {
         return read(path);
     }
@@ -39,12 +39,21 @@ pub(super) fn new_password(global: &Global) -> anyhow::Result<String> {
     Ok(first)
 }
 
-pub(super) fn phrase(file: Option<&Path>) -> anyhow::Result<String> {
+/// Radicle's own variable comes first, as it does for `rad`.
+pub(crate) fn radicle_passphrase(global: &Global) -> anyhow::Result<String> {
+    let asked = || ask("Radicle key's passphrase", "--password-file or RAD_PASSPHRASE");
+    match std::env::var("RAD_PASSPHRASE").ok().filter(|text| !text.is_empty()) {
+        Some(text) => Ok(text),
+        None => global.password_file.as_deref().map_or_else(asked, read),
+    }
+}
+
+pub(crate) fn phrase(file: Option<&Path>) -> anyhow::Result<String> {
     file.map_or_else(|| ask("Recovery phrase", "--phrase-file"), read)
 }
 
 /// Asks only a user who has set up devices.
-pub(super) async fn unlock(client: &Client, global: &Global) -> anyhow::Result<()> {
+pub(crate) async fn unlock(client: &Client, global: &Global) -> anyhow::Result<()> {
     if !client.devices().await?.is_empty() {
         client.unlock(&password(global)?).await?;
     }
