@@ -2,8 +2,9 @@
 
 use std::io::Write;
 use std::net::TcpListener;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 const PATIENCE: Duration = Duration::from_secs(90);
@@ -51,13 +52,20 @@ pub fn vectors() -> Option<serde_json::Value> {
 }
 
 /// A port that stays free across a restart, because it is below those that the kernel hands out.
+/// Suites run side by side, so each process takes whole blocks, and listens on their first ports.
 pub fn free_port() -> u16 {
-    static NEXT: AtomicU32 = AtomicU32::new(0);
+    const BLOCK: u16 = 50;
+    static TAKEN: Mutex<(Vec<TcpListener>, Range<u16>)> = Mutex::new((Vec::new(), 0..0));
+    let bind = |port| TcpListener::bind(("127.0.0.1", port)).ok();
+    let (claims, ports) = &mut *TAKEN.lock().unwrap();
     loop {
-        let offset = std::process::id() % 20_000 * 997 + NEXT.fetch_add(1, Ordering::Relaxed);
-        let port = 12_000 + (offset % 20_000) as u16;
-        if TcpListener::bind(("127.0.0.1", port)).is_ok() {
+        if let Some(port) = ports.find(|port| bind(*port).is_some()) {
             return port;
+        }
+        let first = 12_000 + rand::random_range(0..400) * BLOCK;
+        if let Some(claim) = bind(first) {
+            claims.push(claim);
+            *ports = first + 1..first + BLOCK;
         }
     }
 }

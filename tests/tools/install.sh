@@ -101,3 +101,85 @@ install_services() {
     PATH=$folder:$PATH
   done
 }
+
+install_cluster() {
+  [[ $EUID -eq 0 ]] || return 0
+  install_services
+  # Debian's build cannot discover Kubernetes pods.
+  from_conda prometheus prometheus || true
+  if [[ ! -x ${CLUSTER_TOOLS:-$HOME/.cache/test-cluster}/bin/kubelet ]] || ! command -v etcd >/dev/null; then
+    tests/tools/test-cluster install >&2 || true
+  fi
+}
+
+# A Python with Reticulum that needs nothing outside its own folder, so that an image can hold it.
+install_image_python() {
+  local prefix=$cache/peers/image-python
+  if ! cmp -s gateway/requirements.txt "$prefix/requirements.txt"; then
+    micromamba create -yq -p "$prefix" -c conda-forge python=3.12 pip >&2 &&
+      "$prefix/bin/python3" -m pip install -q --root-user-action ignore -r gateway/requirements.txt &&
+      cp gateway/requirements.txt "$prefix" || return
+  fi
+  export LOFLEET_TEST_IMAGE_PYTHON=$prefix
+}
+
+install_apps() {
+  from_debian mkfs.ext4 e2fsprogs || true
+  from_debian mount.exfat-fuse exfat-fuse exfatprogs || true
+  from_debian chromedriver chromium chromium-driver || true
+  from_debian strace strace || true
+  from_debian git git || true
+  from_debian systemctl systemd || true
+  from_pypi openapi tests/tools/openapi.txt || return 0
+  export LOFLEET_TEST_OPENAPI_PYTHON=$cache/peers/openapi/bin/python3
+}
+
+# install_for SUITE
+install_for() {
+  case $1 in
+    lint)
+      from_debian shellcheck shellcheck || true
+      from_pypi linters tests/tools/linters.txt || true
+      from_npm oxlint oxlint@1.99.0 || true
+      ;;
+    protocol | fleet | faults | share | long) install_services ;;
+    apps) install_apps ;;
+    overlay)
+      install_services
+      from_debian ip iproute2 || true
+      ;;
+    gateway)
+      install_reticulum
+      from_debian yggdrasil yggdrasil || true
+      ;;
+    distribution)
+      install_services
+      install_public_peers
+      from_debian chromedriver chromium chromium-driver || true
+      ;;
+    archive)
+      install_reticulum
+      install_archive_peers
+      ;;
+    radicle)
+      install_reticulum
+      install_radicle
+      ;;
+    cluster) install_cluster ;;
+    operator)
+      install_cluster
+      from_debian promtool prometheus || true
+      install_image_python || true
+      install_public_peers
+      install_archive_peers
+      install_for radicle
+      ;;
+    bench)
+      install_services
+      install_cluster
+      install_for radicle
+      from_debian nats-server nats-server || true
+      from_debian syncthing syncthing || true
+      ;;
+  esac
+}
