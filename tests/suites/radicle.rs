@@ -21,6 +21,9 @@ fn on_backbone() -> Option<(Gateway, [Site; 2])> {
     assert!(!ada.network.has_route_to(&bo.network) && !bo.network.has_route_to(&ada.network));
     ada.wait_for_bridge(bo, BridgeState::Connected);
     bo.wait_for_bridge(ada, BridgeState::Connected);
+    assert!(
+        sites.iter().all(|it| !it.node.as_ref().unwrap().log().contains("conflicting session"))
+    );
     Some((hub, sites))
 }
 

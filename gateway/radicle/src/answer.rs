@@ -1,5 +1,7 @@
 //! Answers another bridge's call. Until it has proved its node, it can do nothing but that.
 
+use std::sync::Arc;
+
 use lofleet_api::gateway::tunnel::Speed;
 use lofleet_mesh::Call;
 use tokio::io::DuplexStream;
@@ -10,7 +12,7 @@ use crate::wire::{self, Reply, Request};
 use crate::{Failure, Service};
 
 impl Service {
-    pub(crate) async fn answer(&self, bridge: &Bridge, call: Call) {
+    pub(crate) async fn answer(&self, bridge: &Arc<Bridge>, call: Call) {
         let Ok((mut stream, speed)) = call.open().await else { return };
         let why = match self.serve(bridge, &mut stream, speed).await {
             Ok(()) | Err(Failure::Link(_)) => return,
@@ -28,7 +30,7 @@ impl Service {
 
     async fn serve(
         &self,
-        bridge: &Bridge,
+        bridge: &Arc<Bridge>,
         stream: &mut DuplexStream,
         speed: Speed,
     ) -> Result<(), Failure> {
@@ -36,7 +38,7 @@ impl Service {
         if !matches!(request, Request::Meet(_)) {
             let Some(known) = self.bridges.known(bridge.address) else {
                 self.metrics.count_refusal("proof");
-                return Err(Failure::Setup("it has no proof from this gateway".into()));
+                return patiently(speed, wire::write(stream, &Reply::Unmet)).await;
             };
             self.takes(known.node).map_err(Failure::Setup)?;
         }

@@ -51,7 +51,6 @@ pub(crate) struct Bridge {
     pub(crate) address: Address,
     pub(crate) state: Mutex<State>,
     pub(crate) wake: Notify,
-    pub(crate) tunnels: Arc<Semaphore>,
     calls: Arc<Semaphore>,
 }
 
@@ -67,6 +66,8 @@ pub(crate) struct State {
     pub(crate) meeting: Retry,
     pub(crate) registering: Retry,
     pub(crate) has_session: bool,
+    /// How many are open inwards, and outwards.
+    pub(crate) tunnels: [usize; 2],
     pub(crate) offers: Offers,
     pub(crate) problem: Option<String>,
 }
@@ -95,10 +96,6 @@ impl Known {
 }
 
 impl Bridge {
-    pub(crate) fn open_tunnels(&self) -> usize {
-        MAX_TUNNELS - self.tunnels.available_permits()
-    }
-
     pub(crate) fn change(&self, change: impl FnOnce(&mut State)) {
         change(&mut self.state.lock());
         self.wake.notify_one();
@@ -106,6 +103,10 @@ impl Bridge {
 }
 
 impl State {
+    pub(crate) fn open_tunnels(&self) -> usize {
+        self.tunnels.iter().sum()
+    }
+
     pub(crate) fn is_fast(&self) -> bool {
         self.speed.is_some_and(|speed| speed.radio.is_none())
     }
@@ -180,7 +181,7 @@ impl Bridges {
         })
     }
 
-    fn touch(&self, address: Address) {
+    pub(crate) fn touch(&self, address: Address) {
         self.change(|known| known.get_mut(&address).map(|it| it.last_seen = today()));
     }
 }
@@ -220,9 +221,9 @@ impl Service {
         let most = self.bridges.known.lock().len() + MAX_STRANGERS;
         let mut all = self.bridges.all.lock();
         if !all.contains_key(&address) && all.len() < most {
-            let [tunnels, calls] = [MAX_TUNNELS, MAX_CALLS].map(|it| Arc::new(Semaphore::new(it)));
+            let calls = Arc::new(Semaphore::new(MAX_CALLS));
             let (state, wake) = Default::default();
-            let bridge = Arc::new(Bridge { address, state, wake, tunnels, calls });
+            let bridge = Arc::new(Bridge { address, state, wake, calls });
             all.insert(address, bridge.clone());
             tasks.followers.spawn(self.clone().follow(bridge));
         }
@@ -236,6 +237,8 @@ impl Service {
                 bridge.change(|state| {
                     (state.is_current, state.meeting) = Default::default();
                     state.is_sighted = true;
+                    // It may have been restarted with a larger budget.
+                    state.offers.encourage(true);
                 });
             }
             Visit::Linked(address, speed) => {
@@ -274,6 +277,7 @@ impl Service {
         let Some(bridge) = all.get(&signal.from).filter(|_| signal.kind == Kind::RADICLE) else {
             return;
         };
+        self.bridges.touch(bridge.address);
         bridge.change(|state| match News::from_bytes(signal.body) {
             Ok(News::Changed(change)) if !state.is_meeting => state.offers.handle_change(change),
             // The catalogue that is on its way may be older than the signal.

@@ -7,6 +7,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use lofleet_api::gateway::radicle::{NodeId, RepoId};
+use rustix::process::{Pid, Signal, kill_process};
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -75,11 +76,29 @@ impl Control<'_> {
         let command = json!({"command": "connect", "addr": format!("{node}@{at}"), "opts": opts});
         let outcome: Value = self.ask(command, DEADLINE * 2).await?;
         // It also reports success for a session that is down, or is still being made.
-        let session: Value = self.ask(json!({"command": "session", "nid": node}), DEADLINE).await?;
-        match (session["state"].get("connected"), outcome.get("reason")) {
+        self.confirm(node).await.map_err(|failure| outcome.get("reason").map_or(failure, says))
+    }
+
+    async fn session(self, node: NodeId) -> Result<Value, Failure> {
+        self.ask(json!({"command": "session", "nid": node}), DEADLINE).await
+    }
+
+    /// That it has a session with `node`.
+    pub(crate) async fn confirm(self, node: NodeId) -> Result<(), Failure> {
+        let session = self.session(node).await?;
+        match (session["state"].get("connected"), session["addr"].as_str()) {
             (Some(_), _) => Ok(()),
-            (None, Some(reason)) => Err(says(reason)),
-            (None, None) => Err(says(&format!("it is dialling {}", session["addr"]).into())),
+            (None, Some(address)) => Err(says(&format!("it is dialling {address}").into())),
+            (None, None) => Err(says(&"it has no session".into())),
+        }
+    }
+
+    /// A node can overlook that a connection has ended, and then takes the session for a live one.
+    pub(crate) async fn hang_up(self, node: NodeId) {
+        // With no session, it would never answer.
+        if self.session(node).await.is_ok_and(|session| !session.is_null()) {
+            let command = json!({"command": "disconnect", "nid": node});
+            let _ = self.ask::<Value>(command, STOP_DEADLINE).await;
         }
     }
 
@@ -95,7 +114,7 @@ impl Control<'_> {
         self.ask::<Value>(command, DEADLINE).await.map(drop)
     }
 
-    /// Waits a little for it to be gone.
+    /// For a node that a gateway has started. One that has lost its output may no longer obey.
     pub(crate) async fn shut_down(self) {
         let end = async {
             let _ = self.ask::<Value>(json!({"command": "shutdown"}), DEADLINE).await;
@@ -103,6 +122,11 @@ impl Control<'_> {
                 sleep(POLL).await;
             }
         };
-        let _ = timeout(STOP_DEADLINE, end).await;
+        if timeout(STOP_DEADLINE, end).await.is_err()
+            && let Ok(socket) = UnixStream::connect(self.0).await
+            && let Some(id) = socket.peer_cred().ok().and_then(|it| Pid::from_raw(it.pid()?))
+        {
+            let _ = kill_process(id, Signal::KILL);
+        }
     }
 }

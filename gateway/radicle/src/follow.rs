@@ -10,7 +10,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, timeout};
 
 use crate::bridges::{Bridge, Known, State};
-use crate::offers::{Need, Outcome};
+use crate::offers::{Asked, Need, Outcome};
 use crate::policies::Scope;
 use crate::watch::Holdings;
 use crate::wire::digest;
@@ -29,7 +29,7 @@ impl Service {
         let (mut port, mut run) = (JoinSet::new(), None);
         while self.bridges.is_of_interest(&bridge) {
             let (known, present) = (self.bridges.known(bridge.address), self.node.borrow().run);
-            if known.is_some_and(|known| self.takes(known.node).is_err()) {
+            if known.is_some_and(|known| known.is_long_gone() || self.takes(known.node).is_err()) {
                 self.forget(&bridge).await;
                 break;
             }
@@ -61,15 +61,15 @@ impl Service {
         };
         if must_meet {
             let Err(failure) = self.meet(bridge).await else { return true };
-            let is_over = match self.bridges.known(bridge.address) {
-                Some(known) => known.is_long_gone(),
-                None => !matches!(failure, Failure::Link(_)) || tries >= MAX_FIRST_TRIES,
-            };
-            if is_over {
+            let is_hopeless = !matches!(failure, Failure::Link(_)) || tries >= MAX_FIRST_TRIES;
+            if is_hopeless && self.bridges.known(bridge.address).is_none() {
                 tracing::warn!(gateway = %bridge.address, "not bridged: {}", failure.describe());
                 self.forget(bridge).await;
             }
         } else if let Some(known) = known.filter(|_| is_met && has_node) {
+            if bridge.state.lock().open_tunnels() > 0 {
+                self.bridges.touch(bridge.address);
+            }
             self.register(bridge, known).await;
             return self.fetch_next(bridge, known.node).await;
         }
@@ -77,7 +77,7 @@ impl Service {
     }
 
     async fn forget(&self, bridge: &Bridge) {
-        *bridge.state.lock() = State::default();
+        bridge.change(|state| *state = State { tunnels: state.tunnels, ..State::default() });
         if self.bridges.change(|known| known.remove(&bridge.address)).is_some() {
             self.mesh.host(bridge.address, false).await;
         }
@@ -85,15 +85,20 @@ impl Service {
 
     /// A session that does not go through the tunnel may end unseen, so it is asked for now and then.
     async fn register(&self, bridge: &Bridge, known: Known) {
-        let is_due = {
+        let (is_due, has_tunnel) = {
             let state = bridge.state.lock();
-            let is_seen = state.has_session && bridge.open_tunnels() > 0;
-            state.is_fast() && !is_seen && state.registering.is_due(Instant::now())
+            let has_tunnel = state.open_tunnels() > 0;
+            let is_seen = state.has_session && has_tunnel;
+            (state.is_fast() && !is_seen && state.registering.is_due(Instant::now()), has_tunnel)
         };
         let Some(port) = known.port.filter(|_| is_due) else { return };
         bridge.state.lock().problem = None;
-        let outcome =
-            self.home.control().connect(known.node, (Ipv4Addr::LOCALHOST, port).into()).await;
+        let outcome = match has_tunnel {
+            true => self.home.control().confirm(known.node).await,
+            false => {
+                self.home.control().connect(known.node, (Ipv4Addr::LOCALHOST, port).into()).await
+            }
+        };
         let mut state = bridge.state.lock();
         let had_session = std::mem::replace(&mut state.has_session, outcome.is_ok());
         match outcome {
@@ -139,10 +144,9 @@ impl Service {
             (state.offers.next(Instant::now(), need), by_session)
         };
         let Some(asked) = asked else { return false };
-        let (repo, way) = (asked.0.repo, if by_session { "session" } else { "bundle" });
-        let outcome = match self.fetch(bridge, node, repo, by_session).await {
+        let (repo, way) = (asked.change.repo, if by_session { "session" } else { "bundle" });
+        let outcome = match self.fetch(bridge, node, &asked, by_session).await {
             Ok(outcome) => outcome,
-            Err(failure @ Failure::Rejected(_)) => Outcome::Declined(failure.describe()),
             Err(failure) => Outcome::Failed(failure.describe()),
         };
         self.metrics.count_fetch(way, &outcome);
@@ -160,15 +164,16 @@ impl Service {
         &self,
         bridge: &Bridge,
         node: NodeId,
-        repo: RepoId,
+        asked: &Asked,
         by_session: bool,
     ) -> Result<Outcome, Failure> {
+        let repo = asked.change.repo;
         if self.holdings.borrow().policies.scope(&repo).is_none() {
             self.home.control().seed(repo).await?;
         }
         match by_session {
             true => self.home.control().fetch(repo, node).await.map(|()| Outcome::Done),
-            false => self.fetch_bundle(bridge, repo).await,
+            false => self.fetch_bundle(bridge, repo, asked.is_repeat).await,
         }
     }
 }

@@ -33,6 +33,7 @@ pub(crate) fn out_of_turn() -> Failure {
 
 /// Sends a request, and waits for a reply that is no refusal.
 pub(crate) async fn ask(
+    bridge: &Bridge,
     stream: &mut DuplexStream,
     speed: Speed,
     request: &Request,
@@ -43,6 +44,10 @@ pub(crate) async fn ask(
     };
     match patiently(speed, exchange).await? {
         Reply::Refused(why) => Err(Failure::Refused(quoted(&why))),
+        Reply::Unmet => {
+            bridge.change(|state| state.is_current = false);
+            Err(Failure::Refused("it has no proof from this gateway".into()))
+        }
         reply => Ok(reply),
     }
 }
@@ -119,7 +124,7 @@ impl Service {
             state.is_current = true;
             Meet { proof: self.proof.clone(), knows: state.offers.digest() }
         };
-        let Reply::Met(met) = ask(&mut stream, speed, &Request::Meet(meet)).await? else {
+        let Reply::Met(met) = ask(bridge, &mut stream, speed, &Request::Meet(meet)).await? else {
             return Err(out_of_turn());
         };
         self.admit(bridge, &met.proof).await.map(|()| (speed, met))

@@ -91,8 +91,9 @@ impl Service {
         Ok((run, listener))
     }
 
-    /// A node that has outlived a killed gateway is used for as long as it lasts.
     pub(crate) async fn supervise(self: Arc<Self>) {
+        // One may have outlived a killed gateway.
+        self.home.control().shut_down().await;
         let mut retry = Retry::default();
         while !self.node.borrow().is_stopping {
             if retry.is_due(Instant::now()) && self.home.control().ping().await.is_err() {

@@ -21,6 +21,13 @@ pub(crate) struct Need {
     pub(crate) wish: Short,
 }
 
+pub(crate) struct Asked {
+    pub(crate) change: Change,
+    need: Need,
+    /// Whether the last try was for the same state.
+    pub(crate) is_repeat: bool,
+}
+
 pub(crate) enum Outcome {
     Done,
     /// It is asked for again when something changes here or there.
@@ -73,20 +80,24 @@ impl Offers {
         &self,
         now: Instant,
         need: impl Fn(&RepoId) -> Option<Need>,
-    ) -> Option<(Change, Need)> {
+    ) -> Option<Asked> {
         let needed = self.0.iter().filter_map(|(repo, offer)| Some((*repo, offer, need(repo)?)));
         let due = needed.filter(|(_, offer, need)| offer.is_due(now, *need));
         let (repo, offer, need) = due.min_by_key(|it| it.1.retry.failures)?;
-        Some((Change { repo, state: offer.state }, need))
+        let is_repeat = offer.last.as_ref().is_some_and(|it| it.0 == offer.state);
+        Some(Asked { change: Change { repo, state: offer.state }, need, is_repeat })
     }
 
-    pub(crate) fn handle_outcome(&mut self, now: Instant, asked: (Change, Need), outcome: Outcome) {
-        let Some(offer) = self.0.get_mut(&asked.0.repo) else { return };
-        match outcome {
-            Outcome::Failed(_) => offer.retry.put_off(now, LONGEST_PAUSE),
-            _ => offer.retry = Retry::default(),
+    pub(crate) fn handle_outcome(&mut self, now: Instant, asked: Asked, outcome: Outcome) {
+        let Some(offer) = self.0.get_mut(&asked.change.repo) else { return };
+        let has_failed = matches!(outcome, Outcome::Failed(_));
+        if !has_failed || !asked.is_repeat {
+            offer.retry = Retry::default();
         }
-        offer.last = Some((asked.0.state, asked.1, outcome));
+        if has_failed {
+            offer.retry.put_off(now, LONGEST_PAUSE);
+        }
+        offer.last = Some((asked.change.state, asked.need, outcome));
     }
 
     /// There is a new link or session. If it `is_fast`, it may carry what was declined.

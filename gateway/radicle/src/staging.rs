@@ -20,7 +20,7 @@ const START_DEADLINE: Duration = Duration::from_secs(60);
 
 pub(crate) struct Staging(Mutex<Home>);
 
-/// What goes wrong with a bundle's content is the bundle's fault.
+/// Neither Git nor the node says whether the fault is the bundle's.
 fn rejected(failure: Failure) -> Failure {
     match failure {
         Failure::Failed { said, .. } | Failure::Node(said) => Failure::Rejected(said),
@@ -107,8 +107,10 @@ async fn serve(home: &Home, real: &Home, id: RepoId, draft: &Repo) -> Result<(),
     let (staging, place) = (control.node_id().await?, home.repo(id).0);
     control.seed(id).await?;
     std::fs::rename(&draft.0, &place).map_err(Failure::file(&place))?;
+    real.control().hang_up(staging).await;
     real.control().connect(staging, listener).await?;
     let outcome = real.control().fetch(id, staging).await.map_err(rejected);
+    real.control().hang_up(staging).await;
     let _ = node.kill().await;
     outcome
 }

@@ -5,7 +5,7 @@ use std::io::SeekFrom;
 use std::time::Duration;
 
 use bytesize::ByteSize;
-use lofleet_api::gateway::radicle::RepoId;
+use lofleet_api::gateway::radicle::{NodeId, RepoId};
 use lofleet_api::gateway::tunnel::Speed;
 use tokio::fs::File;
 use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt, DuplexStream};
@@ -48,18 +48,27 @@ fn too_large(bytes: u32, budget: Duration, speed: Speed) -> String {
     )
 }
 
-/// The namespaces that the node would take, and those that it has or would not.
-fn namespaces(tips: &Tips, policies: &Policies, scope: Scope) -> BTreeMap<Short, Option<Short>> {
-    let named = policies.nodes.iter().filter_map(|(node, is_followed)| match is_followed {
-        true => (scope == Scope::Followed).then_some((node, None)),
-        false => Some((node, Some(bundle::UNWANTED))),
-    });
-    let had = tips.namespaces.iter().map(|(node, tip)| (node, Some(short(&tip.0))));
-    let mut all = BTreeMap::new();
-    for (node, tip) in had.filter(|it| !policies.blocks(it.0)).chain(named).take(MAX_NAMESPACES) {
-        all.entry(short(&node.0)).or_insert(tip);
-    }
-    all
+/// The namespaces that the node has or would take, and those that it would not. It always `keeps` some.
+fn namespaces(
+    tips: &Tips,
+    policies: &Policies,
+    scope: Scope,
+    keeps: &[NodeId],
+) -> BTreeMap<Short, Option<Short>> {
+    let entry = |node: &NodeId| {
+        let is_usual = scope == Scope::All || keeps.contains(node);
+        let tip = match policies.nodes.get(node).copied().unwrap_or(is_usual) {
+            true => tips.namespaces.get(node).map(|tip| short(&tip.0)),
+            false => Some(bundle::UNWANTED),
+        };
+        (tip.is_some() || scope == Scope::Followed).then_some((short(&node.0), tip))
+    };
+    tips.namespaces
+        .keys()
+        .chain(policies.nodes.keys())
+        .filter_map(entry)
+        .take(MAX_NAMESPACES)
+        .collect()
 }
 
 impl Service {
@@ -67,16 +76,21 @@ impl Service {
         &self,
         bridge: &Bridge,
         repo: RepoId,
+        is_repeat: bool,
     ) -> Result<Outcome, Failure> {
-        let slot = (bridge.address, repo);
-        // What has waited in the spool may be older than the offer.
-        let mut rounds = 1 + usize::from(self.incoming.find(slot).is_some());
-        let (is_on_air, mut outcome) = (!bridge.state.lock().is_fast(), Ok(Outcome::Done));
+        let is_on_air = !bridge.state.lock().is_fast();
         if is_on_air && !self.on_air.lock().insert(repo) {
             return Ok(Outcome::Failed("it is coming from another bridge".into()));
         }
-        while rounds > 0 && matches!(outcome, Ok(Outcome::Done)) {
-            (rounds, outcome) = (rounds - 1, self.fetch_one(bridge, slot).await);
+        let slot = (bridge.address, repo);
+        let has_waited = self.incoming.find(slot).is_some();
+        let mut outcome = self.fetch_one(bridge, slot).await;
+        // What has waited in the spool may be older than the offer. The fault may be this machine's, so
+        // one that is rejected is tried again, at no cost in airtime, until something new is offered.
+        let is_outdated = !is_repeat && matches!(outcome, Err(Failure::Rejected(_)));
+        if has_waited && (is_outdated || matches!(outcome, Ok(Outcome::Done))) {
+            self.incoming.clear(slot);
+            outcome = self.fetch_one(bridge, slot).await;
         }
         is_on_air.then(|| self.on_air.lock().remove(&repo));
         outcome
@@ -89,7 +103,7 @@ impl Service {
                 let Some(want) = self.want(slot.1, resume).await? else { return Ok(Outcome::Done) };
                 let (mut stream, speed) = self.call(bridge).await?;
                 let want = Want { most_bytes: most_bytes(self.airtime_budget, speed), ..want };
-                match ask(&mut stream, speed, &Request::Want(want.clone())).await? {
+                match ask(bridge, &mut stream, speed, &Request::Want(want.clone())).await? {
                     Reply::Bundle(part)
                         if (part.offset == 0 || Some(part) == resume)
                             && part.rest() <= want.most_bytes =>
@@ -113,21 +127,25 @@ impl Service {
             self.incoming.clear(slot);
             return Ok(Outcome::Failed("its bundle was damaged, and is asked for again".into()));
         }
-        let outcome = self.staging.hand_over(&self.home, slot.1, &bundle).await;
-        if matches!(outcome, Ok(()) | Err(Failure::Rejected(_))) {
-            self.incoming.clear(slot);
-        }
-        outcome.map(|()| Outcome::Done)
+        self.staging.hand_over(&self.home, slot.1, &bundle).await?;
+        self.incoming.clear(slot);
+        Ok(Outcome::Done)
     }
 
     /// `None` if the repository has just turned out to be private.
     async fn want(&self, id: RepoId, resume: Option<Part>) -> Result<Option<Want>, Failure> {
         let (repo, policies) = (self.home.repo(id), self.holdings.borrow().policies.clone());
         let (tips, scope) = (repo.tips().await?, policies.scope(&id).unwrap_or(Scope::All));
-        if tips != Tips::default() && !repo.document(&tips).await?.is_public() {
-            return Ok(None);
+        let mut keeps = vec![self.node_id()];
+        if tips != Tips::default() {
+            let document = repo.document(&tips).await?;
+            if !document.is_public() {
+                return Ok(None);
+            }
+            keeps.extend(document.delegates);
         }
-        let (namespaces, others) = (namespaces(&tips, &policies, scope), scope == Scope::All);
+        let (namespaces, others) =
+            (namespaces(&tips, &policies, scope, &keeps), scope == Scope::All);
         Ok(Some(Want { repo: id, namespaces, others, most_bytes: 0, resume }))
     }
 
@@ -216,6 +234,21 @@ impl Service {
         self.metrics.count_bytes("made", bundle.len());
         Ok(Reply::Bundle(part))
     }
+}
+
+#[test]
+fn only_what_the_node_would_take_is_wanted() {
+    let node = |number| NodeId([number; 32]);
+    let had = (1..=4).map(|it| (node(it), crate::storage::Oid([it; 20])));
+    let (tips, mut policies) =
+        (Tips { identity: None, namespaces: had.collect() }, Policies::default());
+    policies.nodes = [(node(2), true), (node(3), false), (node(5), true)].into();
+    let wanted = |scope| {
+        let all = namespaces(&tips, &policies, scope, &[node(1)]);
+        Vec::from_iter(all.into_values().map(|tip| tip.map(|it| it[0])))
+    };
+    assert_eq!(wanted(Scope::All), [Some(1), Some(2), Some(0), Some(4)]);
+    assert_eq!(wanted(Scope::Followed), [Some(1), Some(2), Some(0), Some(0), None]);
 }
 
 #[test]

@@ -11,7 +11,6 @@ use std::time::Duration;
 use lofleet_api::gateway::tunnel::Speed;
 use tokio::io::{AsyncWriteExt, DuplexStream};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::OwnedSemaphorePermit;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
@@ -24,9 +23,25 @@ use crate::{Failure, Service};
 const PORTS: std::ops::Range<u16> = 18_776..19_776;
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(1);
 
+/// Counts a tunnel as open.
+struct Turn {
+    bridge: Arc<Bridge>,
+    is_outward: bool,
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        self.bridge.change(|state| {
+            state.tunnels[usize::from(self.is_outward)] -= 1;
+            state.has_session = false;
+        });
+    }
+}
+
 /// Until either side ends, since Radicle has no use for half a connection.
 async fn join(mut socket: TcpStream, stream: &mut DuplexStream) {
-    let _ = socket.set_nodelay(true);
+    // The node can overlook an orderly end that comes together with data.
+    let _ = socket.set_nodelay(true).and(socket.set_zero_linger());
     let ((mut from_node, mut to_node), (mut input, mut output)) =
         (socket.split(), tokio::io::split(stream));
     tokio::select! {
@@ -65,32 +80,44 @@ impl Service {
             while tunnels.try_join_next().is_some() {}
             // A call would spend airtime only to be refused.
             let is_fast = bridge.state.lock().is_fast();
-            let Some(turn) = is_fast.then(|| self.take_turn(&bridge).ok()).flatten() else {
+            let Some(turn) = is_fast.then(|| self.take_turn(&bridge, true).ok()).flatten() else {
                 continue;
             };
             let (service, bridge) = (self.clone(), bridge.clone());
             tunnels.spawn(async move {
-                let outcome = service.open_tunnel(&bridge, socket).await;
+                if let Err(failure) = service.open_tunnel(&bridge, socket).await {
+                    bridge.state.lock().problem = Some(failure.describe());
+                }
                 drop(turn);
-                bridge.change(|state| match outcome {
-                    Ok(()) => state.has_session = false,
-                    Err(failure) => state.problem = Some(failure.describe()),
-                });
             });
         }
     }
 
-    fn take_turn(&self, bridge: &Bridge) -> Result<OwnedSemaphorePermit, Failure> {
-        bridge.tunnels.clone().try_acquire_owned().map_err(|_| {
+    /// Nodes that connect to each other at once close one connection, and with it may lose each other's
+    /// greeting, after which they heed no announcement. So only one way is open until there is a
+    /// session, and of two that cross, the lesser node's.
+    fn take_turn(&self, bridge: &Arc<Bridge>, is_outward: bool) -> Result<Turn, Failure> {
+        let is_lesser =
+            self.bridges.known(bridge.address).is_some_and(|it| self.node_id() < it.node);
+        let mut state = bridge.state.lock();
+        let crosses = !state.has_session && state.tunnels[usize::from(!is_outward)] > 0;
+        if crosses && (is_outward || is_lesser) {
+            return Err(Failure::Setup("its node is dialling this one".into()));
+        }
+        if state.open_tunnels() >= MAX_TUNNELS {
             self.metrics.count_refusal("limit");
-            Failure::Setup(format!("it has {MAX_TUNNELS} tunnels with this gateway already"))
-        })
+            return Err(Failure::Setup(format!(
+                "it has {MAX_TUNNELS} tunnels with this gateway already"
+            )));
+        }
+        state.tunnels[usize::from(is_outward)] += 1;
+        Ok(Turn { bridge: bridge.clone(), is_outward })
     }
 
     async fn open_tunnel(&self, bridge: &Bridge, socket: TcpStream) -> Result<(), Failure> {
         let (mut stream, speed) = self.call(bridge).await?;
         only_fast(speed)?;
-        let Reply::Open = ask(&mut stream, speed, &Request::Tunnel).await? else {
+        let Reply::Open = ask(bridge, &mut stream, speed, &Request::Tunnel).await? else {
             return Err(out_of_turn());
         };
         join(socket, &mut stream).await;
@@ -99,11 +126,11 @@ impl Service {
 
     pub(crate) async fn answer_tunnel(
         &self,
-        bridge: &Bridge,
+        bridge: &Arc<Bridge>,
         stream: &mut DuplexStream,
         speed: Speed,
     ) -> Result<(), Failure> {
-        let (turn, node) = (self.take_turn(bridge)?, self.node.borrow().clone());
+        let (_turn, node) = (self.take_turn(bridge, false)?, self.node.borrow().clone());
         only_fast(speed)?;
         let away = || Failure::Setup("its node is not running".into());
         let deaf = || Failure::Setup("its node does not listen".into());
@@ -112,8 +139,6 @@ impl Service {
         wire::write(stream, &Reply::Open).await?;
         bridge.change(|state| state.registering = Default::default());
         join(socket, stream).await;
-        drop(turn);
-        bridge.change(|state| state.has_session = false);
         Ok(())
     }
 }

@@ -46,6 +46,8 @@ choice! {
         4 => TooLarge(u32),
         /// The bundle's bytes from `offset` follow.
         5 => Bundle(Part),
+        /// It has no proof from the caller.
+        6 => Unmet,
     }
 }
 

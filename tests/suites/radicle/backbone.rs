@@ -133,10 +133,63 @@ fn a_seed_takes_what_is_listed_passes_it_on_and_keeps_its_node_running() {
     let config = std::fs::read_to_string(seed.home.join("config.json")).unwrap();
     assert!(!config.contains("radicle.network"), "{config}");
 
-    // A node that outlives a killed gateway is taken over, and ends with the next.
+    // A node that outlives a killed gateway is replaced by the next one.
     seed.gateway.start_as(seed.lofleet("seed"));
     bo.wait_for_commit(&repo, &ada.push(100));
     let process = seed.gateway.process.as_mut().unwrap();
     process.signal(Signal::TERM);
     assert!(process.wait().success() && seed.control().is_none());
+}
+
+#[test]
+fn nodes_that_do_not_listen_get_bundles_which_outlast_a_fault_and_a_block() {
+    let Some(hub) = hub() else { return };
+    let [Some(mut ada), Some(mut bo)] = [1, 2].map(Site::empty) else { return };
+    for site in [&mut ada, &mut bo] {
+        site.make_home("", &[]);
+        site.start_node();
+        site.wire_to(&hub);
+        site.gateway.config["announceInterval"] = json!("20s");
+        site.start_bridge();
+    }
+    let repo = ada.init("public");
+    bo.run(&format!("rad seed {repo} --no-fetch"));
+    patiently("it has come", || bo.metric("fetches_total{outcome=\"done\",way=\"bundle") == 1.0);
+
+    // Nothing can be unpacked while a file stands in this folder's place.
+    let obstacle = bo.gateway.path("data/radicle/staging/draft");
+    std::fs::write(&obstacle, "").unwrap();
+    let commit = ada.push(1000);
+    bo.wait_for_reason("staging/draft");
+    let bytes = bo.metric("bundle_bytes_total{stage=\"received");
+    std::fs::remove_file(obstacle).unwrap();
+    bo.wait_for_commit(&repo, &commit);
+    assert_eq!(bo.metric("bundle_bytes_total{stage=\"received"), bytes);
+
+    bo.run(&format!("rad block {}", ada.id));
+    wait_until("it is forgotten", || bo.status().unwrap().bridges.is_empty());
+    let commit = ada.push(1000);
+    patiently("it is refused", || bo.metric("refusals_total{reason=\"unlisted") > 0.0);
+    bo.run(&format!("rad unblock {}", ada.id));
+    bo.wait_for_commit(&repo, &commit);
+}
+
+#[test]
+fn a_bridge_that_has_missed_many_signals_is_sent_none_of_them_and_catches_up() {
+    let Some((hub, [ada, bo])) = on_backbone() else { return };
+    let repo = clone(&ada, &bo);
+    let signals =
+        |site: &Site, way: &str| site.gateway.metric(&format!("signals_total{{direction=\"{way}"));
+    wait_until("the first has come", || signals(&bo, "received") == 1.0);
+    let cable = |is_in| bo.network.plug(hub.namespace.as_ref().unwrap(), is_in);
+    cable(false);
+    patiently("the link has ended", || !ada.gateway.status().peers[0].linked);
+    let commits = [2.0, 3.0, 4.0, 5.0].map(|count| {
+        let commit = ada.push(100);
+        wait_until("it is signalled", || signals(&ada, "sent") >= count);
+        commit
+    });
+    cable(true);
+    bo.wait_for_commit(&repo, &commits[3]);
+    assert_eq!(signals(&bo, "received"), 1.0);
 }

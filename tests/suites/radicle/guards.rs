@@ -50,7 +50,7 @@ fn a_bridge_that_claims_anothers_node_is_ignored() {
             assert_refused(stranger.meet(&bo).await, "has not named");
         }
         for request in [Request::Tunnel, want(&repo)] {
-            assert_refused(stranger.ask(&bo, request).await, "no proof");
+            assert_eq!(stranger.ask(&bo, request).await, Reply::Unmet);
         }
         let bridges = bo.status().unwrap().bridges;
         assert_eq!(
@@ -110,10 +110,10 @@ fn nothing_about_a_private_repository_is_announced_sent_or_asked_for() {
             assert_eq!(stranger.ask(&ada, want(repo)).await, Reply::Nothing);
             stranger.announce(repo).await;
         }
-        stranger.announce(&public).await;
-        stranger.serve(&public, b"", b"").await;
-        ada.wait_for_reason("not a bundle");
-        assert_eq!(ada.metric("fetches_total"), 1.0);
+        for _ in 0..2 {
+            stranger.announce(&public).await;
+            stranger.be_asked(&public).await.have_nothing().await;
+        }
     });
 }
 
@@ -163,23 +163,23 @@ fn a_tampered_bundle_changes_nothing() {
                 (&foreign, &[""]),
                 (cut, &by_git),
             ] {
-                let declined = || bo.metric("fetches_total{outcome=\"declined");
-                let count = declined();
                 stranger.announce(&repo).await;
-                stranger.serve(&repo, tampered, tampered).await;
-                wait_until("it is declined", || declined() > count);
+                let rejections = || bo.log().matches("was not taken").count();
+                let (asked, count) = (stranger.be_asked(&repo).await, rejections());
+                asked.send(tampered, tampered).await;
+                wait_until("it is rejected", || rejections() > count);
                 assert_eq!(bo.refs(&repo), before);
-                wait_until("it is logged", || {
-                    bo.log().matches("was not taken").count() > count as usize
-                });
                 let log = bo.log();
                 let why = log.rsplit("was not taken").next().unwrap();
                 assert!(reasons.iter().any(|it| why.contains(it)), "{why}");
             }
+            // It is tried again from the spool, since the fault might have been the node's.
+            let count = bo.log().matches("was not taken").count();
+            wait_until("it is tried again", || bo.log().matches("was not taken").count() > count);
             // One that was damaged on the way is asked for again.
             stranger.announce(&repo).await;
-            stranger.serve(&repo, &flipped, &honest).await;
-            stranger.serve(&repo, &honest, &honest).await;
+            stranger.be_asked(&repo).await.send(&flipped, &honest).await;
+            stranger.be_asked(&repo).await.send(&honest, &honest).await;
             bo.wait_for_commit(&repo, &commit);
             wait_until("nothing waits", || bo.metric("waiting") == 0.0);
         }

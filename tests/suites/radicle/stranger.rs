@@ -87,13 +87,27 @@ impl Stranger {
         self.mesh.signal(Kind::RADICLE, news.to_bytes()).await.unwrap();
     }
 
-    /// Answers the next request, which must be for `repo`, with `bundle` under the hash of `hashed`.
-    pub(super) async fn serve(&mut self, repo: &str, bundle: &[u8], hashed: &[u8]) {
-        let (request, mut stream) = self.next_call().await;
+    /// Takes the next request, which must be for `repo`.
+    pub(super) async fn be_asked(&mut self, repo: &str) -> Asked {
+        let (request, stream) = self.next_call().await;
         assert!(
             matches!(&request, Request::Want(it) if it.repo.to_string() == repo),
             "{request:?}"
         );
+        Asked(stream)
+    }
+}
+
+pub(super) struct Asked(DuplexStream);
+
+impl Asked {
+    pub(super) async fn have_nothing(mut self) {
+        wire::write(&mut self.0, &Reply::Nothing).await.unwrap();
+    }
+
+    /// Sends `bundle` under the hash of `hashed`.
+    pub(super) async fn send(self, bundle: &[u8], hashed: &[u8]) {
+        let mut stream = self.0;
         let id = *blake3::hash(hashed).as_bytes().first_chunk().unwrap();
         let part = Part { id, bytes: bundle.len() as u32, offset: 0 };
         wire::write(&mut stream, &Reply::Bundle(part)).await.unwrap();

@@ -105,7 +105,7 @@ impl Hub {
         let number = if is_bridge { self.find_or_admit(address) } else { self.find(address) };
         let Some(number) = number else { return };
         let peer = &self.peers[number];
-        if is_bridge && (peer.boot != Some(presence.boot) || (peer.by_radio && !by_radio)) {
+        if is_bridge && (peer.is_news(presence) || (peer.by_radio && !by_radio)) {
             self.visit(Visit::Sighted(address));
         }
         let peer = &mut self.peers[number];
@@ -215,6 +215,10 @@ impl Hub {
             controls.into_iter().try_for_each(|control| match control {
                 Control::Hello(hello) => self.handle_hello(id, &hello),
                 Control::Signal(signal) => self.handle_signal(id, &signal),
+                Control::Skipped => {
+                    self.handle_skipped(id);
+                    Ok(())
+                }
             })
         });
         if let Err(why) = handled {
@@ -227,7 +231,7 @@ impl Hub {
         let (peer, speed) = (&self.peers[link.peer], slower(link.path.speed(), hello.speed));
         let address = peer.trusted.address;
         if hello.presence.offers_radicle() {
-            if peer.boot != Some(hello.presence.boot) {
+            if peer.is_news(hello.presence) {
                 self.visit(Visit::Sighted(address));
             }
             self.visit(Visit::Linked(address, speed));

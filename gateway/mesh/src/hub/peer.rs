@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use lofleet_api::gateway::TrustedPeer;
 
+use crate::session::wire::Presence;
 use crate::signal::{Kind, Position};
 use crate::stack::LinkId;
 
@@ -39,6 +40,8 @@ pub(super) struct Peer {
     /// How far we have its signals, and how far it says that they go.
     pub(super) follows: Position,
     pub(super) latest: Option<Position>,
+    /// How far we had them when, as a guest, it first sent one that only a trusted peer may.
+    pub(super) before_dropping: Option<Position>,
     /// The number of our last signal that it has.
     pub(super) delivered: u32,
     pub(super) boot: Option<u32>,
@@ -68,6 +71,7 @@ impl Peer {
             trusted,
             standing: Standing::Listed,
             is_hosted: false,
+            before_dropping: None,
             link,
             dialling,
             follows,
@@ -93,6 +97,11 @@ impl Peer {
     /// A guest that has proved nothing.
     pub(super) fn is_strange(&self) -> bool {
         self.standing == Standing::Guest && !self.is_hosted
+    }
+
+    /// Whether the Radicle service should meet it, now that it has said this.
+    pub(super) fn is_news(&self, presence: Presence) -> bool {
+        !self.is_hosted || self.boot != Some(presence.boot)
     }
 
     pub(super) fn shares(&self, kind: Kind) -> bool {

@@ -11,10 +11,12 @@ use crate::log::Stored;
 use crate::session::wire::Control;
 use crate::signal::{Kind, Position, Signal};
 use crate::stack::LinkId;
-use crate::{Heard, ListedSignal, MAX_SIGNAL_BYTES};
+use crate::{Heard, ListedSignal, MAX_SIGNAL_BYTES, Visit};
 
 /// How many a link gets at once.
 const BATCH: u32 = 12;
+/// Beyond this, meeting again takes less airtime.
+const MAX_OWED_TO_GUEST: u32 = 3;
 const MAX_LISTED: u32 = 1000;
 
 fn unusable(error: rusqlite::Error) -> String {
@@ -33,6 +35,10 @@ impl Hub {
         let signal = Signal::new(&self.parts.identity.keypair(), number, kind, body);
         block_in_place(|| self.parts.log.append(self.address, &signal)).map_err(unusable)?;
         self.parts.metrics.signals.with_label_values(&["sent"]).inc();
+        // Nobody is dialled for a signal that is not for them.
+        for peer in self.peers.iter_mut().filter(|it| it.link.is_none() && !it.shares(kind)) {
+            peer.delivered += u32::from(peer.delivered == number - 1);
+        }
         self.presence.latest = signal.position();
         self.publish_presence();
         let now = UNIX_EPOCH.elapsed().unwrap_or(Duration::ZERO).as_secs() as i64;
@@ -62,11 +68,24 @@ impl Hub {
     pub(super) fn resume_signals(&mut self, id: LinkId, follows: Position) -> Result<(), String> {
         let Some(link) = self.links.get_mut(&id) else { return Ok(()) };
         let peer = &self.peers[link.peer];
+        let latest = self.presence.latest.number;
         link.signalled = match peer.standing {
+            Standing::Guest
+                if peer.is_hosted && latest.saturating_sub(peer.delivered) > MAX_OWED_TO_GUEST =>
+            {
+                link.session.send(&Control::Skipped);
+                latest
+            }
             Standing::Guest => peer.delivered,
             _ => self.parts.log.resume(self.address, follows).map_err(unusable)?,
         };
         Ok(())
+    }
+
+    pub(super) fn handle_skipped(&self, id: LinkId) {
+        if let Some(link) = self.links.get(&id) {
+            self.visit(Visit::Sighted(self.peers[link.peer].trusted.address));
+        }
     }
 
     pub(super) fn feed_signals(&mut self, id: LinkId) -> Result<(), String> {
@@ -102,7 +121,11 @@ impl Hub {
         let is_new = match peer.shares(signal.kind) {
             true => block_in_place(|| self.parts.log.append(peer.trusted.address, signal)),
             // It may have overtaken the guest's proof.
-            false => Ok(signal.kind == Kind::RADICLE),
+            false if signal.kind == Kind::RADICLE => Ok(true),
+            false => {
+                peer.before_dropping.get_or_insert(peer.follows);
+                Ok(false)
+            }
         };
         if is_new.map_err(unusable)? {
             self.parts.metrics.signals.with_label_values(&["received"]).inc();

@@ -33,10 +33,20 @@ impl Hub {
             if let Some(number) = self.find(address).or_else(|| self.add(address))
                 && self.peers[number].standing == Standing::Guest
             {
-                self.peers[number].standing = Standing::Vouched;
-                self.announcer.hasten(self.now);
+                self.promote(number);
             }
         }
+    }
+
+    /// The next link's greeting asks again for what was dropped while it was a guest.
+    fn promote(&mut self, number: usize) {
+        self.close_links(|link| link.peer == number, "it is trusted now");
+        let peer = &mut self.peers[number];
+        peer.standing = Standing::Vouched;
+        if let Some(earlier) = peer.before_dropping.take() {
+            peer.latest = Some(std::mem::replace(&mut peer.follows, earlier));
+        }
+        self.announcer.hasten(self.now);
     }
 
     pub(super) fn offer_radicle(&mut self, visits: mpsc::Sender<Visit>) {

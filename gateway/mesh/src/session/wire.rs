@@ -38,6 +38,8 @@ choice! {
     pub enum Control {
         0 => Hello(Hello),
         1 => Signal(Signal),
+        /// To a guest, in place of the many signals that it has missed.
+        2 => Skipped,
     }
 
     /// A segment of the stream lane holds any number.
