@@ -1,0 +1,92 @@
+"""Named files and links, on top of a `Repository`."""
+
+import time
+
+from client_codec import Struct, dec, enc, payload, require
+from client_crypto import Builder, Key, box, derive, digest, domain, from_text, to_text, verify
+from client_repo import Repository
+
+FILES = domain("lofleet/files")
+LINK = domain("Lofleet link v1")
+EPOCH_UNIX_SECONDS = 1_645_568_520
+
+
+def versions(repo: Repository, name: str) -> list[Struct]:
+    """Those that nothing replaces, each with its change's fields. The one to show is last."""
+    edits = [
+        change | edit
+        for change in repo.changes()
+        if change["ops"].startswith(FILES)
+        for edit in dec("Edits", change["ops"].removeprefix(FILES))["edits"]
+        if edit["name"] == name
+    ]
+    replaced = {id for edit in edits for id in edit["replaces"]}
+    current = [it for it in edits if it["id"] not in replaced and it["item"] != "Removed"]
+    return sorted(current, key=lambda it: (it["unix_millis"], it["id"]))
+
+
+def shown(repo: Repository, name: str) -> Struct:
+    return dict(payload(versions(repo, name)[-1]["item"], "File"))
+
+
+def get(repo: Repository, name: str) -> bytes:
+    item = shown(repo, name)
+    content = payload(repo.fetch(item["content"]["object"]["root"], None), "File")["content"]
+    require(len(content) == item["content"]["length"], f"{name} has its length")
+    require(digest(content) == item["hash"], f"{name} has its hash")
+    return bytes(content)
+
+
+def build(repo: Repository, content: bytes) -> Struct:
+    epoch = repo.line[0].epoch
+    builder = Builder(epoch.convergence)
+    root = builder.file(epoch.chunker, content)
+    repo.blocks.update(builder.blocks)
+    return root
+
+
+def put(repo: Repository, name: str, content: bytes) -> None:
+    root = build(repo, content)
+    item = {
+        "content": {"object": {"root": root, "expiry": None}, "length": len(content)},
+        "hash": digest(content),
+        "is_executable": False,
+        "modified_unix_nanos": time.time_ns(),
+    }
+    replaces = [version["id"] for version in versions(repo, name)]
+    edits = {"edits": [{"name": name, "replaces": replaces, "item": ("File", item)}]}
+    repo.commit(repo.line[0], "Transaction", {"ops": FILES + enc("Edits", edits)}, [root])
+
+
+def hints(repo: Repository) -> list[Struct]:
+    return [{"key": repo.connection.hello["broker"], "url": repo.connection.url, "tls_key": None}]
+
+
+def open_link(me: Key, text: str) -> Struct:
+    signed = dec("SignedLink", me.unbox(LINK, from_text("repo", "SealedLink", text)["sealed"]))
+    link = signed["link"]
+    verify(link["signer"], LINK + me.public + enc("Link", link), signed["sig"])
+    return dict(link["ticket"])
+
+
+def seal_link(repo: Repository, name: str, user: bytes, access: Struct) -> str:
+    ticket = repo.ticket | {"name": name, "access": [access], "brokers": hints(repo)}
+    link = {"signer": repo.me.public, "ticket": ticket}
+    signed = enc("SignedLink", {"link": link, "sig": repo.me.sign(LINK + user + enc("Link", link))})
+    return to_text("repo", "SealedLink", {"sealed": box(user, LINK, signed)})
+
+
+def share(repo: Repository, name: str, minutes: int) -> str:
+    file, overlay = shown(repo, name)["content"], repo.ticket["overlay"]
+    key = Key(derive("Lofleet overlay key v1", overlay["id"] + overlay["secret"]))
+    terms = {
+        "overlay": overlay["id"],
+        "overlay_key": key.public,
+        "issuer": repo.me.public,
+        "scope": ("Objects", {"ids": [file["object"]["root"]["id"]]}),
+        "expiry": (int(time.time()) - EPOCH_UNIX_SECONDS) // 60 + minutes,
+    }
+    signed = domain("Lofleet grant v1") + enc("Terms", terms)
+    grant = {"terms": terms, "overlay_sig": key.sign(signed), "issuer_sig": repo.me.sign(signed)}
+    link = {"name": name, **file, "grant": grant, "brokers": hints(repo)}
+    return to_text("file", "FileLink", link)
