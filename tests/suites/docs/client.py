@@ -250,15 +250,19 @@ def file_links_work_both_ways(ada: Lofleet, repo: Repository) -> None:
 def forks_are_followed(ada: Lofleet, repo: Repository) -> None:
     leaver = Key().public.hex()
     ada.run("repo", "invite", "notes", leaver)
-    for fork in (["revoke", "notes", leaver], ["sharing", "notes", "off"], ["compact", "notes"]):
+    for args in (["revoke", "notes", leaver], ["sharing", "notes", "off"], ["compact", "notes"]):
         before = repo.line[0].topic
-        ada.run("repo", *fork)
+        ada.run("repo", *args)
         repo.sync()
-        require(repo.line[0].topic != before, f"{fork[0]} gives a new topic")
-        require(files.get(repo, "photo") == LARGE, f"files outlast {fork[0]}")
-        files.put(repo, fork[0], SMALL)
-        require(ada.get("notes", fork[0]) == SMALL, f"Ada reads a file from after {fork[0]}")
+        require(repo.line[0].topic != before, f"{args[0]} gives a new topic")
+        require(files.get(repo, "photo") == LARGE, f"files outlast {args[0]}")
+        files.put(repo, args[0], SMALL)
+        require(ada.get("notes", args[0]) == SMALL, f"Ada reads a file from after {args[0]}")
     require((len(repo.epochs), len(repo.line)) == (3, 1), "the third epoch opens with snapshots")
+    [fork] = repo.forks(repo.epochs[repo.ticket["genesis"]])
+    seat = {"role": "Writer", "rank": 2**32 - 1, "floor": 0}
+    require(fork["charter"]["seats"][repo.me.public] == seat, "the revocation keeps our seat")
+    require(fork["charter"]["removed"] == [bytes.fromhex(leaver)], "it names who left")
 
 
 def lofleet_joins_its_repository(ada: Lofleet, repo: Repository) -> None:
