@@ -27,4 +27,4 @@ mod verifier;
 
 pub use broker::{Broker, StartError, TaskDied};
 pub use lofleet_store::CopyError;
-pub use storage::{is_vacant, move_store, restore};
+pub use storage::{is_vacant, key, move_store, restore};

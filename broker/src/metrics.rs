@@ -33,7 +33,7 @@ impl Metrics {
         Ok(Self {
             connections: gauge!("lofleet_connections", "WebSockets that have logged in", r)?,
             members: gauge!("lofleet_members", "Accounts, admins included", r)?,
-            logins: counters!("lofleet_logins_total", "Logins", &["result"], r)?,
+            logins: counters!("lofleet_logins_total", "Logins, by how they ended", &["result"], r)?,
             received_bytes: counter!("lofleet_received_bytes_total", "Bytes from clients", r)?,
             sent_bytes: counter!("lofleet_sent_bytes_total", "Bytes to clients", r)?,
             catch_up_pages: counter!(
@@ -46,7 +46,12 @@ impl Metrics {
                 "Connections over the limit",
                 r
             )?,
-            requests: counters!("lofleet_requests_total", "Requests", &["op", "result"], r)?,
+            requests: counters!(
+                "lofleet_requests_total",
+                "Requests of clients, by their kind and how they ended",
+                &["op", "result"],
+                r
+            )?,
             registry: r,
         })
     }

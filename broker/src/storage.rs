@@ -8,6 +8,7 @@ use lofleet_store::{
     Bucket, Clock, Collection, Config, Copied, CopyError, Database, Observer, OpenError, Place,
     Quotas, Storage, Store,
 };
+use lofleet_wire::PubKey;
 use prometheus::Registry;
 use tokio::task::JoinSet;
 
@@ -19,15 +20,9 @@ pub(crate) async fn open(
     registry: &Registry,
     tasks: &mut JoinSet<()>,
 ) -> Result<(Store, Secret), StartError> {
-    let (path, data) = (config.storage.secret_path(), &config.storage.data);
-    let is_new = config.storage.secret_file.is_none() && !path.exists();
-    if is_new && config.storage.database.is_some() {
-        return Err(StartError::SecretNotShared);
-    }
+    let (path, is_new) = (config.storage.secret_path(), lacks_secret(&config.storage));
     if is_new {
-        let text = format!("{}\n", Secret::generate().to_hex());
-        let written = lofleet_store::write_durably(&path, text.as_bytes());
-        written.map_err(|source| OpenError::Folder { path: data.clone(), source })?;
+        make_secret(&config.storage)?;
     }
     let secret = Secret::read(&path)?;
     let store = Config {
@@ -51,6 +46,30 @@ pub(crate) async fn open(
         }
         Err(error) => Err(error.into()),
     }
+}
+
+fn lacks_secret(config: &StorageConfig) -> bool {
+    config.secret_file.is_none() && !config.secret_path().exists()
+}
+
+fn make_secret(config: &StorageConfig) -> Result<(), StartError> {
+    if config.database.is_some() {
+        return Err(StartError::SecretNotShared);
+    }
+    let text = format!("{}\n", Secret::generate().to_hex());
+    let written = lofleet_store::write_durably(&config.secret_path(), text.as_bytes());
+    Ok(written.map_err(|source| OpenError::Folder { path: config.data.clone(), source })?)
+}
+
+/// The key that this broker has, or will have when it first starts.
+pub fn key(config: &StorageConfig) -> Result<PubKey, StartError> {
+    if lacks_secret(config) {
+        if lofleet_store::has_database(&config.data) {
+            return Err(StartError::SecretLost(config.secret_path()));
+        }
+        make_secret(config)?;
+    }
+    Ok(Secret::read(&config.secret_path())?.broker_key())
 }
 
 /// Fills an empty store from the backup of that name, or else from the newest.

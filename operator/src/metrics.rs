@@ -30,21 +30,30 @@ impl Metrics {
         let r = Registry::new_custom(Some("lofleet_operator".into()), None)?;
         #[cfg(target_os = "linux")]
         r.register(Box::new(prometheus::process_collector::ProcessCollector::for_self()))?;
-        let labels = ["kind", "condition", "status", "reason"];
         Ok(Self {
             reconciles: counters!(
                 "reconciles_total",
-                "Reconciles, by their end",
+                "Reconciles, by the reason that they ended with",
                 &["kind", "reason"],
                 r
             )?,
-            reconcile_seconds: histogram!("reconcile_duration_seconds", "One reconcile", r)?,
-            conditions: gauges!("resources", "Resources, by their conditions", &labels, r)?.into(),
+            reconcile_seconds: histogram!("reconcile_seconds", "One reconcile", r)?,
+            conditions: gauges!(
+                "resources",
+                "Communities, Overlays and Gateways, by their conditions",
+                &["kind", "condition", "status", "reason"],
+                r
+            )?
+            .into(),
             leader: gauge!("leader", "1 in the operator that acts", r)?,
-            status_writes: counter!("status_writes_total", "Writes of a status", r)?,
+            status_writes: counter!(
+                "status_writes_total",
+                "Writes of a status. It is flat while nothing happens",
+                r
+            )?,
             errors: counter!(
                 "errors_total",
-                "Failed watches and status writes, and dropped work",
+                "Failed watches and status writes, and work that a full queue dropped",
                 r
             )?,
             registry: r,

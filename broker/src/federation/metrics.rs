@@ -24,10 +24,24 @@ impl Metrics {
     }
 
     fn register(r: &Registry) -> prometheus::Result<Self> {
-        let events = counters!("lofleet_peer_events_total", "Events from peers", &["result"], r)?;
-        let fetched =
-            counters!("lofleet_peer_fetched_bytes_total", "Blocks from peers", &["source"], r)?;
-        let served = counters!("lofleet_peer_served_bytes_total", "Blocks to peers", &["by"], r)?;
+        let events = counters!(
+            "lofleet_peer_events_total",
+            "Events from peers: stored, forged, or refused for lack of room",
+            &["result"],
+            r
+        )?;
+        let fetched = counters!(
+            "lofleet_peer_fetched_bytes_total",
+            "Blocks from peers, by swarm or link",
+            &["way"],
+            r
+        )?;
+        let served = counters!(
+            "lofleet_peer_served_bytes_total",
+            "Blocks to peers, by swarm or link",
+            &["way"],
+            r
+        )?;
         Ok(Self {
             links: gauge!("lofleet_peer_links", "Links on which a secret has been proved", r)?,
             overlays: gauge!("lofleet_hosted_overlays", "Overlays that are federated", r)?,

@@ -13,7 +13,7 @@ from urllib.request import ProxyHandler, Request, build_opener
 
 home = Path(os.environ.get("LOFLEET_HOME", "~/.local/share/lofleet/home")).expanduser()
 token = (home / "api-token").read_text().strip()
-server = os.environ.get("LOFLEET_SERVE_LISTEN", "127.0.0.1:3015")
+server = os.environ.get("LOFLEET_SERVE_LISTEN", "127.0.0.1:3011")
 repo = f"http://{server}/v0/repos/{quote(sys.argv[1], safe='')}"
 
 

@@ -49,7 +49,7 @@ pub enum FolderError {
     Busy(PathBuf),
     #[error("{0} lies in the home folder, which holds your key; choose another")]
     InHome(PathBuf),
-    #[error("{0} was written by a newer version of Lofleet")]
+    #[error("the format of {0} needs a newer version of Lofleet")]
     NewerFormat(PathBuf),
     #[error("cannot use {path}: {problem}")]
     Rules { path: PathBuf, problem: String },

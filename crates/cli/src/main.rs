@@ -1,30 +1,21 @@
 //! The `lofleet` program: arguments and output for every role.
 
-mod admin;
-mod archive;
-mod broker;
-mod cluster;
-mod device_plugin;
-mod gateway;
+mod examples;
 mod member;
-mod operator;
 mod output;
-mod peers;
 mod progress;
-mod public;
-mod radicle;
 mod secrets;
-mod storage;
+#[cfg(target_os = "linux")]
+mod services;
 mod values;
 
-use std::io::IsTerminal;
+use std::io::{IsTerminal, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Context;
 use clap::builder::BoolishValueParser;
-use clap::{Parser, Subcommand};
-use tokio::signal::unix::{SignalKind, signal};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use tracing_subscriber::EnvFilter;
 
 /// End-to-end encrypted repositories, and the brokers that store and forward them.
@@ -61,33 +52,11 @@ enum Command {
     Member(member::Command),
     /// Get the file that a link from `lofleet share` gives; it needs no account
     Fetch(member::share::FetchArgs),
-    /// Sign, publish, fetch and apply software releases
-    #[command(subcommand)]
-    Release(Box<public::release::Command>),
-    /// Put and get public files on Blossom servers
-    #[command(subcommand)]
-    Blob(public::blob::Command),
-    /// Publish and play encrypted films
-    #[command(subcommand)]
-    Video(public::video::Command),
-    /// Publish in an archive of public files, and look after one
-    Archive(archive::Args),
-    /// Run a broker, which stores and forwards a community's encrypted data
-    Broker(Box<broker::Args>),
-    /// Look after a community
-    Admin(admin::Args),
-    /// Run a gateway, which carries repositories over Reticulum and LoRa radio
-    Gateway(gateway::Args),
-    /// Carry Radicle over Reticulum and LoRa radio
-    #[command(subcommand)]
-    Radicle(Box<radicle::Command>),
-    /// Run the Kubernetes operator
-    Operator(operator::Args),
-    /// Offer this node's radios to Kubernetes
-    DevicePlugin(device_plugin::Args),
-    /// Look at what runs on Kubernetes
-    #[command(subcommand)]
-    Cluster(cluster::Command),
+    #[cfg(target_os = "linux")]
+    #[command(flatten)]
+    Service(services::Command),
+    /// Print a script that completes commands in your shell
+    Completions { shell: clap_complete::Shell },
 }
 
 impl Global {
@@ -106,18 +75,6 @@ fn default_folder(name: &str) -> Option<PathBuf> {
     Some(data.join("lofleet").join(name))
 }
 
-/// Ends on SIGTERM or Ctrl-C, which from now on no longer end the program by themselves.
-fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    Ok(async move {
-        tokio::select! {
-            _ = terminate.recv() => {}
-            _ = interrupt.recv() => {}
-        }
-    })
-}
-
 async fn run(Cli { global, command }: Cli) -> anyhow::Result<()> {
     tracing_subscriber::fmt()
         .with_env_filter(EnvFilter::try_new(&global.log).context("--log is not a valid filter")?)
@@ -127,23 +84,20 @@ async fn run(Cli { global, command }: Cli) -> anyhow::Result<()> {
     match command {
         Command::Member(command) => member::run(command, &global).await,
         Command::Fetch(args) => member::share::fetch(args, &global).await,
-        Command::Release(command) => public::release::run(*command, &global).await,
-        Command::Blob(command) => public::blob::run(command, &global).await,
-        Command::Video(command) => public::video::run(command, &global).await,
-        Command::Archive(args) => archive::run(args, &global).await,
-        Command::Broker(args) => broker::run(*args).await,
-        Command::Gateway(args) => gateway::run(args, &global).await,
-        Command::Radicle(command) => radicle::run(*command, &global).await,
-        Command::Admin(args) => admin::run(args, &global).await,
-        Command::Operator(args) => operator::run(args).await,
-        Command::DevicePlugin(args) => device_plugin::run(args).await,
-        Command::Cluster(command) => cluster::run(command, &global).await,
+        #[cfg(target_os = "linux")]
+        Command::Service(command) => services::run(command, &global).await,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "lofleet", &mut script);
+            Ok(std::io::stdout().write_all(&script)?)
+        }
     }
 }
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    match run(Cli::parse()).await {
+    let matches = examples::add_to(Cli::command()).get_matches();
+    match run(Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())).await {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => output::failure(&error),
     }
@@ -151,8 +105,6 @@ async fn main() -> ExitCode {
 
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory;
-
     use super::*;
 
     #[test]

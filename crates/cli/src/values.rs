@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use lofleet_client::Trust;
+use lofleet_wire::{Peer, PeerAddress};
 
 /// A system's whole bundle of authorities fits many times.
 const MAX_CERTIFICATE_FILE_BYTES: u64 = 4 * 1024 * 1024;
@@ -29,6 +30,20 @@ pub(crate) fn duration(text: &str) -> Result<Duration, &'static str> {
 
 pub(crate) fn nonzero_duration(text: &str) -> Result<Duration, &'static str> {
     Some(duration(text)?).filter(|duration| !duration.is_zero()).ok_or("it must be more than zero")
+}
+
+pub(crate) fn ensure_direct(address: &PeerAddress) -> anyhow::Result<()> {
+    anyhow::ensure!(
+        !address.is_mesh(),
+        "a mesh:// address cannot go here; give it to `lofleet admin overlay add --peer`, or start the broker with --mesh-peer"
+    );
+    Ok(())
+}
+
+pub(crate) fn direct_peer(text: &str) -> anyhow::Result<Peer> {
+    let peer: Peer = text.parse()?;
+    ensure_direct(&peer.address)?;
+    Ok(peer)
 }
 
 pub(crate) fn certificates(path: &Path) -> anyhow::Result<Trust> {

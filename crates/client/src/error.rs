@@ -19,6 +19,8 @@ pub enum StorageError {
     File { path: PathBuf, source: io::Error },
     #[error("{path} does not hold a key; restore it from a backup")]
     BadKey { path: PathBuf, source: Cause },
+    #[error("the format of {0} needs a newer version of Lofleet")]
+    NewerKey(PathBuf),
     #[error("the replica has format {0}, which needs a newer version of Lofleet")]
     NewerFormat(i64),
     #[error("cannot use the replica in the home folder")]

@@ -119,6 +119,7 @@ fn read_key(path: &Path) -> Result<Keypair, StorageError> {
         .map_err(at(path))?;
     match text::decode(KEY_KIND, &content) {
         Ok(KeyFile { seed }) => Ok(Keypair::new(&seed)),
+        Err(text::TextError::Undecodable(_)) => Err(StorageError::NewerKey(path.into())),
         Err(error) => Err(StorageError::BadKey { path: path.into(), source: error.into() }),
     }
 }

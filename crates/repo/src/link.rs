@@ -21,7 +21,7 @@ pub enum LinkError {
     Text(#[from] TextError),
     #[error("the link was made for another key; ask for one made for yours, {0}")]
     OtherRecipient(PubKey),
-    #[error("the link cannot be read by this version")]
+    #[error("the link needs a newer version of Lofleet")]
     Undecodable(#[from] DecodeError),
     #[error("the link's inviter did not sign it")]
     BadSignature,

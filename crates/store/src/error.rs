@@ -100,8 +100,10 @@ pub enum OpenError {
     Folder { path: PathBuf, source: io::Error },
     #[error("another broker is using the folder {0}")]
     InUse(PathBuf),
-    #[error("the database has format {found}, and this version knows formats up to {known}")]
-    NewerFormat { found: i64, known: i64 },
+    #[error("the database has format {0}, which needs a newer version of Lofleet")]
+    NewerFormat(i64),
+    #[error("the format of the packs in {0} needs a newer version of Lofleet")]
+    NewerPacks(String),
     #[error("the secret is not the one that this database was made with")]
     WrongSecret,
     #[error(

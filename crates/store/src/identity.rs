@@ -12,6 +12,8 @@ use crate::sql::{Sql, query};
 use crate::{Database, Failure, OpenError, Place, pack};
 
 pub(crate) const MARKER: &str = "packs/identity";
+const MARKER_START: &str = "lofleet store ";
+const FORMAT: u64 = 1;
 pub(crate) const MAX_MARKER_BYTES: u64 = 256;
 
 /// The values of `identity.stage`.
@@ -58,8 +60,14 @@ impl Identity {
     }
 
     fn marker(&self) -> String {
-        format!("lofleet store 1 {}\n", hex::encode(self.store))
+        format!("{MARKER_START}{FORMAT} {}\n", hex::encode(self.store))
     }
+}
+
+async fn is_newer(objects: &Objects) -> Result<bool, Failure> {
+    let marker = objects.get(MARKER, 0..MAX_MARKER_BYTES).await?.unwrap_or_default();
+    let rest = str::from_utf8(&marker).ok().and_then(|text| text.strip_prefix(MARKER_START));
+    Ok(rest.and_then(|rest| rest.split(' ').next()?.parse().ok()) > Some(FORMAT))
 }
 
 /// Whether no community has used this database or this place. It makes the database's tables.
@@ -103,6 +111,9 @@ pub(crate) async fn check(sql: &Sql, objects: &Objects, key: &SymKey) -> Result<
     match identity.owns(objects).await? {
         Some(true) => {}
         None if identity.stage == stage::NEW => identity.mark(objects).await?,
+        _ if is_newer(objects).await? => {
+            return Err(OpenError::NewerPacks(objects.place.to_string()));
+        }
         _ => return Err(OpenError::WrongPlace(objects.place.to_string())),
     }
     if identity.stage == stage::NEW {

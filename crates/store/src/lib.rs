@@ -72,6 +72,6 @@ pub use radio::{Crossing, RadioOutcome, RadioWant};
 pub use reports::REPORT_LIFETIME;
 pub use routing::TopicRow;
 pub use scrub::Scrubbed;
-pub use sql::Database;
+pub use sql::{Database, has_database};
 pub use store::{Config, Storage, Store};
 pub use wants::{CLAIM, Want};

@@ -28,18 +28,20 @@ impl Metrics {
     }
 
     fn register(r: &Registry) -> prometheus::Result<Self> {
-        let seconds = |name: &str, help: &str| {
-            histogram!(name, help, exponential_buckets(0.000_25, 2.5, 12)?, r)
-        };
-        let damaged =
-            counters!("lofleet_damaged_total", "Stored items that failed a check", &["kind"], r)?;
+        let steps = exponential_buckets(0.000_25, 2.5, 12)?;
+        let damaged = counters!(
+            "lofleet_damaged_total",
+            "Failed checks of a block, an event or a pack. Alert on any rise",
+            &["kind"],
+            r
+        )?;
         // An alert on a rise needs the zero before it.
         for kind in ["block", "event", "pack"] {
             damaged.with_label_values(&[kind]);
         }
         let collected = counters!(
             "lofleet_collected_packs_total",
-            "Packs that the collector has dealt with",
+            "Packs that were compacted or deleted",
             &["action"],
             r
         )?;
@@ -49,24 +51,38 @@ impl Metrics {
         Ok(Self {
             events: counter!("lofleet_events_total", "Events appended to logs", r)?,
             uploaded_bytes: counter!("lofleet_pack_written_bytes_total", "Packs written", r)?,
-            commit_seconds: seconds("lofleet_commit_seconds", "Transactions that commit writes")?,
-            upload_seconds: seconds("lofleet_pack_write_seconds", "Writes of packs")?,
+            commit_seconds: histogram!(
+                "lofleet_commit_seconds",
+                "Transactions that commit writes",
+                steps.clone(),
+                r
+            )?,
+            upload_seconds: histogram!("lofleet_pack_write_seconds", "Writes of packs", steps, r)?,
             damaged,
             s3_requests: counters!(
                 "lofleet_s3_requests_total",
-                "Requests to the object store",
-                &["action", "outcome"],
+                "Attempts at the object store",
+                &["action", "result"],
                 r
             )?,
             collected,
             stored_bytes: gauges!(
                 "lofleet_stored_bytes",
-                "Packs, and their part in use",
+                "All packs, and their live part",
                 &["kind"],
                 r
             )?,
-            disk_bytes: gauges!("lofleet_disk_bytes", "The data folder's disk", &["kind"], r)?,
-            failures: counter!("lofleet_store_failures_total", "Failed storage operations", r)?,
+            disk_bytes: gauges!(
+                "lofleet_disk_bytes",
+                "The free bytes and the size of the data folder's disk",
+                &["kind"],
+                r
+            )?,
+            failures: counter!(
+                "lofleet_store_failures_total",
+                "Failed storage operations. The log has the cause",
+                r
+            )?,
         })
     }
 

@@ -20,6 +20,7 @@ pub(crate) use self::query::{Query, Value, query, values};
 pub(crate) use self::row::FromRow;
 use self::row::Row;
 pub(crate) use self::schema::FORMAT;
+pub use self::sqlite::has_database;
 use crate::{Failure, OpenError};
 
 /// Longer than the server's own timeouts; it catches a server or a network that has frozen.

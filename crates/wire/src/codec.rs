@@ -24,7 +24,9 @@ pub enum DecodeError {
     TrailingBytes(usize),
     #[error("a number is too large or not in its shortest form")]
     BadVarint,
-    #[error("{type_name} has no variant {tag}; it may come from a newer version")]
+    #[error(
+        "{type_name} has no variant {tag}, so it is damaged or needs a newer version of Lofleet"
+    )]
     UnknownTag { type_name: &'static str, tag: u64 },
     #[error("a list has too many items")]
     ListTooLong,

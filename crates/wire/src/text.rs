@@ -19,7 +19,7 @@ pub enum TextError {
     WrongKind(&'static str),
     #[error("the text is cut short or mistyped; copy all of it again")]
     Damaged,
-    #[error("the text cannot be read by this version")]
+    #[error("the text needs a newer version of Lofleet")]
     Undecodable(#[source] DecodeError),
 }
 

@@ -88,7 +88,7 @@ impl Login {
         let read = || {
             let login: serde_json::Value = serde_json::from_slice(&std::fs::read(&path)?)?;
             if login["version"] != LOGIN_VERSION {
-                return Err(io::Error::other("a later version of lofleet wrote it"));
+                return Err(io::Error::other("its format needs a newer version of Lofleet"));
             }
             Ok(Self::deserialize(login)?)
         };

@@ -56,16 +56,39 @@ impl Metrics {
     }
 
     fn register(r: &Registry) -> prometheus::Result<Self> {
-        let (outcome, part, state) = (&["outcome"], &["part"], &["state"]);
         let metrics = Self {
             refreshes: counter!("archive_token_refreshes_total", "OAuth tokens renewed", r)?,
-            logins: counters!("archive_logins_total", "Sign-ins that came back", outcome, r)?,
-            pins: counters!("archive_pins_total", "Changes to Kubo's pins", outcome, r)?,
-            signals: counters!("archive_signals_total", "Signals of other instances", outcome, r)?,
+            logins: counters!(
+                "archive_logins_total",
+                "Sign-ins that came back: accepted or refused",
+                &["result"],
+                r
+            )?,
+            pins: counters!(
+                "archive_pins_total",
+                "Changes to Kubo's pins: made, removed or failed",
+                &["result"],
+                r
+            )?,
+            signals: counters!(
+                "archive_signals_total",
+                "Signals of other instances: followed, stale, early, unlisted, unbound or malformed",
+                &["result"],
+                r
+            )?,
             catch_ups: counter!("archive_catch_ups_total", "Readings of all publishers", r)?,
-            caught_up: gauge!("archive_caught_up_timestamp_seconds", "When the last ended", r)?,
-            items: gauges!("archive_items", "Items that are known", state, r)?,
-            problems: gauges!("archive_problem", "Whether a part has a problem", part, r)?,
+            caught_up: gauge!(
+                "archive_caught_up_timestamp_seconds",
+                "When every publisher had last been read",
+                r
+            )?,
+            items: gauges!(
+                "archive_items",
+                "Items that are known: held, waiting or expired",
+                &["state"],
+                r
+            )?,
+            problems: gauges!("archive_problem", "Whether a part has a problem", &["part"], r)?,
             outbox: gauge!("archive_outbox", "Changes that wait for a PDS", r)?,
             pinned: gauge!("archive_pinned_bytes", "What counts against the quota", r)?,
             quota: gauge!("archive_quota_bytes", "The most that is pinned", r)?,

@@ -32,7 +32,7 @@ const VERSION: u32 = 1;
 pub enum StoreError {
     #[error("cannot use archive.sqlite in the dataDir")]
     Sql(#[from] rusqlite::Error),
-    #[error("a later version of lofleet wrote archive.sqlite, in format {0}")]
+    #[error("archive.sqlite has format {0}, which needs a newer version of Lofleet")]
     Newer(u32),
     #[error(
         "archive.sqlite in the dataDir is of the archive of {0}; make that archive.admin again, or \

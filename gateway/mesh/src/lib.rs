@@ -58,6 +58,8 @@ pub enum StartError {
     InUse(PathBuf),
     #[error("cannot use signals.sqlite in the dataDir")]
     Log(#[from] LogError),
+    #[error(transparent)]
+    Ledger(#[from] lofleet_radio::NewerLedger),
     #[error("cannot listen on {address}, from {field}")]
     Listen { address: SocketAddr, field: &'static str, source: io::Error },
     #[error("Reticulum does not start: {0}")]
@@ -127,11 +129,12 @@ impl Gateway {
             (mpsc::channel(MAX_INPUTS), mpsc::channel(MAX_INPUTS));
         let radio =
             config.radio.as_ref().map(|radio| radio_settings(radio, &folder)).transpose()?;
-        let stack = stack::Stack::start(&config, &identity, (python, &stack_folder), reports)?;
         let radio = radio.map(|settings| {
             let (modulation, limit) = (settings.modulation, settings.limit);
-            (Transceiver::start(settings, events), modulation, limit)
+            Transceiver::start(settings, events).map(|radio| (radio, modulation, limit))
         });
+        let radio = radio.transpose()?;
+        let stack = stack::Stack::start(&config, &identity, (python, &stack_folder), reports)?;
         let heard = broadcast::Sender::new(MAX_UNREAD);
         let mesh = Mesh {
             inputs: inputs.clone(),

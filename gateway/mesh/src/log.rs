@@ -33,7 +33,7 @@ const SELECT: &str = "SELECT number, kind, body, sig, origin, stored FROM signal
 pub enum LogError {
     #[error(transparent)]
     Sql(#[from] rusqlite::Error),
-    #[error("a later version of lofleet wrote it, in format {0}")]
+    #[error("it has format {0}, which needs a newer version of Lofleet")]
     Newer(u32),
 }
 
@@ -52,11 +52,13 @@ fn stored(row: &Row<'_>) -> rusqlite::Result<Stored> {
 impl Log {
     pub(crate) fn open(path: &Path) -> Result<Self, LogError> {
         let db = Connection::open(path)?;
+        let version = db.pragma_query_value(None, "user_version", |row| row.get(0))?;
+        if version > VERSION {
+            return Err(LogError::Newer(version));
+        }
         db.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")?;
-        match db.pragma_query_value(None, "user_version", |row| row.get(0))? {
-            0 => db.execute_batch(SCHEMA)?,
-            VERSION => {}
-            newer => return Err(LogError::Newer(newer)),
+        if version == 0 {
+            db.execute_batch(SCHEMA)?;
         }
         Ok(Self(db))
     }

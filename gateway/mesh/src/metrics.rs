@@ -50,22 +50,30 @@ impl Metrics {
         let r = Registry::new_custom(Some("lofleet_gateway".into()), None)?;
         #[cfg(target_os = "linux")]
         r.register(Box::new(prometheus::process_collector::ProcessCollector::for_self()))?;
-        let way = &["direction"];
         let metrics = Self {
             radio: RadioMetrics::register(&if has_radio { r.clone() } else { Registry::new() })?,
             stack_restarts: counter!("stack_restarts_total", "Times that Reticulum ended", r)?,
-            tunnel_bytes: counters!("tunnel_bytes_total", "Bytes of streams", way, r)?,
+            tunnel_bytes: counters!(
+                "tunnel_bytes_total",
+                "Bytes of streams, sent or received",
+                &["direction"],
+                r
+            )?,
             signals: counters!(
                 "signals_total",
-                "Signals made here, and new ones of peers",
-                way,
+                "Signals that were made here, and new ones of peers",
+                &["direction"],
                 r
             )?,
             resent: counter!("segments_resent_total", "Segments that were sent again", r)?,
             strangers: counter!("strangers_refused_total", "Links from unlisted gateways", r)?,
             stack_up: gauge!("stack_up", "Whether Reticulum is running", r)?,
             backbone_peers: gauge!("backbone_peers", "Backbone peers to connect to", r)?,
-            backbone_connected: gauge!("backbone_peers_connected", "Those that are connected", r)?,
+            backbone_connected: gauge!(
+                "backbone_peers_connected",
+                "Backbone peers that are connected",
+                r
+            )?,
             linked: gauges!("peer_linked", "Whether there is a link to a peer", &["peer"], r)?,
             streams: gauge!("streams", "Open streams", r)?,
             registry: r,
@@ -106,18 +114,27 @@ impl Metrics {
 
 impl RadioMetrics {
     fn register(r: &Registry) -> prometheus::Result<Self> {
-        let class = &["class"];
         let metrics = Self {
             received: counter!("radio_packets_received_total", "Packets that were heard", r)?,
-            airtime: sums!("radio_airtime_seconds_total", "Time spent sending", class, r)?,
-            sent: counters!("radio_packets_sent_total", "Packets that were sent", class, r)?,
-            dropped: counters!("radio_packets_dropped_total", "Packets that were not", class, r)?,
+            airtime: sums!(
+                "radio_airtime_seconds_total",
+                "Time spent sending: signal, tunnel, or stack for what is relayed",
+                &["class"],
+                r
+            )?,
+            sent: counters!("radio_packets_sent_total", "Packets that were sent", &["class"], r)?,
+            dropped: counters!(
+                "radio_packets_dropped_total",
+                "Packets that were given up unsent",
+                &["class"],
+                r
+            )?,
             up: gauge!("radio_up", "Whether the radio is online", r)?,
             limit: gauge!("radio_airtime_limit_seconds", "The airtime of an hour", r)?,
-            left: gauge!("radio_airtime_left_seconds", "What is left of it now", r)?,
+            left: gauge!("radio_airtime_left_seconds", "What is left of the hour's airtime", r)?,
             queued: gauge!("radio_queued_packets", "Packets that wait for the radio", r)?,
             rssi: gauges!("radio_rssi_dbm", "The strength of the last packet", &[], r)?,
-            snr: gauges!("radio_snr_db", "Its signal-to-noise ratio", &[], r)?,
+            snr: gauges!("radio_snr_db", "The signal-to-noise ratio of the last packet", &[], r)?,
         };
         for class in Class::ALL.map(|class| [class.label()]) {
             metrics.airtime.with_label_values(&class);

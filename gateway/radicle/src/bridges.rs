@@ -134,7 +134,8 @@ impl Bridges {
             let read = serde_json::from_slice(&text).map_err(Failure::content(&file));
             let File::<serde_json::Value> { version, bridges } = read?;
             if version != VERSION {
-                let why = format!("a later version of lofleet wrote it, in format {version}");
+                let why =
+                    format!("it has format {version}, which needs a newer version of Lofleet");
                 return Err(Failure::content(&file)(why));
             }
             known = serde_json::from_value(bridges).map_err(Failure::content(&file))?;

@@ -32,16 +32,30 @@ impl Metrics {
     }
 
     fn register(r: &Registry) -> prometheus::Result<Self> {
-        let (ways, stage, reason) = (&["way", "outcome"], &["stage"], &["reason"]);
         let metrics = Self {
             node_restarts: counter!(
                 "radicle_node_restarts_total",
                 "Times that a seed's node ended",
                 r
             )?,
-            fetches: counters!("radicle_fetches_total", "Fetches that the bridge began", ways, r)?,
-            bytes: counters!("radicle_bundle_bytes_total", "Bytes of bundles", stage, r)?,
-            refusals: counters!("radicle_refusals_total", "Bridges and calls refused", reason, r)?,
+            fetches: counters!(
+                "radicle_fetches_total",
+                "Fetches that the bridge began, by session or bundle: done, declined or failed",
+                &["way", "result"],
+                r
+            )?,
+            bytes: counters!(
+                "radicle_bundle_bytes_total",
+                "Bytes of bundles that were made or received",
+                &["stage"],
+                r
+            )?,
+            refusals: counters!(
+                "radicle_refusals_total",
+                "Bridges and calls that were refused: proof, unlisted or limit",
+                &["reason"],
+                r
+            )?,
             node_up: gauge!("radicle_node_up", "Whether the Radicle node answers", r)?,
             repositories: gauge!("radicle_repositories", "Public ones that the node seeds", r)?,
             waiting: gauge!(
@@ -49,7 +63,12 @@ impl Metrics {
                 "Changes of other nodes that have not been taken",
                 r
             )?,
-            bridges: gauges!("radicle_bridges", "Other bridges that are known", &["state"], r)?,
+            bridges: gauges!(
+                "radicle_bridges",
+                "Other bridges: connected, radio, reachable with no session, or away",
+                &["state"],
+                r
+            )?,
         };
         for way in ["session", "bundle"] {
             for outcome in ["done", "declined", "failed"] {

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use lofleet_wire::{Bytes, Digest, Wire, record, versioned};
+use lofleet_wire::{Bytes, DecodeError, Digest, Wire, record, versioned};
 
 pub(crate) const HOUR: Duration = Duration::from_secs(3600);
 /// How long a radio may wait for a free channel, with a packet that is already counted.
@@ -25,7 +25,7 @@ record! {
 }
 
 versioned! {
-    /// On disk its hash follows it.
+    /// On disk its hash follows it, in every version.
     struct Saved {
         boot: String,
         at_ms: u64,
@@ -35,6 +35,12 @@ versioned! {
 
 #[derive(Clone, Default)]
 pub(crate) struct Ledger(VecDeque<Entry>);
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Unreadable {
+    Damaged,
+    Newer,
+}
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Used {
@@ -54,17 +60,20 @@ impl Ledger {
         ledger
     }
 
-    /// `None` if the bytes are damaged. An empty `boot` is one that cannot be told from others.
-    pub(crate) fn restore(bytes: &[u8], boot: &str, now: Duration) -> Option<Self> {
-        let (body, _) =
-            bytes.split_last_chunk().filter(|(body, sum)| Digest::of(body).0 == **sum)?;
-        let Saved { boot: then, at_ms, mut entries } = Saved::from_bytes(body.to_vec()).ok()?;
+    /// An empty `boot` is one that cannot be told from others.
+    pub(crate) fn restore(bytes: &[u8], boot: &str, now: Duration) -> Result<Self, Unreadable> {
+        let whole = bytes.split_last_chunk().filter(|(body, sum)| Digest::of(body).0 == **sum);
+        let saved = Saved::from_bytes(whole.ok_or(Unreadable::Damaged)?.0.to_vec());
+        let Saved { boot: then, at_ms, mut entries } = saved.map_err(|error| match error {
+            DecodeError::UnknownTag { .. } => Unreadable::Newer,
+            _ => Unreadable::Damaged,
+        })?;
         if boot.is_empty() || boot != then || millis(now) < at_ms {
             for Entry { until_ms, .. } in &mut entries {
                 *until_ms = until_ms.saturating_sub(at_ms).saturating_add(millis(now) + 1);
             }
         }
-        Some(Self(entries.into()))
+        Ok(Self(entries.into()))
     }
 
     pub(crate) fn save(&self, boot: &str, now: Duration) -> Bytes {
@@ -114,7 +123,7 @@ fn only_the_same_boot_counts_the_time_that_it_was_down() {
     for at in 0..saved.len() {
         let mut damaged = saved.to_vec();
         damaged[at] ^= 1;
-        assert!(Ledger::restore(&damaged, "one", HOUR).is_none());
-        assert!(Ledger::restore(&saved[..at], "one", HOUR).is_none());
+        assert_eq!(Ledger::restore(&damaged, "one", HOUR).err(), Some(Unreadable::Damaged));
+        assert_eq!(Ledger::restore(&saved[..at], "one", HOUR).err(), Some(Unreadable::Damaged));
     }
 }

@@ -11,4 +11,4 @@ mod rnode;
 mod transceiver;
 
 pub use governor::{BULK_SHARE, Class, Packet};
-pub use transceiver::{Event, Settings, Transceiver};
+pub use transceiver::{Event, NewerLedger, Settings, Transceiver};

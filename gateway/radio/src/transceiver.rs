@@ -13,7 +13,7 @@ use tokio::time::{Instant, interval, sleep, sleep_until};
 
 use crate::governor::{Governor, Step};
 use crate::kiss::{self, Frame};
-use crate::ledger::{HOUR, Ledger};
+use crate::ledger::{HOUR, Ledger, Unreadable};
 use crate::rnode::{Problem, RNode, failed};
 use crate::{Class, Packet};
 
@@ -34,6 +34,10 @@ pub struct Settings {
     pub limit: Duration,
     pub ledger_file: PathBuf,
 }
+
+#[derive(Debug, thiserror::Error)]
+#[error("the format of {0} needs a newer version of Lofleet")]
+pub struct NewerLedger(PathBuf);
 
 pub enum Event<T> {
     Online(bool),
@@ -58,9 +62,9 @@ pub struct Transceiver<T> {
 }
 
 impl<T: Send + Sync + 'static> Transceiver<T> {
-    pub fn start(settings: Settings, events: mpsc::Sender<Event<T>>) -> Self {
+    pub fn start(settings: Settings, events: mpsc::Sender<Event<T>>) -> Result<Self, NewerLedger> {
         let boot = std::fs::read_to_string(BOOT_ID).unwrap_or_default();
-        let ledger = load(&settings.ledger_file, &boot, settings.limit);
+        let ledger = load(&settings.ledger_file, &boot, settings.limit)?;
         let (commands, inbox) = mpsc::channel(MAX_COMMANDS);
         let status = RadioStatus {
             state: RadioState::Starting,
@@ -75,7 +79,7 @@ impl<T: Send + Sync + 'static> Transceiver<T> {
         let governor = Governor::new(settings.modulation, settings.limit, ledger);
         let task =
             Task { settings, boot, governor, inbox, events, status, on_air: None, unsaved: None };
-        Self { commands, status: watched, task: tokio::spawn(task.run()) }
+        Ok(Self { commands, status: watched, task: tokio::spawn(task.run()) })
     }
 
     /// Says whether it was taken.
@@ -108,14 +112,17 @@ fn uptime() -> Duration {
     clock_gettime(ClockId::Monotonic).try_into().unwrap_or_default()
 }
 
-fn load(file: &Path, boot: &str, limit: Duration) -> Ledger {
+fn load(file: &Path, boot: &str, limit: Duration) -> Result<Ledger, NewerLedger> {
     let restored = match std::fs::read(file) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => Some(Ledger::default()),
-        bytes => bytes.ok().and_then(|bytes| Ledger::restore(&bytes, boot, uptime())),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Ledger::default()),
+        bytes => Ledger::restore(&bytes.unwrap_or_default(), boot, uptime()),
     };
-    restored.unwrap_or_else(|| {
-        tracing::warn!(file = %file.display(), "the airtime ledger is damaged, so this hour counts as spent");
-        Ledger::spent(uptime(), limit)
+    restored.or_else(|why| match why {
+        Unreadable::Newer => Err(NewerLedger(file.into())),
+        Unreadable::Damaged => {
+            tracing::warn!(file = %file.display(), "the airtime ledger is damaged, so this hour counts as spent");
+            Ok(Ledger::spent(uptime(), limit))
+        }
     })
 }
 

@@ -48,8 +48,9 @@ impl Pass<'_> {
     pub(super) async fn read_record(&mut self) -> Result<(), Problem> {
         let name = self.names.record();
         let unreadable = || {
-            Reason::InvalidSpec
-                .because(format!("ConfigMap {name} was edited, or comes from a newer operator"))
+            Reason::InvalidSpec.because(format!(
+                "ConfigMap {name} was edited, or needs a newer version of Lofleet"
+            ))
         };
         let object = self.objects.get(Kind::CONFIG_MAP, &name).await?;
         self.record = object.map(|it| Record::decode(&it).ok_or_else(unreadable)).transpose()?;

@@ -289,7 +289,7 @@ fn only_a_caller_with_the_token_and_from_no_other_site_gets_anything() {
     let foreign = [
         ("origin", "http://127.0.0.1:1"),
         ("origin", "null"),
-        ("host", "rebound.test:3015"),
+        ("host", "rebound.test:3011"),
         ("host", "127.0.0.1.rebound.test"),
         ("sec-fetch-site", "same-site"),
     ];

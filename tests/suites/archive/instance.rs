@@ -77,7 +77,7 @@ impl Instance {
 
     /// A counter's value for one `outcome`.
     pub(super) fn count(&self, counter: &str, outcome: &str) -> u32 {
-        self.gateway.metric(&format!("archive_{counter}_total{{outcome=\"{outcome}\"}}")) as u32
+        self.gateway.metric(&format!("archive_{counter}_total{{result=\"{outcome}\"}}")) as u32
     }
 
     #[track_caller]

@@ -12,7 +12,7 @@ fn pull_from(broker: &Broker, reference: &str) -> Result<[String; 3], String> {
 }
 
 fn fetched(broker: &Broker) -> [bool; 2] {
-    let of = |source| format!("lofleet_public_fetched_bytes_total{{source=\"{source}\"");
+    let of = |source| format!("lofleet_public_fetched_bytes_total{{way=\"{source}\"");
     ["swarm", "origin"].map(|source| broker.metric(&of(source)) >= 3_000_000.0)
 }
 

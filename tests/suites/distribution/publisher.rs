@@ -21,7 +21,7 @@ pub(crate) struct Publisher {
 impl Publisher {
     pub(crate) fn new() -> Self {
         let user = User::new();
-        let root = json_of(&user, "release keygen root --out key")["root"].take();
+        let root = json_of(&user, "release keygen root --output key")["root"].take();
         Self { channel: format!("{}/app/stable", root.as_str().unwrap()), user }
     }
 

@@ -119,7 +119,8 @@ fn a_revoked_key_is_refused_and_its_sequences_no_longer_count() {
     let stolen = publisher.release(9_000);
     scene.takes(&user, &stolen);
     let key = read_json(&stolen.join(MANIFEST))["key"].as_str().unwrap().to_owned();
-    let list = json_of(&publisher.user, &format!("release keygen root --revoke {key} --out new"));
+    let list =
+        json_of(&publisher.user, &format!("release keygen root --revoke {key} --output new"));
     assert_eq!(list["revoked"], json!([key]));
 
     scene.takes(&user, &publisher.release_as("2", 2, "--key new --product app"));
@@ -168,7 +169,7 @@ fn no_secret_of_ours_is_signed_into_a_release() {
     let publisher = Publisher::new();
     let (folder, user) = (publisher.release(1), &publisher.user);
     nostr_key(user);
-    run(user, "release keygen root --out other").ok();
+    run(user, "release keygen root --output other").ok();
     for (secret, kind) in [
         (user.path("root/seed"), "a root's seed"),
         (user.path("key"), "a release key"),
@@ -216,7 +217,7 @@ fn a_broker_with_room_for_one_release_says_so_and_drops_one_whose_key_is_revoked
     assert_eq!(get(&url).status, 200);
 
     let key = read_json(&first.join(MANIFEST))["key"].as_str().unwrap().to_owned();
-    run(&publisher.user, &format!("release keygen root --revoke {key} --out new")).ok();
+    run(&publisher.user, &format!("release keygen root --revoke {key} --output new")).ok();
     publisher.release_as("now", 3, "--key new --product app");
     wait_until("it has the third", serves_it);
 }

@@ -106,7 +106,7 @@ fn brokers_follow_a_channel_and_serve_it_when_its_server_is_gone() {
     let report = json_of(&user, &format!("release fetch {channel} again {}", in_swarm(&relay)));
     assert_eq!(sources(&report), [true, false]);
     ["got", "again"].iter().for_each(|name| assert_same(&user.path(name), &new));
-    assert!(mirror.metric("lofleet_public_served_bytes_total{by=\"swarm\"") >= DATA_BYTES as f64);
+    assert!(mirror.metric("lofleet_public_served_bytes_total{way=\"swarm\"") >= DATA_BYTES as f64);
 }
 
 #[test]
@@ -120,7 +120,7 @@ fn adverts_return_to_a_relay_that_forgot_them_and_leave_with_their_blobs() {
     wait_until("the broker notices", || broker.metric("lofleet_nostr_relay_up") == 0.0);
     let relay = Relay::on_port(Place::Loopback, port).unwrap();
     wait_for_seeds(&relay, &hash, 1);
-    run(&user, &format!("blob delete {}/{hash}", web_url(&broker))).ok();
+    run(&user, &format!("blob remove {}/{hash}", web_url(&broker))).ok();
     wait_for_seeds(&relay, &hash, 0);
 }
 

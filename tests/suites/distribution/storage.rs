@@ -25,7 +25,7 @@ fn uploads_count_against_the_quota_until_they_are_deleted() {
     fs::write(user.path("file"), samples::bytes(3_000_000)).unwrap();
     run(&user, &put).fails_with("quota");
 
-    run(&user, &format!("blob delete {first} --server {url}")).ok();
+    run(&user, &format!("blob remove {first} --server {url}")).ok();
     wait_until("there is room", || run(&user, &put).success);
     broker.admin(["scrub"]).ok();
 }

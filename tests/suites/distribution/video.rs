@@ -53,8 +53,8 @@ fn a_film_plays_and_seeks_from_a_broker_that_never_held_it_and_only_for_viewers(
     let end = decode(&format!("-ss 13 -i {url}")).unwrap();
     assert!((25..=36).contains(&end.len()) && original.ends_with(&end), "{}", end.len());
     assert_eq!((decode(&format!("-i {url}")).unwrap(), original.len()), (original, 100));
-    assert!(far.metric("lofleet_public_fetched_bytes_total{source=\"swarm\"") > 0.0);
-    assert_eq!(far.metric("lofleet_public_fetched_bytes_total{source=\"origin\""), 0.0);
+    assert!(far.metric("lofleet_public_fetched_bytes_total{way=\"swarm\"") > 0.0);
+    assert_eq!(far.metric("lofleet_public_fetched_bytes_total{way=\"origin\""), 0.0);
 
     assert!(decode(&format!("-i {base}/index.m3u8")).is_err());
     run(&stranger, &format!("video play {film} --server {}", web_url(&far)))

@@ -154,7 +154,7 @@ fn nodes_that_do_not_listen_get_bundles_which_outlast_a_fault_and_a_block() {
     }
     let repo = ada.init("public");
     bo.run(&format!("rad seed {repo} --no-fetch"));
-    patiently("it has come", || bo.metric("fetches_total{outcome=\"done\",way=\"bundle") == 1.0);
+    patiently("it has come", || bo.metric("fetches_total{result=\"done\",way=\"bundle") == 1.0);
 
     // Nothing can be unpacked while a file stands in this folder's place.
     let obstacle = bo.gateway.path("data/radicle/staging/draft");

@@ -56,6 +56,6 @@ fn the_doctor_and_the_bridge_say_what_to_fix_until_it_works() {
     let file = ada.gateway.path("data/radicle/bridges.json");
     ada.gateway.process = None;
     std::fs::write(&file, r#"{"version": 2, "bridges": []}"#).unwrap();
-    run(&ada, &bridge).fails_with("a later version of lofleet");
+    run(&ada, &bridge).fails_with("needs a newer version of Lofleet");
     assert!(std::fs::read_to_string(file).unwrap().contains("2"));
 }

@@ -6,7 +6,7 @@ info:
     The files and documents of one member, from `lofleet serve`. Reads and writes use the copy on this
     device, so they work offline. A write is on disk when it is answered, and is sent in the background.
 servers:
-  - url: http://127.0.0.1:3015
+  - url: http://127.0.0.1:3011
 security:
   - token: []
 paths:

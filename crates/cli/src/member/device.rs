@@ -59,8 +59,18 @@ pub(crate) enum Command {
 
 impl Naming {
     fn name(self) -> String {
-        self.name.unwrap_or_else(|| rustix::system::uname().nodename().to_string_lossy().into())
+        self.name.unwrap_or_else(host_name)
     }
+}
+
+#[cfg(unix)]
+fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into()
+}
+
+#[cfg(windows)]
+fn host_name() -> String {
+    std::env::var("COMPUTERNAME").unwrap_or_else(|_| "windows".into())
 }
 
 pub(super) async fn run(command: Command, client: Client, global: &Global) -> anyhow::Result<()> {

@@ -9,7 +9,9 @@ use lofleet_wire::{Peer, PubKey};
 use serde_json::{Value, json};
 
 use super::exchange::{before_write, find, refresh, refresh_devices, send, whereabouts};
-use super::{federate, manifest};
+use super::federate;
+#[cfg(target_os = "linux")]
+use super::manifest;
 use crate::{Global, output};
 
 #[derive(clap::Subcommand)]
@@ -76,7 +78,7 @@ pub(crate) enum Command {
         name: String,
         /// A broker that has it, as `lofleet admin overlay address` prints it there
         #[arg(long, env = "LOFLEET_FEDERATE_PEER", value_name = "KEY@ADDR", value_delimiter = ',')]
-        #[arg(value_parser = crate::peers::direct_peer)]
+        #[arg(value_parser = crate::values::direct_peer)]
         peer: Vec<Peer>,
         /// Take the request back
         #[arg(long, env = "LOFLEET_FEDERATE_STOP", value_parser = BoolishValueParser::new())]
@@ -85,6 +87,7 @@ pub(crate) enum Command {
     /// Print what an admin needs for `lofleet admin overlay add`. It reads no content
     Token { name: String },
     /// Print a Secret and an Overlay, for `kubectl apply -f -`. They read no content
+    #[cfg(target_os = "linux")]
     Manifest {
         name: String,
         #[command(flatten)]
@@ -158,6 +161,7 @@ pub(super) async fn run(command: Command, client: &Client, global: &Global) -> a
             let token = find(client, &name).await?.overlay_token();
             Ok(output::data(global, &json!({"token": token}), &token)?)
         }
+        #[cfg(target_os = "linux")]
         Command::Manifest { name, args } => {
             manifest::print(&find(client, &name).await?, args, global)
         }

@@ -19,7 +19,7 @@ pub(crate) struct Args {
         long,
         env = "LOFLEET_SERVE_LISTEN",
         value_name = "ADDR",
-        default_value = "127.0.0.1:3015"
+        default_value = "127.0.0.1:3011"
     )]
     #[arg(value_parser = values::socket_address)]
     listen: SocketAddr,

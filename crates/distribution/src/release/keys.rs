@@ -72,7 +72,7 @@ pub(super) fn load_key(path: &Path) -> Result<(Keypair, KeyList), ReleaseError> 
     let unusable = || {
         ReleaseError::Unusable(
             path.into(),
-            "is not a release key; `lofleet release keygen --out` makes one",
+            "is not a release key; `lofleet release keygen --output` makes one",
         )
     };
     // A parser's message could repeat the secret.

@@ -24,14 +24,22 @@ impl Metrics {
     }
 
     fn register(r: &Registry) -> prometheus::Result<Self> {
-        let fetched =
-            counters!("lofleet_public_fetched_bytes_total", "Public data fetched", &["source"], r)?;
-        let served =
-            counters!("lofleet_public_served_bytes_total", "Public data served", &["by"], r)?;
+        let fetched = counters!(
+            "lofleet_public_fetched_bytes_total",
+            "Public data from the swarm or an origin",
+            &["way"],
+            r
+        )?;
+        let served = counters!(
+            "lofleet_public_served_bytes_total",
+            "Public data served, by swarm or http",
+            &["way"],
+            r
+        )?;
         Ok(Self {
             requests: counters!(
                 "lofleet_public_requests_total",
-                "Requests for public data",
+                "Requests for blossom, releases, images or video: ok, refused or failed",
                 &["service", "result"],
                 r
             )?,
@@ -40,7 +48,7 @@ impl Metrics {
             served_by_swarm: served.with_label_values(&["swarm"]),
             relay_up: gauges!(
                 "lofleet_nostr_relay_up",
-                "Whether a relay is connected",
+                "Whether a relay is connected. Relays are numbered from 0, as listed",
                 &["relay"],
                 r
             )?,

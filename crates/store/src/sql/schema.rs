@@ -24,7 +24,7 @@ pub(super) async fn migrate(sql: &Sql, known: i64) -> Result<(), OpenError> {
     transaction.run(query!("CREATE TABLE IF NOT EXISTS format (version BIGINT NOT NULL)")).await?;
     let found = version(&mut transaction).await?;
     if found > known {
-        return Err(OpenError::NewerFormat { found, known });
+        return Err(OpenError::NewerFormat(found));
     }
     for (version, migration) in (1_i64..).zip(MIGRATIONS).take(known as usize).skip(found as usize)
     {

@@ -50,6 +50,11 @@ pub(super) struct Lent {
     _turn: OwnedSemaphorePermit,
 }
 
+/// Whether a broker has kept its metadata in this folder.
+pub fn has_database(folder: &Path) -> bool {
+    folder.join(DATABASE_FILE).exists()
+}
+
 pub(super) fn open(folder: &Path) -> Result<Sql, OpenError> {
     let folder_error = |source| OpenError::Folder { path: folder.into(), source };
     make_folder(folder).map_err(folder_error)?;

@@ -66,13 +66,13 @@ pub(crate) async fn copies() -> Row {
         }
     }
     let [by_swarm, by_link] = ["swarm", "link"].map(|by| {
-        origin.metric(&format!("lofleet_peer_served_bytes_total{{by=\"{by}\"")) / size as f64
+        origin.metric(&format!("lofleet_peer_served_bytes_total{{way=\"{by}\"")) / size as f64
     });
     assert!(by_swarm + by_link >= 1.0, "the origin has not counted all that it sent");
     eprintln!("  the origin sent {by_swarm:.2} copies by the swarm and {by_link:.2} by links");
-    let shares = nodes.each_ref().map(|node| {
-        node.metric(r#"lofleet_peer_fetched_bytes_total{source="swarm""#) / size as f64
-    });
+    let shares = nodes
+        .each_ref()
+        .map(|node| node.metric(r#"lofleet_peer_fetched_bytes_total{way="swarm""#) / size as f64);
     eprintln!("  in {:.0?}, the nodes took {shares:.2?} of it from the swarm", start.elapsed());
 
     // A get of a missing block would start a search, so each node is checked with no other running.

@@ -50,7 +50,7 @@ enum Command {
     /// List the items, the newest first
     List {
         /// The most to list
-        #[arg(long, env = "LOFLEET_ARCHIVE_LIMIT", value_name = "N", default_value_t = 1000)]
+        #[arg(long, env = "LOFLEET_ARCHIVE_LIMIT", value_name = "COUNT", default_value_t = 1000)]
         limit: usize,
     },
     /// Show an item, and which instances hold it

@@ -67,7 +67,7 @@ fn passphrase(config: &Config, global: &Global) -> anyhow::Result<Option<Passphr
 }
 
 pub(crate) async fn serve(config: Config, python: &Python, global: &Global) -> anyhow::Result<()> {
-    let (passphrase, stop) = (passphrase(&config, global)?, crate::stop_signal()?);
+    let (passphrase, stop) = (passphrase(&config, global)?, crate::services::stop_signal()?);
     let (archive, radicle) = (config.archive.clone(), config.radicle.clone());
     let gateway = Gateway::start(config, &python.python).await?;
     let _archive = match &archive {

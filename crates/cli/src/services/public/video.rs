@@ -147,7 +147,7 @@ async fn publish(
         ffmpeg,
     };
     // Stopping this way deletes the temporary folder, which holds the key.
-    let stop = crate::stop_signal()?;
+    let stop = crate::services::stop_signal()?;
     let segments = tokio::select! {
         segments = studio.publish(&new) => segments?,
         () = stop => anyhow::bail!("interrupted; `lofleet blob list` shows any segments that were uploaded"),

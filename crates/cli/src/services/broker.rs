@@ -10,12 +10,14 @@ use lofleet_api::{BrokerConfig, Limits, TlsFiles};
 use lofleet_broker::Broker;
 use lofleet_wire::{BrokerUrl, PubKey};
 
-use crate::peers::Peers;
-use crate::storage::{Place, Services};
-use crate::{output, values};
+use crate::services::peers::Peers;
+use crate::services::storage::{Place, Services};
+use crate::{Global, output, values};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
+    #[command(subcommand)]
+    command: Option<Command>,
     #[command(flatten)]
     place: Place,
     /// The address for members' clients
@@ -70,7 +72,13 @@ pub(crate) struct Args {
     #[command(flatten)]
     peers: Peers,
     #[command(flatten)]
-    distribution: crate::public::flags::Distribution,
+    distribution: crate::services::public::flags::Distribution,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Print the key that peers know this broker by, without starting it
+    Key,
 }
 
 impl Args {
@@ -99,9 +107,13 @@ impl Args {
     }
 }
 
-pub(crate) async fn run(args: Args) -> anyhow::Result<()> {
+pub(crate) async fn run(args: Args, global: &Global) -> anyhow::Result<()> {
+    if let Some(Command::Key) = args.command {
+        let key = lofleet_broker::key(&args.services.config(&args.place)?)?;
+        return Ok(output::data(global, &serde_json::json!({"key": key}), key)?);
+    }
     let broker = Broker::start(args.config()?).await?;
-    let stop = crate::stop_signal()?;
+    let stop = crate::services::stop_signal()?;
     // An invitation is a secret, so it must not reach a log file.
     if std::io::stderr().is_terminal() {
         if let Some(invitation) = broker.first_invitation().await? {

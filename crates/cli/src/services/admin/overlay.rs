@@ -28,11 +28,17 @@ pub(super) enum Command {
         global: bool,
     },
     /// Stop sharing an overlay, whoever asked for it. Its data stays
-    Remove { id: Digest },
+    Remove {
+        #[arg(value_name = "OVERLAY")]
+        id: Digest,
+    },
     /// List the shared overlays, and each one's peers
     List,
     /// Look an overlay up in the global overlay
-    Find { id: Digest },
+    Find {
+        #[arg(value_name = "OVERLAY")]
+        id: Digest,
+    },
 }
 
 pub(super) async fn run(command: Command, admin: &Admin, flags: &Global) -> anyhow::Result<()> {

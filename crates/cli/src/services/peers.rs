@@ -6,7 +6,7 @@ use clap::builder::BoolishValueParser;
 use lofleet_api::{Allowed, PeerConfig};
 use lofleet_wire::{Peer, PeerAddress, PeerError};
 
-use crate::values;
+use crate::values::{self, direct_peer};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Federation")]
@@ -61,18 +61,10 @@ impl Peers {
     }
 }
 
-const ONLY_FOR_ADMINS: &str = "a mesh:// address cannot go here; give it to `lofleet admin overlay add --peer`, or start the broker with --mesh-peer";
-
 fn direct_address(text: &str) -> anyhow::Result<PeerAddress> {
-    let address: PeerAddress = text.parse()?;
-    anyhow::ensure!(!address.is_mesh(), ONLY_FOR_ADMINS);
+    let address = text.parse()?;
+    values::ensure_direct(&address)?;
     Ok(address)
-}
-
-pub(crate) fn direct_peer(text: &str) -> anyhow::Result<Peer> {
-    let peer: Peer = text.parse()?;
-    anyhow::ensure!(!peer.address.is_mesh(), ONLY_FOR_ADMINS);
-    Ok(peer)
 }
 
 /// The scheme may be left out.

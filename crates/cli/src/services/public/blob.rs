@@ -30,8 +30,8 @@ pub(crate) enum Command {
     Get(Get),
     /// List what you have uploaded
     List(Own),
-    /// Delete what you have uploaded
-    Delete {
+    /// Remove what you have uploaded
+    Remove {
         #[arg(value_name = "SHA256|URL", value_parser = located)]
         blob: Located,
         #[command(flatten)]
@@ -144,13 +144,13 @@ pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()>
                 output::printable(&format!("{:>10}  {}", ByteSize(it.size).to_string(), it.url))
             })?;
         }
-        Command::Delete { blob: Located(blob, url), own } => {
+        Command::Remove { blob: Located(blob, url), own } => {
             let mut outcomes = Vec::new();
             for server in own.servers(url, global).await?.1 {
                 outcomes.push(server.delete(blob).await);
             }
             outcomes.into_iter().collect::<Result<(), _>>()?;
-            output::data(global, &json!({"sha256": blob}), format!("Deleted {blob}"))?;
+            output::data(global, &json!({"sha256": blob}), format!("Removed {blob}"))?;
         }
         Command::Servers { mut servers, relays, signer } => {
             ensure!(

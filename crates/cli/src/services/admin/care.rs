@@ -13,7 +13,7 @@ use lofleet_api::{
 use lofleet_broker::CopyError;
 
 use super::{location, route};
-use crate::storage::{Place, Services};
+use crate::services::storage::{Place, Services};
 use crate::{Global, output};
 
 const FIRST_POLL: Duration = Duration::from_millis(50);

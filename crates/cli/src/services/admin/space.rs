@@ -39,6 +39,7 @@ pub(super) enum Whose {
     /// An overlay's, over all members
     Overlay {
         /// Its id, from `lofleet admin usage`
+        #[arg(value_name = "OVERLAY")]
         id: Digest,
         /// Such as 10GiB, or `default`
         #[arg(value_parser = quota)]

@@ -11,7 +11,7 @@ mod space;
 use lofleet_api::AdminClient;
 
 use crate::Global;
-use crate::storage::Place;
+use crate::services::storage::Place;
 
 type Admin = AdminClient<route::Route>;
 

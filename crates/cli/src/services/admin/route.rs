@@ -7,7 +7,7 @@ use lofleet_api::{AdminClient, AdminError, Http, Secret, Transport};
 use lofleet_wire::{AdminCall, AdminReply};
 
 use crate::Global;
-use crate::storage::Place;
+use crate::services::storage::Place;
 
 pub(super) enum Route {
     Beside(Http),

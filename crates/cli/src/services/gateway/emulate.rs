@@ -40,7 +40,8 @@ pub(super) async fn run(
 ) -> anyhow::Result<()> {
     ensure!(paths.len() <= MAX_RADIOS, "there may be at most {MAX_RADIOS} radios");
     ensure!(HashSet::<_>::from_iter(&paths).len() == paths.len(), "each radio needs its own path");
-    let (mut replug, mut stop) = (signal(SignalKind::hangup())?, Box::pin(crate::stop_signal()?));
+    let (mut replug, mut stop) =
+        (signal(SignalKind::hangup())?, Box::pin(crate::services::stop_signal()?));
     let mut emulator = Emulator::start(paths.clone(), Conditions { loss, is_chain: chain, seed })?;
     output::note("The radios are plugged in. Each packet that is sent follows.");
     loop {

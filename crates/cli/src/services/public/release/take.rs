@@ -160,7 +160,8 @@ pub(super) async fn fetch(args: Fetch, global: &Global) -> anyhow::Result<()> {
 
 pub(super) async fn apply(args: Apply, global: &Global) -> anyhow::Result<()> {
     let Apply { channel, folder, to, restart, check, timeout, recover, memory } = args;
-    let (hooks, stop) = (Hooks { restart, check, deadline: timeout }, crate::stop_signal()?);
+    let (hooks, stop) =
+        (Hooks { restart, check, deadline: timeout }, crate::services::stop_signal()?);
     // When the terminal goes, the check still decides.
     let _hangup = signal(SignalKind::hangup())?;
     ensure!(!recover || to.is_dir(), "there is no installation at {}", to.display());

@@ -39,15 +39,15 @@ pub(crate) struct Keygen {
     #[arg(value_name = "DIR")]
     root_dir: PathBuf,
     /// Write a new release key to this file
-    #[arg(long, env = "LOFLEET_RELEASE_NEW_KEY", value_name = "FILE")]
-    out: Option<PathBuf>,
+    #[arg(short, long, env = "LOFLEET_RELEASE_KEY_OUTPUT", value_name = "FILE")]
+    output: Option<PathBuf>,
     /// Revoke this release key
     #[arg(long, env = "LOFLEET_RELEASE_REVOKE", value_name = "KEY", value_delimiter = ',')]
     revoke: Vec<PubKey>,
     /// How long clients take the list
     #[arg(
-        long,
-        env = "LOFLEET_RELEASE_KEYS_VALID_FOR",
+        long = "expire",
+        env = "LOFLEET_RELEASE_KEYS_EXPIRE",
         value_name = "TIME",
         default_value = "365d"
     )]
@@ -83,7 +83,12 @@ pub(crate) struct Sign {
     #[arg(long, env = "LOFLEET_RELEASE_SEQUENCE", value_name = "NUMBER")]
     sequence: Option<u64>,
     /// How long clients take the manifest; sign again before then
-    #[arg(long, env = "LOFLEET_RELEASE_VALID_FOR", value_name = "TIME", default_value = "90d")]
+    #[arg(
+        long = "expire",
+        env = "LOFLEET_RELEASE_EXPIRE",
+        value_name = "TIME",
+        default_value = "90d"
+    )]
     #[arg(value_parser = values::nonzero_duration)]
     valid_for: Duration,
     /// Where the files will be: a Blossom server, or a URL that ends with /{name}
@@ -141,10 +146,10 @@ pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()>
 }
 
 fn keygen(
-    Keygen { root_dir, out, revoke, valid_for }: Keygen,
+    Keygen { root_dir, output: add, revoke, valid_for }: Keygen,
     global: &Global,
 ) -> anyhow::Result<()> {
-    let changes = KeyChanges { add: out, revoke, valid_for };
+    let changes = KeyChanges { add, revoke, valid_for };
     let lacks_list = release::lacks_list(&root_dir);
     let list = release::keygen(&root_dir, &changes)?;
     if lacks_list {

@@ -10,17 +10,14 @@ use lofleet_mesh::Client;
 use lofleet_radicle::Level;
 
 use crate::output::printable;
-use crate::{Global, gateway, output};
+use crate::services::gateway;
+use crate::{Global, output, values};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
     /// Join your own Radicle node to the others on the mesh
-    #[command(after_help = "Example:\n  lofleet radicle bridge --backbone hub.example.org:4242")]
     Bridge(Args),
     /// Run a Radicle node and its bridge, to seed repositories on the mesh
-    #[command(
-        after_help = "Example:\n  lofleet radicle seed --backbone-listen 0.0.0.0:4242 --seed rad:z..."
-    )]
     Seed(SeedArgs),
     /// Check the set-up of a bridge or a seed, and say what to fix
     Doctor(Place),
@@ -39,7 +36,8 @@ pub(crate) struct Place {
     #[arg(long, env = "LOFLEET_RAD_HOME", value_name = "DIR")]
     rad_home: Option<PathBuf>,
     /// Where to serve health, metrics and status [default: 127.0.0.1:3015]
-    #[arg(long, env = "LOFLEET_GATEWAY_ADMIN_LISTEN", value_name = "IP:PORT")]
+    #[arg(long, env = "LOFLEET_GATEWAY_ADMIN_LISTEN", value_name = "ADDR")]
+    #[arg(value_parser = values::socket_address)]
     admin_listen: Option<SocketAddr>,
     #[command(flatten)]
     python: gateway::Python,
@@ -53,7 +51,8 @@ pub(crate) struct Args {
     #[arg(long, env = "LOFLEET_BACKBONE", value_name = "HOST:PORT", value_delimiter = ',')]
     backbone: Vec<Endpoint>,
     /// Let other Reticulum nodes connect here
-    #[arg(long, env = "LOFLEET_BACKBONE_LISTEN", value_name = "IP:PORT")]
+    #[arg(long, env = "LOFLEET_BACKBONE_LISTEN", value_name = "ADDR")]
+    #[arg(value_parser = values::socket_address)]
     backbone_listen: Option<SocketAddr>,
     /// A repository to seed
     #[arg(long, env = "LOFLEET_RADICLE_SEED", value_name = "RID", value_delimiter = ',')]
@@ -77,7 +76,8 @@ pub(crate) struct SeedArgs {
     #[arg(long, env = "LOFLEET_RADICLE_ALIAS", value_name = "NAME")]
     alias: Option<String>,
     /// Where the node listens [default: 127.0.0.1:8776]
-    #[arg(long, env = "LOFLEET_RADICLE_LISTEN", value_name = "IP:PORT")]
+    #[arg(long, env = "LOFLEET_RADICLE_LISTEN", value_name = "ADDR")]
+    #[arg(value_parser = values::socket_address)]
     listen: Option<SocketAddr>,
 }
 
