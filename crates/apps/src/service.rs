@@ -1,5 +1,5 @@
 //! Has the system start a command at boot and keep it running: a [`Service`] of this user, under
-//! systemd or, on macOS, launchd.
+//! systemd or, on macOS, launchd. Windows has neither, and is refused.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -13,6 +13,11 @@ const RESTART_SECONDS: u32 = 15;
 
 #[derive(Debug, thiserror::Error)]
 pub enum ServiceError {
+    #[error(
+        "--install and --uninstall need systemd or launchd, and Windows has neither; have Task \
+         Scheduler run `lofleet folder --watch` or `lofleet serve` when you log in"
+    )]
+    Unsupported,
     #[error("HOME is not set, so there is no place for the service")]
     NoHome,
     #[error("a service's paths must be UTF-8, and {0:?} is not")]
@@ -31,11 +36,14 @@ pub enum ServiceError {
 pub struct Service {
     pub name: String,
     pub path: PathBuf,
+    /// What launchd calls this user's login session.
+    session: String,
 }
 
 impl Service {
     /// There is one for each `kind` and `subject`.
     pub fn new(kind: &str, subject: &[&Path]) -> Result<Self, ServiceError> {
+        let session = session()?;
         let bytes =
             Vec::from_iter(subject.iter().map(|it| it.as_os_str().as_encoded_bytes())).join(&0);
         let name = format!("lofleet-{kind}-{}", hex::encode(&Digest::of(&bytes).0[..4]));
@@ -50,7 +58,7 @@ impl Service {
                 config.join(format!("systemd/user/{name}.service"))
             }
         };
-        Ok(Self { name, path })
+        Ok(Self { name, path, session })
     }
 
     /// Starts it now, too. Says whether it will run before the user has logged in.
@@ -63,9 +71,9 @@ impl Service {
         self.write(&text)
             .map_err(|source| ServiceError::File { path: self.path.clone(), source })?;
         if IS_LAUNCHD {
-            let _ = self.run("launchctl", &["bootout", &format!("{}/{}", session(), self.name)]);
+            let _ = self.run("launchctl", &["bootout", &format!("{}/{}", self.session, self.name)]);
             return self
-                .run("launchctl", &["bootstrap", &session(), &self.path.to_string_lossy()])
+                .run("launchctl", &["bootstrap", &self.session, &self.path.to_string_lossy()])
                 .map(|()| false);
         }
         self.run("systemctl", &["--user", "daemon-reload"])?;
@@ -79,7 +87,7 @@ impl Service {
             return Err(ServiceError::NotInstalled(self.path.clone()));
         }
         let stopped = match IS_LAUNCHD {
-            true => self.run("launchctl", &["bootout", &format!("{}/{}", session(), self.name)]),
+            true => self.run("launchctl", &["bootout", &format!("{}/{}", self.session, self.name)]),
             false => self.run("systemctl", &["--user", "disable", "--now", &self.name]),
         };
         if let Err(ServiceError::Manager { command, why, .. }) = stopped {
@@ -110,8 +118,14 @@ impl Service {
     }
 }
 
-fn session() -> String {
-    format!("gui/{}", rustix::process::getuid().as_raw())
+#[cfg(unix)]
+fn session() -> Result<String, ServiceError> {
+    Ok(format!("gui/{}", rustix::process::getuid().as_raw()))
+}
+
+#[cfg(windows)]
+fn session() -> Result<String, ServiceError> {
+    Err(ServiceError::Unsupported)
 }
 
 fn unit(words: &[&str]) -> String {

@@ -1,8 +1,7 @@
 //! The home folder: the user's key and the replica's file, each readable by its owner alone.
 
-use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
+use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
 use lofleet_wire::{Digest, Keypair, PrivKey, PubKey, text, versioned};
@@ -10,6 +9,7 @@ use lofleet_wire::{Digest, Keypair, PrivKey, PubKey, text, versioned};
 use crate::StorageError;
 use crate::replica::Replica;
 use crate::replica::keyring::DeviceState;
+use crate::system::{self, for_writing, keep_private};
 
 const KEY_FILE: &str = "key";
 const KEY_KIND: &str = "secret-key";
@@ -24,9 +24,9 @@ versioned! {
 /// Opens the replica, and gives it with the user's public key. It makes whatever is absent, and
 /// blocks while another process does the same.
 pub(crate) fn open(folder: &Path, seed: Option<u64>) -> Result<(Replica, PubKey), StorageError> {
-    make_folder(folder).map_err(at(folder))?;
+    system::make_private_folder(folder).map_err(at(folder))?;
     let [lock, key, database] = ["lock", KEY_FILE, "replica.db"].map(|name| folder.join(name));
-    let held = private().create(true).open(&lock).map_err(at(&lock))?;
+    let held = for_writing().create(true).open(&lock).map_err(at(&lock))?;
     held.lock().map_err(at(&lock))?;
     // Closing a database that this process has open would drop SQLite's locks on it.
     if !database.try_exists().map_err(at(&database))? {
@@ -36,10 +36,17 @@ pub(crate) fn open(folder: &Path, seed: Option<u64>) -> Result<(Replica, PubKey)
             let seed = simulated.unwrap_or_else(|| PrivKey::generate(&mut rand::rng()));
             write_key(folder, &key, seed).map_err(at(&key))?;
         }
-        private().create_new(true).open(&database).map_err(at(&database))?;
+        for_writing().create_new(true).open(&database).map_err(at(&database))?;
     }
     keep_private(&database).map_err(at(&database))?;
     let replica = Replica::open(&database, seed)?;
+    // On Unix, SQLite gives these the database's mode. On Windows they take after the folder.
+    #[cfg(windows)]
+    for log in ["db-wal", "db-shm"].map(|extension| database.with_extension(extension)) {
+        if log.try_exists().map_err(at(&log))? {
+            keep_private(&log).map_err(at(&log))?;
+        }
+    }
     if let Some(device) = replica.read_blocking(DeviceState::load)? {
         // Setting up devices may have been cut short.
         if read_key(&key).is_ok_and(|key| key.public() == device.user) {
@@ -64,13 +71,13 @@ pub(crate) fn erase_key(folder: &Path) -> Result<(), StorageError> {
             outcome => outcome?,
         }
         // A link's target is not ours to overwrite.
-        if fs::symlink_metadata(&doomed).is_ok_and(|it| it.is_file() && it.nlink() == 1)
-            && let Ok(mut file) = private().open(&doomed)
+        if system::is_lone_file(&doomed)
+            && let Ok(mut file) = for_writing().open(&doomed)
         {
             file.write_all(&zeros).and_then(|()| file.sync_all())?;
         }
         fs::remove_file(&doomed)?;
-        File::open(folder)?.sync_all()
+        system::flush_folder(folder)
     };
     erase().map_err(at(&path))
 }
@@ -79,37 +86,14 @@ pub(crate) fn at(path: &Path) -> impl Fn(io::Error) -> StorageError {
     move |source| StorageError::File { path: path.into(), source }
 }
 
-fn private() -> OpenOptions {
-    let mut options = OpenOptions::new();
-    options.write(true).mode(0o600);
-    options
-}
-
-/// A folder that already holds something keeps its mode, since it may serve other purposes.
-fn make_folder(folder: &Path) -> io::Result<()> {
-    DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
-    if fs::read_dir(folder)?.next().is_none() {
-        // This fails on a volume that someone else owns, where the files' own modes must do.
-        let _ = fs::set_permissions(folder, Permissions::from_mode(0o700));
-    }
-    Ok(())
-}
-
-/// Copying a home often widens its modes.
-fn keep_private(file: &Path) -> io::Result<()> {
-    if fs::metadata(file)?.permissions().mode() & 0o077 == 0 {
-        return Ok(());
-    }
-    fs::set_permissions(file, Permissions::from_mode(0o600))
-}
-
 fn write_key(folder: &Path, path: &Path, seed: PrivKey) -> io::Result<()> {
     let unfinished = path.with_extension("new");
-    let mut file = private().create(true).truncate(true).open(&unfinished)?;
+    let mut file = system::create_secret(&unfinished)?;
     writeln!(file, "{}", text::encode(KEY_KIND, &KeyFile { seed }))?;
     file.sync_all()?;
+    drop(file);
     fs::rename(unfinished, path)?;
-    File::open(folder)?.sync_all()
+    system::flush_folder(folder)
 }
 
 fn read_key(path: &Path) -> Result<Keypair, StorageError> {

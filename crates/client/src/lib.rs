@@ -51,6 +51,8 @@ mod share;
 pub mod simulation;
 mod steps;
 mod sync;
+#[doc(hidden)]
+pub mod system;
 #[cfg(test)]
 mod tests;
 mod trust;

@@ -1,5 +1,6 @@
 //! Replicas with no broker between them: events are carried over by hand.
 
+#[cfg(unix)]
 use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
@@ -256,6 +257,7 @@ async fn a_file_is_committed_only_whole_and_read_only_undamaged() {
     assert!(matches!(ada.read_file(&file).next().await, Err(ReadError::NotDownloaded)));
 }
 
+#[cfg(unix)]
 #[tokio::test]
 async fn a_home_is_private_and_is_refused_when_newer_or_without_its_key() {
     let (home, client) = user().await;

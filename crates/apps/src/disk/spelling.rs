@@ -10,12 +10,44 @@ const MAX_EXTENSION_BYTES: usize = 16;
 /// Encrypting file systems allow the shortest parts, of 143 bytes.
 const MAX_ADAPTED_BYTES: usize = 140;
 
+/// What Windows refuses in a part, or gives a meaning, besides control characters.
+const SPECIAL: &str = "<>:\"/\\|?*";
+
+/// Whether this system lets a file have this name. A file system may still refuse it.
+pub(crate) fn is_allowed(part: &str) -> bool {
+    !cfg!(windows) || suits_windows(part)
+}
+
 /// A part that any file system can hold beside `part`, or in its place.
 pub(crate) fn adapted(part: &str) -> String {
-    let is_refused = |c: char| c.is_control() || "<>:\"\\|?*".contains(c);
-    let plain = as_some_list_it(part).replace(is_refused, "_");
+    adapted_for(part, cfg!(windows))
+}
+
+fn adapted_for(part: &str, is_windows: bool) -> String {
+    let is_refused = |c: char| c.is_control() || SPECIAL.contains(c);
+    let mut plain = as_some_list_it(part).replace(is_refused, "_");
+    // The note goes before the last dot, and the first one ends a device's name.
+    if is_windows && is_device(&plain) {
+        plain.insert(0, '_');
+    }
     let hash = hex::encode(&blake3::hash(part.as_bytes()).as_bytes()[..4]);
     with_note(&plain, &format!("{ADAPTED_MARK}{hash})"), MAX_ADAPTED_BYTES)
+}
+
+/// Windows drops dots and spaces at the end, so most programs could not open such a file.
+fn suits_windows(part: &str) -> bool {
+    let is_refused = |c: char| c < ' ' || SPECIAL.contains(c);
+    !(part.is_empty() || part.contains(is_refused) || part.ends_with(['.', ' ']) || is_device(part))
+}
+
+/// Whether Windows takes a part for a device, which it does whatever the extension.
+fn is_device(part: &str) -> bool {
+    let stem = part.split('.').next().unwrap_or_default().trim_end_matches(' ');
+    let stem = stem.to_ascii_uppercase();
+    match stem.strip_prefix("COM").or(stem.strip_prefix("LPT")) {
+        Some(number) => matches!(number.parse(), Ok('0'..='9' | '¹' | '²' | '³')),
+        None => ["CON", "PRN", "AUX", "NUL", "CONIN$", "CONOUT$"].contains(&stem.as_str()),
+    }
 }
 
 /// `part`, with `note` before its extension.
@@ -34,6 +66,19 @@ fn with_note(part: &str, note: &str, max_bytes: usize) -> String {
     let (stem, extension) = part.split_at(dot.unwrap_or(part.len()));
     let stem = &stem[..stem.floor_char_boundary(max_bytes - note.len() - extension.len())];
     format!("{stem}{note}{extension}")
+}
+
+#[test]
+fn what_windows_would_refuse_or_misread_has_a_spelling_that_suits_it() {
+    let paths = ["..", "..\\up", "C:", "C:\\a", "a:stream", "a?", "a\n", "a.", "a ", "..."];
+    let devices = ["NUL", "nul.txt", "Con.tar.gz", "aux .a.b", "COM1", "lpt².a.b", "conin$"];
+    for part in paths.into_iter().chain(devices) {
+        assert!(!suits_windows(part) && suits_windows(&adapted_for(part, true)), "{part:?}");
+    }
+    for part in [".env", " a", "console", "COM", "com10.txt", "a.nul", "é"] {
+        assert!(suits_windows(part), "{part:?}");
+    }
+    assert!(adapted_for("con.tar.gz", false).starts_with("con.tar (adapted "));
 }
 
 #[test]

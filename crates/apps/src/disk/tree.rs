@@ -9,9 +9,8 @@ use std::fs::File;
 use std::io;
 use std::sync::Arc;
 
-use rustix::io::Errno;
-
-use super::{Folder, adapted};
+use super::native::is_unusable;
+use super::{Audience, Folder, adapted};
 use crate::files::Name;
 
 pub(crate) struct Tree {
@@ -46,9 +45,10 @@ impl Tree {
     /// The same, but it makes what is absent.
     pub(crate) fn make(&mut self, name: Option<&Name>) -> io::Result<Arc<Folder>> {
         self.descend(name, |tree, folder, name| {
-            let (is_new, part) = tree.place(folder, name, |part| folder.make_child(part, 0o777))?;
+            let (is_new, part) =
+                tree.place(folder, name, |part| folder.make_child(part, Audience::Usual))?;
             if is_new {
-                tree.flush(&folder.0)?;
+                tree.flush_folder(folder)?;
             }
             tree.spellings.insert(name.clone(), part.clone());
             folder.child(&part)
@@ -104,21 +104,34 @@ impl Tree {
 
     /// Flushing a whole file system is quicker than flushing many files, and on these it is as sure.
     pub(crate) fn expect_many_writes(&mut self, are_many: bool) {
-        #[cfg(target_os = "linux")]
-        {
-            const EXT4_XFS_BTRFS: [u32; 3] = [0xef53, 0x5846_5342, 0x9123_683e];
-            let kind = rustix::fs::fstatfs(&self.top.0).map(|it| it.f_type as u32);
-            self.is_wholesale = are_many && kind.is_ok_and(|kind| EXT4_XFS_BTRFS.contains(&kind));
+        self.is_wholesale = are_many && self.can_flush_wholesale();
+    }
+
+    #[cfg(target_os = "linux")]
+    fn can_flush_wholesale(&self) -> bool {
+        const EXT4_XFS_BTRFS: [u32; 3] = [0xef53, 0x5846_5342, 0x9123_683e];
+        rustix::fs::fstatfs(&self.top.0)
+            .is_ok_and(|it| EXT4_XFS_BTRFS.contains(&(it.f_type as u32)))
+    }
+
+    /// Only Linux has `syncfs`.
+    #[cfg(not(target_os = "linux"))]
+    fn can_flush_wholesale(&self) -> bool {
+        false
+    }
+
+    /// The file survives a power cut once [`Self::barrier`] has followed.
+    pub(crate) fn flush(&self, file: &File) -> io::Result<()> {
+        match if self.is_wholesale { Ok(()) } else { super::flush(file) } {
+            // Some file systems cannot flush at all.
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => Ok(()),
+            flushed => flushed,
         }
     }
 
-    /// The file or folder survives a power cut once [`Self::barrier`] has followed.
-    pub(crate) fn flush(&self, file: &File) -> io::Result<()> {
-        match if self.is_wholesale { Ok(()) } else { file.sync_all() } {
-            // Some file systems cannot flush a folder.
-            Err(error) if Errno::from_io_error(&error) == Some(Errno::INVAL) => Ok(()),
-            flushed => flushed,
-        }
+    /// The same, for the names in a folder.
+    pub(crate) fn flush_folder(&self, folder: &Folder) -> io::Result<()> {
+        if self.is_wholesale { Ok(()) } else { folder.flush() }
     }
 
     pub(crate) fn barrier(&self) -> io::Result<()> {
@@ -135,7 +148,11 @@ impl Tree {
         step: impl Fn(&mut Self, &Folder, &Name) -> io::Result<Folder>,
     ) -> io::Result<Arc<Folder>> {
         let mut folder = self.top.clone();
-        let Some(name) = name else { return Ok(folder) };
+        let Some(name) = name else {
+            // Windows would not let a folder at the top be removed or renamed while it is open.
+            self.last = None;
+            return Ok(folder);
+        };
         if let Some((_, last)) = self.last.as_ref().filter(|(last, _)| last == name) {
             return Ok(last.clone());
         }
@@ -145,10 +162,4 @@ impl Tree {
         self.last = Some((name.clone(), folder.clone()));
         Ok(folder)
     }
-}
-
-/// File systems differ in how they refuse a name. FUSE drivers of exFAT and NTFS say `NOENT`.
-fn is_unusable(error: &io::Error) -> bool {
-    let refusals = [Errno::INVAL, Errno::ILSEQ, Errno::NAMETOOLONG, Errno::NOENT];
-    Errno::from_io_error(error).is_some_and(|errno| refusals.contains(&errno))
 }

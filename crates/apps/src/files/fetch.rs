@@ -7,12 +7,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use lofleet_client::{self as client, Progress, SharedFile, Stage, Trust};
-use rustix::fs::OFlags;
 
 use super::Name;
 use super::get::split_output;
 use super::unfinished::{SPOOL_SUFFIX, Unfinished, sweep, temporary_name};
-use crate::disk::Folder;
+use crate::disk::{self, Access, Folder};
 
 /// A smaller spool is not worth the litter.
 const LEAST_KEPT_BYTES: u64 = 128 * 1024;
@@ -41,6 +40,7 @@ pub async fn fetch(
 ) -> Result<PathBuf, FetchError> {
     let ((parent, chosen), theirs) = (split_output(path), shared.name());
     let is_plain = theirs.parse::<Name>().is_ok()
+        && disk::is_allowed(theirs)
         && !theirs.starts_with('.')
         && !theirs.contains(|c: char| c == '/' || c.is_control());
     let part = chosen.or(is_plain.then_some(theirs.as_ref()));
@@ -54,7 +54,7 @@ pub async fn fetch(
     }
     sweep(&folder);
     let spool_part = temporary_name(std::array::from_fn(|at| shared.id().0[at]), SPOOL_SUFFIX);
-    let (spool, _) = folder.file(&spool_part, OFlags::RDWR | OFlags::CREATE).map_err(unwritable)?;
+    let (spool, _) = folder.file(&spool_part, Access::UpdateOrMake).map_err(unwritable)?;
     if let Err(std::fs::TryLockError::WouldBlock) = spool.try_lock() {
         return Err(FetchError::Busy);
     }
@@ -67,7 +67,7 @@ pub async fn fetch(
             whole.file.write_all(&bytes).map_err(unwritable)?;
             meter.advance(bytes.len() as u64);
         }
-        let renamed = whole.file.sync_all().and_then(|()| match chosen {
+        let renamed = disk::flush(&whole.file).and_then(|()| match chosen {
             Some(part) => folder.replace(&whole.part, &folder, part),
             None => folder.rename(&whole.part, &folder, theirs),
         });

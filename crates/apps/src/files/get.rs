@@ -11,7 +11,7 @@ use lofleet_client::{Meter, ReadError, Repository, Stage, StorageError, SyncErro
 use super::edit::FileItem;
 use super::unfinished::{Unfinished, sweep};
 use super::{Content, Entry, Listing, Name, Report};
-use crate::disk::{Folder, Tree};
+use crate::disk::{self, Folder, Tree};
 
 const WAITS: &str = "is still on the far side of a radio link; it comes once there is a fast path, or with `lofleet get --over-radio`";
 
@@ -58,8 +58,11 @@ pub async fn get(
     if let Some(file) = listing.get(name).and_then(Entry::file) {
         return output.lone_file(name, file, path).await;
     }
-    let top_path = path.unwrap_or(name.last_part().as_ref());
+    let own = name.last_part();
+    let respelt = (path.is_none() && !disk::is_allowed(own)).then(|| disk::adapted(own));
+    let top_path = path.unwrap_or(respelt.as_deref().unwrap_or(own).as_ref());
     let mut tree = Tree::new(Folder::open_or_make(top_path).map_err(unwritable(top_path))?);
+    tree.adapted.extend(respelt.clone().map(|part| (name.clone(), part)));
     let mut report = Report::default();
     for entry in entries {
         let Some(rest) = entry.name.within(name) else { continue };
@@ -94,7 +97,7 @@ pub async fn get(
 /// Like `cp`, takes `path` for the folder of a file if it is one. Gives the folder, and any last part.
 pub(super) fn split_output(path: Option<&Path>) -> (&Path, Option<&OsStr>) {
     let given = path.unwrap_or(Path::new(""));
-    let is_folder = given.is_dir() || given.as_os_str().as_encoded_bytes().ends_with(b"/");
+    let is_folder = given.is_dir() || given.to_string_lossy().ends_with(std::path::is_separator);
     match (given.parent(), given.file_name()) {
         (Some(parent), Some(part)) if !is_folder => (parent, Some(part)),
         _ => (given, None),
@@ -168,7 +171,7 @@ impl Output<'_> {
         }
         // Some file systems keep no times, and the content matters more.
         let _ = unfinished.file.set_modified(item.modified());
-        unfinished.file.sync_all().map(|()| unfinished).map_err(unwritable(path))
+        disk::flush(&unfinished.file).map(|()| unfinished).map_err(unwritable(path))
     }
 }
 

@@ -1,8 +1,6 @@
 //! Commits a file or a folder to the replica.
 
-use std::fs::Metadata;
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
@@ -11,6 +9,7 @@ use lofleet_client::{Meter, Repository, Stage, StorageError, WriteError, Writer}
 use super::edit::{Batch, Edit, FileItem, Item};
 use super::scan::{Found, Scan, unreadable};
 use super::{Listing, Name, Report, add_content};
+use crate::disk;
 
 #[derive(Debug, thiserror::Error)]
 pub enum PutError {
@@ -96,14 +95,12 @@ async fn add_file(writer: &mut Writer, path: &Path, meter: &Meter) -> Result<Ite
     let content = add_content(writer, &mut file, before.len(), meter).await;
     let (content, hash) =
         content.map_err(|source| PutError::Content { path: path.into(), source })?;
-    let modified_unix_nanos = modified(&before);
-    if modified(&file.metadata().await.map_err(unreadable(path))?) != modified_unix_nanos {
+    let modified_unix_nanos = disk::modified_unix_nanos(&before);
+    if disk::modified_unix_nanos(&file.metadata().await.map_err(unreadable(path))?)
+        != modified_unix_nanos
+    {
         return Err(PutError::Changed(path.into()));
     }
-    let is_executable = before.mode() & 0o100 != 0;
+    let is_executable = disk::is_executable(&before);
     Ok(Item::File(FileItem { content, hash, is_executable, modified_unix_nanos }))
-}
-
-fn modified(metadata: &Metadata) -> i64 {
-    metadata.mtime().saturating_mul(1_000_000_000).saturating_add(metadata.mtime_nsec())
 }

@@ -2,11 +2,11 @@
 
 use std::fs::{self, Metadata};
 use std::io;
-use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use super::unfinished::is_unfinished;
 use super::{Name, NameError, PutError};
+use crate::disk::Identity;
 
 /// A regular file, or a folder with nothing to put in it.
 pub(super) struct Found {
@@ -25,16 +25,16 @@ pub(super) struct Scan {
 impl Scan {
     /// Leaves out `home`, which holds the user's key.
     pub(super) fn run(path: PathBuf, name: Name, home: &Path) -> Result<Self, PutError> {
-        let home = fs::metadata(home).map_err(unreadable(home))?;
+        let home = Identity::of(home).map_err(unreadable(home))?;
         let top = fs::metadata(&path).map_err(unreadable(&path))?;
-        if let Some(reason) = reason_to_skip(&top, &home) {
+        if let Some(reason) = reason_to_skip(&path, &top, home)? {
             return Err(PutError::Unsuitable { path, reason });
         }
         let mut scan = Self::default();
         let mut unvisited = vec![Found { path, name, bytes: top.is_file().then_some(top.len()) }];
         while let Some(next) = unvisited.pop() {
             let children =
-                if next.bytes.is_none() { scan.children(&next, &home)? } else { Vec::new() };
+                if next.bytes.is_none() { scan.children(&next, home)? } else { Vec::new() };
             if children.is_empty() {
                 scan.found.push(next);
             }
@@ -44,14 +44,14 @@ impl Scan {
         Ok(scan)
     }
 
-    fn children(&mut self, folder: &Found, home: &Metadata) -> Result<Vec<Found>, PutError> {
+    fn children(&mut self, folder: &Found, home: Identity) -> Result<Vec<Found>, PutError> {
         let mut children = Vec::new();
         for entry in fs::read_dir(&folder.path).map_err(unreadable(&folder.path))? {
             let entry = entry.map_err(unreadable(&folder.path))?;
             let (path, part) = (entry.path(), entry.file_name());
             let metadata = entry.metadata().map_err(unreadable(&path))?;
             let name = part.to_str().ok_or(NameError::NotText).and_then(|p| folder.name.join(p));
-            match (name, reason_to_skip(&metadata, home)) {
+            match (name, reason_to_skip(&path, &metadata, home)?) {
                 (_, Some(reason)) => self.skipped.push((path, reason.into())),
                 (Err(error), _) => self.skipped.push((path, error.to_string())),
                 (Ok(name), _) if is_unfinished(name.last_part()) => {
@@ -69,8 +69,12 @@ impl Scan {
     }
 }
 
-fn reason_to_skip(metadata: &Metadata, home: &Metadata) -> Option<&'static str> {
-    if (metadata.dev(), metadata.ino()) == (home.dev(), home.ino()) {
+fn reason_to_skip(
+    path: &Path,
+    metadata: &Metadata,
+    home: Identity,
+) -> Result<Option<&'static str>, PutError> {
+    Ok(if metadata.is_dir() && Identity::of(path).map_err(unreadable(path))? == home {
         Some("it is the home folder, which holds your key")
     } else if metadata.is_symlink() {
         Some("it is a symbolic link")
@@ -78,7 +82,7 @@ fn reason_to_skip(metadata: &Metadata, home: &Metadata) -> Option<&'static str> 
         Some("it is neither a file nor a folder")
     } else {
         None
-    }
+    })
 }
 
 pub(super) fn unreadable(path: &Path) -> impl Fn(io::Error) -> PutError {

@@ -6,9 +6,7 @@ use std::fs::File;
 use std::io;
 use std::sync::Arc;
 
-use rustix::fs::{OFlags, Stat};
-
-use crate::disk::Folder;
+use crate::disk::{Access, Folder, Kind, Stat};
 
 const PREFIX: &str = ".lofleet-";
 const SUFFIX: &str = ".part";
@@ -32,7 +30,7 @@ pub(crate) fn is_unfinished(part: &str) -> bool {
 pub(super) fn sweep(folder: &Folder) {
     for part in folder.list().unwrap_or_default() {
         if part.to_str().is_some_and(|part| is_temporary(part, SUFFIX))
-            && folder.file(&part, OFlags::RDONLY).is_ok_and(|(file, _)| file.try_lock().is_ok())
+            && folder.file(&part, Access::Read).is_ok_and(|(file, _)| file.try_lock().is_ok())
         {
             let _ = folder.remove_file(&part);
         }
@@ -53,7 +51,7 @@ impl Unfinished {
         old: Option<Stat>,
         is_executable: bool,
     ) -> io::Result<Self> {
-        if old.as_ref().is_some_and(|old| !crate::disk::is_file(old)) {
+        if old.as_ref().is_some_and(|old| old.kind != Kind::File) {
             return Err(crate::disk::in_the_way("a folder, a link or a device"));
         }
         let part = temporary_name(rand::random(), SUFFIX);

@@ -3,13 +3,10 @@
 //! It is one SQLite database in the home for each folder and repository, and is kept in memory too.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ffi::OsStr;
-use std::fs::{self, DirBuilder, File, TryLockError};
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::DirBuilderExt;
+use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
 
-use lofleet_client::{Position, Repository};
+use lofleet_client::{Position, Repository, system};
 use lofleet_wire::{Digest, PubKey, Wire, choice, record};
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension};
 
@@ -66,11 +63,14 @@ pub(super) struct Index {
 
 impl Index {
     pub(super) fn open(home: &Path, repository: PubKey, path: &Path) -> Result<Self, FolderError> {
-        let (folder, of) = (home.join(FOLDER), [&repository.0[..], path.as_os_str().as_bytes()]);
-        DirBuilder::new().recursive(true).mode(0o700).create(&folder).map_err(unusable(&folder))?;
+        let (folder, of) =
+            (home.join(FOLDER), [&repository.0[..], path.as_os_str().as_encoded_bytes()]);
+        system::make_private_folder(&folder).map_err(unusable(&folder))?;
         let stem = folder.join(hex::encode(&Digest::of(&of.concat()).0[..16]));
         let [lock_path, db_path] = ["lock", "db"].map(|extension| stem.with_extension(extension));
-        let lock = File::create(&lock_path).map_err(unusable(&lock_path))?;
+        // Windows may refuse to cut a file that another process has locked.
+        let lock = File::options().write(true).create(true).truncate(false).open(&lock_path);
+        let lock = lock.map_err(unusable(&lock_path))?;
         lock.try_lock().map_err(|error| match error {
             TryLockError::WouldBlock => FolderError::Busy(path.into()),
             TryLockError::Error(error) => unusable(&lock_path)(error),
@@ -198,6 +198,17 @@ fn undecodable(cause: impl std::error::Error + Send + Sync + 'static) -> rusqlit
     rusqlite::Error::FromSqlConversionFailure(0, rusqlite::types::Type::Blob, cause.into())
 }
 
+#[cfg(unix)]
+fn decode_path(bytes: Vec<u8>) -> PathBuf {
+    <std::ffi::OsString as std::os::unix::ffi::OsStringExt>::from_vec(bytes).into()
+}
+
+/// The bytes are UTF-8, but for half of a surrogate pair. The path is only shown.
+#[cfg(windows)]
+fn decode_path(bytes: Vec<u8>) -> PathBuf {
+    String::from_utf8_lossy(&bytes).into_owned().into()
+}
+
 fn is_damage(error: &rusqlite::Error) -> bool {
     matches!(error, rusqlite::Error::FromSqlConversionFailure(..))
         || matches!(
@@ -215,7 +226,7 @@ pub fn synced_paths(repository: &Repository) -> Vec<PathBuf> {
         let db = Connection::open_with_flags(index, OpenFlags::SQLITE_OPEN_READ_WRITE).ok()?;
         let sql = "SELECT path FROM folder WHERE repository = ?";
         let path: Vec<u8> = db.query_one(sql, [repository.id().0], |row| row.get(0)).ok()?;
-        Some(PathBuf::from(OsStr::from_bytes(&path)))
+        Some(decode_path(path))
     };
     BTreeSet::from_iter(indexes.filter_map(path_of)).into_iter().collect()
 }

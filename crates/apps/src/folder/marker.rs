@@ -5,14 +5,13 @@
 
 use std::fs::{File, TryLockError};
 use std::io::{self, Read};
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use lofleet_client::system::FileExt;
 use lofleet_wire::{PubKey, record, text, versioned};
-use rustix::fs::OFlags;
 
 use super::{FolderError, STATE_FOLDER, unusable};
-use crate::disk::Folder;
+use crate::disk::{self, Access, Audience, Folder};
 
 const FILE: &str = "marker";
 const KIND: &str = "folder";
@@ -55,7 +54,7 @@ impl Marker {
     pub(super) fn open(path: &Path, repository: PubKey) -> Result<(Folder, Self), FolderError> {
         let opened = Folder::open(path).and_then(|top| Ok((top.child(STATE_FOLDER)?, top)));
         let (folder, top) = opened.map_err(absent_or_unusable(path))?;
-        let (marker, stored) = Self::lock(folder, OFlags::RDWR, path, repository)?;
+        let (marker, stored) = Self::lock(folder, Access::Update, path, repository)?;
         match stored.ok_or_else(|| FolderError::Vanished(path.into()))? {
             Stored { repository: found, mark } if found == repository => {
                 Ok((top, Self { mark, ..marker }))
@@ -71,9 +70,10 @@ impl Marker {
         repository: PubKey,
         takes_over: bool,
     ) -> Result<Self, FolderError> {
-        let folder = top.make_child(STATE_FOLDER, 0o700).and_then(|_| top.child(STATE_FOLDER));
-        let (folder, flags) = (folder.map_err(unusable(path))?, OFlags::RDWR | OFlags::CREATE);
-        let (mut marker, stored) = Self::lock(folder, flags, path, repository)?;
+        let folder =
+            top.make_child(STATE_FOLDER, Audience::Owner).and_then(|_| top.child(STATE_FOLDER));
+        let (folder, access) = (folder.map_err(unusable(path))?, Access::UpdateOrMake);
+        let (mut marker, stored) = Self::lock(folder, access, path, repository)?;
         if !takes_over && stored.is_some_and(|stored| stored.repository != repository) {
             return Err(FolderError::OtherRepository(path.into()));
         }
@@ -81,10 +81,10 @@ impl Marker {
         marker.advance()?;
         // Git would otherwise take the marker back to an older one at each checkout.
         let hide =
-            marker.folder.file(".gitignore", flags).and_then(|it| it.0.write_all_at(b"*\n", 0));
+            marker.folder.file(".gitignore", access).and_then(|it| it.0.write_all_at(b"*\n", 0));
         hide.map_err(unusable(path))?;
         // Where a folder cannot be flushed, a lost marker is only an error that says what to do.
-        let _ = marker.folder.0.sync_all().and(top.0.sync_all());
+        let _ = marker.folder.flush().and(top.flush());
         Ok(marker)
     }
 
@@ -94,24 +94,24 @@ impl Marker {
         let line =
             text::encode(KIND, &Stored { repository: self.repository, mark: self.mark }) + "\n";
         let written =
-            self.file.write_all_at(line.as_bytes(), 0).and_then(|()| self.file.sync_data());
+            self.file.write_all_at(line.as_bytes(), 0).and_then(|()| disk::flush_data(&self.file));
         written.map_err(unusable(&self.path))
     }
 
     /// Notices a folder that is being deleted.
     pub(super) fn check(&self, top: &Folder) -> Result<(), FolderError> {
-        let opened = top.child(STATE_FOLDER).and_then(|folder| folder.file(FILE, OFlags::RDONLY));
+        let opened = top.child(STATE_FOLDER).and_then(|folder| folder.file(FILE, Access::Read));
         opened.map(drop).map_err(absent_or_unusable(&self.path))
     }
 
     /// Gives what the file says, unless it is empty or damaged.
     fn lock(
         folder: Folder,
-        flags: OFlags,
+        access: Access,
         path: &Path,
         repository: PubKey,
     ) -> Result<(Self, Option<Stored>), FolderError> {
-        let (file, _) = folder.file(FILE, flags).map_err(absent_or_unusable(path))?;
+        let (file, _) = folder.file(FILE, access).map_err(absent_or_unusable(path))?;
         if let Err(TryLockError::WouldBlock) = file.try_lock() {
             return Err(FolderError::Busy(path.into()));
         }

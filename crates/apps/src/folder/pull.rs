@@ -14,7 +14,7 @@ use super::conflicts::conflict_name;
 use super::index::{Known, Record};
 use super::stamp::{self, Stamp};
 use super::{FolderError, Round, unusable};
-use crate::disk::{self, ADAPTED_MARK};
+use crate::disk::ADAPTED_MARK;
 use crate::files::edit::FileItem;
 use crate::files::{Entry, Listing, Name};
 
@@ -132,7 +132,7 @@ impl Round<'_> {
             }
             Way::Free => {}
         }
-        self.tree.flush(&folder.0)?;
+        self.tree.flush_folder(&folder)?;
         self.tree.forget(name);
         self.index.set(name, None);
         Ok(true)
@@ -145,7 +145,7 @@ impl Round<'_> {
             Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => return Ok(true),
             removed => removed?,
         }
-        self.tree.flush(&folder.0)?;
+        self.tree.flush_folder(&folder)?;
         self.tree.forget(name);
         self.scan.found.remove(name);
         self.index.set(name, None);
@@ -210,10 +210,9 @@ impl Round<'_> {
         }
         if !has_attributes(&known, item) {
             let Some(file) = self.open_unchanged(&entry.name, &known)? else { return Ok(false) };
-            // Some file systems keep neither.
-            let _ = file.set_modified(item.modified());
-            let mode = disk::mode(rustix::fs::fstat(&file)?.st_mode, item.is_executable);
-            let _ = rustix::fs::fchmod(&file, mode);
+            let folder = self.tree.open(entry.name.parent().as_ref())?;
+            let part = self.tree.part(&entry.name);
+            folder.set_attributes(&part, &file, item.modified(), item.is_executable)?;
             // Setting the time would hide a write that came just before.
             known.stamp = Stamp { is_recent: true, ..Stamp::of_file(&file)? };
         }

@@ -10,13 +10,13 @@ use std::task::{Context, Poll};
 
 use lofleet_client::{Meter, Stage, WriteError, Writer};
 use lofleet_wire::Digest;
-use rustix::fs::OFlags;
 use tokio::io::{AsyncRead, ReadBuf};
 
 use super::conflicts::ancestors;
 use super::index::{Known, Record};
 use super::stamp::{self, Stamp, are_close};
 use super::{FolderError, Round};
+use crate::disk::Access;
 use crate::files::edit::{Batch, Edit, FileItem, Item};
 use crate::files::{Entry, Listing, Name, add_content};
 
@@ -202,7 +202,7 @@ impl Round<'_> {
 
     pub(super) fn open_file(&mut self, name: &Name) -> io::Result<(File, Stamp)> {
         let folder = self.tree.open(name.parent().as_ref())?;
-        let (file, stat) = folder.file(self.tree.part(name), OFlags::RDONLY)?;
+        let (file, stat) = folder.file(self.tree.part(name), Access::Read)?;
         Ok((file, Stamp::of(&stat)))
     }
 

@@ -6,12 +6,10 @@ use std::ffi::OsString;
 use std::io;
 use std::path::PathBuf;
 
-use rustix::fs::{FileType, Stat};
-
 use super::index::Index;
 use super::stamp::Stamp;
 use super::{FolderError, Round, unusable};
-use crate::disk::{ADAPTED_MARK, Folder, adapted, as_some_list_it};
+use crate::disk::{ADAPTED_MARK, Folder, Identity, Kind, Stat, adapted, as_some_list_it};
 use crate::files::{Listing, Name, NameError};
 
 #[derive(Default)]
@@ -92,28 +90,26 @@ impl<'a> Recogniser<'a> {
 
 /// The devices and inodes that a scan stays on, and out of.
 struct Bounds {
-    top: Stat,
-    home: Stat,
+    top: Identity,
+    home: Identity,
 }
 
 impl Bounds {
     fn reason_to_skip(&self, folder: &Folder, part: &str, stat: &Stat) -> Option<&'static str> {
-        match FileType::from_raw_mode(stat.st_mode) {
-            FileType::RegularFile => None,
-            FileType::Directory
-                if (stat.st_dev, stat.st_ino) == (self.home.st_dev, self.home.st_ino) =>
-            {
+        match stat.kind {
+            Kind::File => None,
+            Kind::Folder if stat.identity == self.home => {
                 Some("it is the home folder, which holds your key")
             }
             // Unmounting it would look like deleting all that it holds.
-            FileType::Directory
-                if stat.st_dev != self.top.st_dev || folder.is_mount_point(part) =>
+            Kind::Folder
+                if stat.identity.device != self.top.device || folder.is_mount_point(part) =>
             {
                 Some("it is another file system")
             }
-            FileType::Directory => None,
-            FileType::Symlink => Some("it is a symbolic link"),
-            _ => Some("it is neither a file nor a folder"),
+            Kind::Folder => None,
+            Kind::Link => Some("it is a symbolic link"),
+            Kind::Other => Some("it is neither a file nor a folder"),
         }
     }
 }
@@ -123,8 +119,8 @@ impl Round<'_> {
         let Self { repository, path, index, tree, rules, scan, outcome, .. } = self;
         let home = repository.client().home();
         let bounds = Bounds {
-            top: rustix::fs::fstat(&tree.top.0).map_err(io::Error::from).map_err(unusable(path))?,
-            home: rustix::fs::stat(home).map_err(io::Error::from).map_err(unusable(home))?,
+            top: tree.top.own_stat().map_err(unusable(path))?.identity,
+            home: Identity::of(home).map_err(unusable(home))?,
         };
         let (recogniser, mut unvisited) = (Recogniser::new(index, listing), vec![None::<Name>]);
         while let Some(parent) = unvisited.pop() {
@@ -156,7 +152,7 @@ impl Round<'_> {
                         }
                     };
                 let stat = folder.stat(text);
-                let is_folder = |it: &Stat| FileType::from_raw_mode(it.st_mode).is_dir();
+                let is_folder = |it: &Stat| it.kind == Kind::Folder;
                 match stat {
                     _ if rules
                         .match_last(&name, matches!(&stat, Ok(Some(it)) if is_folder(it))) =>

@@ -5,7 +5,8 @@ use std::io::{self, Read, Seek};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use lofleet_wire::{Digest, record};
-use rustix::fs::Stat;
+
+use crate::disk::Stat;
 
 /// FAT's times are in steps of two seconds.
 const COARSEST_TICK_NANOS: u64 = 2_100_000_000;
@@ -24,25 +25,21 @@ record! {
 }
 
 impl Stamp {
-    // The fields' types differ between systems.
-    #[allow(clippy::unnecessary_cast)]
     pub(super) fn of(stat: &Stat) -> Self {
-        let nanos =
-            |seconds: i64, more: i64| seconds.saturating_mul(1_000_000_000).saturating_add(more);
-        let modified_unix_nanos = nanos(stat.st_mtime as i64, stat.st_mtime_nsec as i64);
+        let Stat { bytes, modified_unix_nanos, changed_unix_nanos, is_executable, .. } = *stat;
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos();
         Self {
-            inode: stat.st_ino as u64,
-            bytes: stat.st_size as u64,
+            inode: stat.identity.inode,
+            bytes,
             modified_unix_nanos,
-            changed_unix_nanos: nanos(stat.st_ctime as i64, stat.st_ctime_nsec as i64),
-            is_executable: stat.st_mode & 0o100 != 0,
+            changed_unix_nanos,
+            is_executable,
             is_recent: are_close(modified_unix_nanos, now as i64),
         }
     }
 
     pub(super) fn of_file(file: &File) -> io::Result<Self> {
-        Ok(Self::of(&rustix::fs::fstat(file)?))
+        Ok(Self::of(&Stat::of_file(file)?))
     }
 
     pub(super) fn matches(&self, later: &Self) -> bool {

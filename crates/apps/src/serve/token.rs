@@ -3,8 +3,6 @@
 use std::io::{self, Read, Write};
 use std::path::Path;
 
-use rustix::fs::OFlags;
-
 use crate::disk::Folder;
 
 pub(super) const FILE: &str = "api-token";
@@ -19,10 +17,7 @@ pub(super) fn load(home: &Path) -> io::Result<String> {
     if home.stat(FILE)?.is_none() {
         make(&home)?;
     }
-    let ((file, stat), mut text) = (home.file(FILE, OFlags::RDONLY)?, String::new());
-    if stat.st_mode & 0o077 != 0 {
-        rustix::fs::fchmod(&file, crate::disk::mode(0o600, false))?;
-    }
+    let (file, mut text) = (home.secret(FILE)?, String::new());
     file.take(MAX_FILE_BYTES).read_to_string(&mut text)?;
     let token = text.trim_start_matches('\u{feff}').trim();
     match token
@@ -36,9 +31,10 @@ pub(super) fn load(home: &Path) -> io::Result<String> {
 
 fn make(home: &Folder) -> io::Result<()> {
     let unfinished = format!("{FILE}.{}", std::process::id());
-    let (mut file, _) = home.file(&unfinished, OFlags::WRONLY | OFlags::CREATE | OFlags::TRUNC)?;
+    let mut file = home.create_secret(&unfinished)?;
     let secret = hex::encode(rand::random::<[u8; SECRET_BYTES]>());
     let written = writeln!(file, "{PREFIX}{secret}").and_then(|()| file.sync_all());
+    drop(file);
     let renamed = written.and_then(|()| home.rename(&unfinished, home, FILE));
     let _ = home.remove_file(&unfinished);
     // Another server may have come first.

@@ -5,10 +5,11 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
 
 use lofleet_wire::limits::MAX_BLOCK_BYTES;
 use lofleet_wire::{Block, Digest, Raw, Wire};
+
+use crate::system::FileExt;
 
 /// The last byte is the format's version.
 const HEADER: &[u8; 8] = b"LOFSPOL\x01";

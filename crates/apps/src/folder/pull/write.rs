@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use lofleet_client::{Meter, ReadError};
 
 use super::Way;
-use crate::disk::{Folder, in_the_way};
+use crate::disk::{Access, Audience, Folder, in_the_way};
 use crate::files::edit::FileItem;
 use crate::files::{Content, Entry, Listing};
 use crate::folder::index::{Known, Record};
@@ -88,7 +88,7 @@ impl Round<'_> {
     /// Removes what a killed round left there, and gives the folder if it is needed.
     fn empty_staging(&self, is_needed: bool) -> io::Result<Option<Folder>> {
         if is_needed {
-            self.marker.folder.make_child(STAGING_FOLDER, 0o700)?;
+            self.marker.folder.make_child(STAGING_FOLDER, Audience::Owner)?;
         }
         let staging = match self.marker.folder.child(STAGING_FOLDER) {
             Err(_) if !is_needed => return Ok(None),
@@ -108,8 +108,10 @@ impl Round<'_> {
     ) -> Result<Stamp, Unstaged> {
         let mut content = Content::new(self.repository, item);
         let mut next = content.next().await.map_err(Unstaged::Content)?;
-        let old = self.index.file(&entry.name).and_then(|_| self.open_file(&entry.name).ok());
-        let old = old.and_then(|(file, _)| rustix::fs::fstat(file).ok());
+        let old = self.index.file(&entry.name).and_then(|_| {
+            let folder = self.tree.open(entry.name.parent().as_ref()).ok()?;
+            Some(folder.file(self.tree.part(&entry.name), Access::Read).ok()?.1)
+        });
         let mut file = staging.create(part, old.as_ref(), item.is_executable)?;
         while let Some(bytes) = next {
             file.write_all(&bytes)?;
@@ -143,7 +145,7 @@ impl Round<'_> {
                 }
             }
         };
-        self.tree.flush(&folder.0)?;
+        self.tree.flush_folder(&folder)?;
         // A rename changes these two. The rest must not hide a write that has come since.
         let Stamp { inode, changed_unix_nanos, .. } =
             folder.stat(&part)?.map_or(staged.stamp, |it| Stamp::of(&it));
