@@ -4,6 +4,7 @@ mod examples;
 mod member;
 mod output;
 mod progress;
+#[cfg_attr(not(target_os = "linux"), expect(dead_code, reason = "only a gateway has a passphrase"))]
 mod secrets;
 #[cfg(target_os = "linux")]
 mod services;

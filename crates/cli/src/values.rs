@@ -18,6 +18,7 @@ pub(crate) fn socket_address(text: &str) -> Result<SocketAddr, &'static str> {
     text.parse().map_err(|_| "expected an IP address and a port, such as 0.0.0.0:3012")
 }
 
+#[cfg(target_os = "linux")]
 pub(crate) fn size(text: &str) -> Result<u64, &'static str> {
     let size = text.trim().parse::<bytesize::ByteSize>().map(|size| size.as_u64());
     size.map_err(|_| "expected a size, such as 500MB or 10GiB")

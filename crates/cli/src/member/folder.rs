@@ -44,10 +44,11 @@ pub(super) async fn run(args: Args, client: &Client, global: &Global) -> anyhow:
     if args.uninstall {
         return service::uninstall(&service()?, global);
     }
+    // A system that has no services refuses before the folder is made.
+    let service = args.install.then(service).transpose()?;
     let repository = find(client, &args.repo).await?;
     let opened = SyncedFolder::open(&repository, &path, args.start_over);
-    if args.install {
-        let service = service()?;
+    if let Some(service) = service {
         match opened {
             // The service is running, and is started again below.
             Err(FolderError::Busy(_)) if service.path.exists() && !args.start_over => {}
