@@ -165,11 +165,31 @@ spec:
                   films. A change restarts the brokers.
                 nullable: true
                 properties:
-                  allow:
+                  blossomUploaders:
+                    description: >-
+                      Nostr keys that may store blobs by Blossom, as `lofleet blob key` prints them
+                      or as npub.
+                    items:
+                      maxLength: 128
+                      pattern: ^[^\s,]+$
+                      type: string
+                    maxItems: 256
+                    type: array
+                  fetchAllow:
                     description: |-
                       Where seeds, and the URLs that uploaders give, may be: networks such as 10.0.0.0/8, or
                       "public". The default is nowhere.
                     items:
+                      type: string
+                    maxItems: 32
+                    type: array
+                  nostrRelays:
+                    description: |-
+                      Nostr relays on which to find seeds, releases and films. With one, the brokers also seed, on
+                      UDP port 3016 of the Service for peers, unless peers.enabled is false.
+                    items:
+                      maxLength: 255
+                      pattern: ^[^\s,]+$
                       type: string
                     maxItems: 32
                     type: array
@@ -204,16 +224,6 @@ spec:
                     x-kubernetes-list-map-keys:
                     - name
                     x-kubernetes-list-type: map
-                  relays:
-                    description: |-
-                      Nostr relays on which to find seeds, releases and films. With one, the brokers also seed, on
-                      UDP port 3016 of the Service for peers, unless peers.enabled is false.
-                    items:
-                      maxLength: 255
-                      pattern: ^[^\s,]+$
-                      type: string
-                    maxItems: 32
-                    type: array
                   releases:
                     description: Channels whose newest release the brokers keep, seed and serve.
                     items:
@@ -259,16 +269,6 @@ spec:
                       pattern: ^[^\s,]+$
                       type: string
                     maxItems: 32
-                    type: array
-                  uploaders:
-                    description: >-
-                      Nostr keys that may store blobs by Blossom, as `lofleet blob key` prints them
-                      or as npub.
-                    items:
-                      maxLength: 128
-                      pattern: ^[^\s,]+$
-                      type: string
-                    maxItems: 256
                     type: array
                   videoPublishers:
                     description: Nostr keys whose films the brokers serve.

@@ -928,7 +928,7 @@ spec:
                   seed:
                     description: |-
                       The repositories to seed, such as rad:z3gqcJUoA1n9HaHKufZs5FCSGazv5. One that is taken off the
-                      list stays until `rad block` is run in the pod.
+                      list stays until `rad unseed` is run in the pod.
                     items:
                       maxLength: 128
                       type: string
@@ -1330,10 +1330,6 @@ spec:
                 description: The archive, if the spec has one.
                 nullable: true
                 properties:
-                  caughtUpAt:
-                    description: When every publisher's repository had last been read.
-                    nullable: true
-                    type: string
                   held:
                     default: 0
                     description: How many of those are pinned here.
@@ -1344,6 +1340,10 @@ spec:
                     description: How many items they have.
                     format: int64
                     type: integer
+                  lastCatchUpTime:
+                    description: When every publisher's repository had last been read.
+                    nullable: true
+                    type: string
                   outbox:
                     default: 0
                     description: Publications and withdrawals that wait for a PDS.
@@ -1441,16 +1441,16 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              lastMeasurementTime:
+                description: |-
+                  When the signal strength, the airtime left or a lastHeardTime last changed here, which they do
+                  at most once a minute.
+                nullable: true
+                type: string
               linked:
                 description: >-
                   How many peers are linked, and how many there are. A link is made only when one
                   is needed.
-                nullable: true
-                type: string
-              measuredAt:
-                description: |-
-                  When the signal strength, the airtime left or a lastHeard last changed here, which they do
-                  at most once a minute.
                 nullable: true
                 type: string
               observedGeneration:
@@ -1469,7 +1469,7 @@ spec:
                       format: int32
                       nullable: true
                       type: integer
-                    lastHeard:
+                    lastHeardTime:
                       description: When its last announce or packet came.
                       nullable: true
                       type: string

@@ -76,9 +76,9 @@ tests:
       - {alertname: LofleetStorageFailing, eval_time: 100m}
   - interval: 1m
     input_series:
-      - series: 'lofleet_disk_bytes{kind="free",namespace="town",community="makers"}'
+      - series: 'lofleet_disk_free_bytes{namespace="town",community="makers"}'
         values: 50x9 5x39 50x59
-      - series: 'lofleet_disk_bytes{kind="size",namespace="town",community="makers"}'
+      - series: 'lofleet_disk_size_bytes{namespace="town",community="makers"}'
         values: 100x109
     alert_rule_test:
       - {alertname: LofleetVolumeFilling, eval_time: 9m}
@@ -108,11 +108,11 @@ tests:
       - {alertname: LofleetWritesRefused, eval_time: 100m}
   - interval: 1m
     input_series:
-      - series: 'lofleet_commit_seconds_bucket{le="0.1",namespace="town",community="makers"}'
+      - series: 'lofleet_store_transaction_seconds_bucket{le="0.1",namespace="town",community="makers"}'
         values: 0+10x9 90x39 100+10x59
-      - series: 'lofleet_commit_seconds_bucket{le="5",namespace="town",community="makers"}'
+      - series: 'lofleet_store_transaction_seconds_bucket{le="5",namespace="town",community="makers"}'
         values: 0+10x109
-      - series: 'lofleet_commit_seconds_bucket{le="+Inf",namespace="town",community="makers"}'
+      - series: 'lofleet_store_transaction_seconds_bucket{le="+Inf",namespace="town",community="makers"}'
         values: 0+10x109
     alert_rule_test:
       - {alertname: LofleetCommitsSlow, eval_time: 9m}

@@ -165,11 +165,31 @@ spec:
                   films. A change restarts the brokers.
                 nullable: true
                 properties:
-                  allow:
+                  blossomUploaders:
+                    description: >-
+                      Nostr keys that may store blobs by Blossom, as `lofleet blob key` prints them
+                      or as npub.
+                    items:
+                      maxLength: 128
+                      pattern: ^[^\s,]+$
+                      type: string
+                    maxItems: 256
+                    type: array
+                  fetchAllow:
                     description: |-
                       Where seeds, and the URLs that uploaders give, may be: networks such as 10.0.0.0/8, or
                       "public". The default is nowhere.
                     items:
+                      type: string
+                    maxItems: 32
+                    type: array
+                  nostrRelays:
+                    description: |-
+                      Nostr relays on which to find seeds, releases and films. With one, the brokers also seed, on
+                      UDP port 3016 of the Service for peers, unless peers.enabled is false.
+                    items:
+                      maxLength: 255
+                      pattern: ^[^\s,]+$
                       type: string
                     maxItems: 32
                     type: array
@@ -204,16 +224,6 @@ spec:
                     x-kubernetes-list-map-keys:
                     - name
                     x-kubernetes-list-type: map
-                  relays:
-                    description: |-
-                      Nostr relays on which to find seeds, releases and films. With one, the brokers also seed, on
-                      UDP port 3016 of the Service for peers, unless peers.enabled is false.
-                    items:
-                      maxLength: 255
-                      pattern: ^[^\s,]+$
-                      type: string
-                    maxItems: 32
-                    type: array
                   releases:
                     description: Channels whose newest release the brokers keep, seed and serve.
                     items:
@@ -259,16 +269,6 @@ spec:
                       pattern: ^[^\s,]+$
                       type: string
                     maxItems: 32
-                    type: array
-                  uploaders:
-                    description: >-
-                      Nostr keys that may store blobs by Blossom, as `lofleet blob key` prints them
-                      or as npub.
-                    items:
-                      maxLength: 128
-                      pattern: ^[^\s,]+$
-                      type: string
-                    maxItems: 256
                     type: array
                   videoPublishers:
                     description: Nostr keys whose films the brokers serve.
@@ -2716,7 +2716,7 @@ spec:
                   seed:
                     description: |-
                       The repositories to seed, such as rad:z3gqcJUoA1n9HaHKufZs5FCSGazv5. One that is taken off the
-                      list stays until `rad block` is run in the pod.
+                      list stays until `rad unseed` is run in the pod.
                     items:
                       maxLength: 128
                       type: string
@@ -3118,10 +3118,6 @@ spec:
                 description: The archive, if the spec has one.
                 nullable: true
                 properties:
-                  caughtUpAt:
-                    description: When every publisher's repository had last been read.
-                    nullable: true
-                    type: string
                   held:
                     default: 0
                     description: How many of those are pinned here.
@@ -3132,6 +3128,10 @@ spec:
                     description: How many items they have.
                     format: int64
                     type: integer
+                  lastCatchUpTime:
+                    description: When every publisher's repository had last been read.
+                    nullable: true
+                    type: string
                   outbox:
                     default: 0
                     description: Publications and withdrawals that wait for a PDS.
@@ -3229,16 +3229,16 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              lastMeasurementTime:
+                description: |-
+                  When the signal strength, the airtime left or a lastHeardTime last changed here, which they do
+                  at most once a minute.
+                nullable: true
+                type: string
               linked:
                 description: >-
                   How many peers are linked, and how many there are. A link is made only when one
                   is needed.
-                nullable: true
-                type: string
-              measuredAt:
-                description: |-
-                  When the signal strength, the airtime left or a lastHeard last changed here, which they do
-                  at most once a minute.
                 nullable: true
                 type: string
               observedGeneration:
@@ -3257,7 +3257,7 @@ spec:
                       format: int32
                       nullable: true
                       type: integer
-                    lastHeard:
+                    lastHeardTime:
                       description: When its last announce or packet came.
                       nullable: true
                       type: string

@@ -196,7 +196,7 @@ spec:
                 fieldRef: {fieldPath: metadata.namespace}
             - name: LOFLEET_LEASE
               value: lofleet-operator
-            - name: LOFLEET_ADMIN_LISTEN
+            - name: LOFLEET_OPERATOR_ADMIN_LISTEN
               value: 0.0.0.0:3013
           resources:
             limits:

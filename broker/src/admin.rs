@@ -84,7 +84,10 @@ async fn require_token(State(token): State<Arc<String>>, request: Request, next:
     if given.as_bytes().ct_eq(token.as_bytes()).into() {
         return next.run(request).await;
     }
-    error(StatusCode::UNAUTHORIZED, "this needs the admin token of this broker's secret")
+    error(
+        StatusCode::UNAUTHORIZED,
+        "this needs the admin token of this broker's secret; check that --data and --admin-listen are those of one broker",
+    )
 }
 
 fn parse<T: DeserializeOwned>(body: &Bytes) -> Outcome<T> {

@@ -45,6 +45,6 @@ impl Context {
     ) -> Result<Invitation, Failure> {
         let tls_key = tls_key.or_else(|| self.tls.as_ref()?.self_signed_key());
         let code = self.store.invite(name, role, expires).await?;
-        Ok(Invitation { urls: self.urls.clone(), broker: self.keypair.public(), code, tls_key })
+        Ok(Invitation::new(self.urls.clone(), self.keypair.public(), code, tls_key))
     }
 }

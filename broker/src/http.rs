@@ -69,8 +69,7 @@ async fn preflight() -> impl IntoResponse {
 }
 
 pub(crate) fn bearer_token(headers: &HeaderMap) -> Option<&str> {
-    let (scheme, token) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
-    scheme.eq_ignore_ascii_case("bearer").then_some(token.trim())
+    lofleet_wire::text::bearer(headers.get(header::AUTHORIZATION)?.as_bytes())
 }
 
 pub(crate) fn error(status: StatusCode, text: impl ToString) -> Response {

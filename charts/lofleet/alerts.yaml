@@ -36,7 +36,7 @@ groups:
           summary: "The database or the bucket of {{ $labels.namespace }}/{{ $labels.community }} keeps failing."
           runbook_url: docs/runbooks.md#lofleetstoragefailing
       - alert: LofleetVolumeFilling
-        expr: min by (namespace, community) (lofleet_disk_bytes{kind="free"} / ignoring (kind) lofleet_disk_bytes{kind="size"}) < 0.1
+        expr: min by (namespace, community) (lofleet_disk_free_bytes / lofleet_disk_size_bytes) < 0.1
         for: 10m
         labels: {severity: warning}
         annotations:
@@ -50,7 +50,7 @@ groups:
           summary: "{{ $labels.namespace }}/{{ $labels.community }} refuses writes for lack of room."
           runbook_url: docs/runbooks.md#lofleetwritesrefused
       - alert: LofleetCommitsSlow
-        expr: histogram_quantile(0.9, sum by (namespace, community, le) (rate(lofleet_commit_seconds_bucket[5m]))) > 1
+        expr: histogram_quantile(0.9, sum by (namespace, community, le) (rate(lofleet_store_transaction_seconds_bucket[5m]))) > 1
         for: 15m
         labels: {severity: warning}
         annotations:

@@ -15,4 +15,4 @@ patches:
       - op: add
         path: /spec/template/spec/containers/0/env/-
         # Selectors, with `;` between them.
-        value: {name: LOFLEET_RADIO_PORT, value: "path=/dev/serial/by-id/YOUR-RADIO"}
+        value: {name: LOFLEET_DEVICE_PLUGIN_PORT, value: "path=/dev/serial/by-id/YOUR-RADIO"}

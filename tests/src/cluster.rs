@@ -195,7 +195,7 @@ impl Cluster {
         Namespace::of(&mut self.command(&[]), ip.into())
     }
 
-    fn command(&self, words: &[&str]) -> Command {
+    pub(crate) fn command(&self, words: &[&str]) -> Command {
         let mut command = self.script();
         command.arg("exec").args(words);
         command

@@ -7,11 +7,13 @@
 pub mod bad_peer;
 mod broker;
 mod browser;
+mod checkout;
 pub mod cluster;
 mod disk;
 mod environment;
 mod federation;
 pub mod gateway;
+pub mod manual;
 mod namespace;
 mod postgres;
 mod process;
@@ -26,6 +28,7 @@ mod user;
 
 pub use broker::{BACKEND_VARIABLES, Broker, BrokerSetup, COLLECT_AT_ONCE};
 pub use browser::{Browser, keys};
+pub use checkout::{assert_generated, is_regenerating, tracked};
 pub use disk::Disk;
 pub use environment::{binary, free_port, http_client, program, skip, vectors, wait_until};
 pub use federation::Overlay;

@@ -63,6 +63,6 @@ fn put_random(user: &User, broker: &Broker, length: usize) -> (String, Vec<u8>) 
 
 #[track_caller]
 fn wait_for_seeds(relay: &Relay, blob: &str, count: usize) {
-    let (user, line) = (User::new(), format!("blob seeds {blob} --relay {}", relay.url));
+    let (user, line) = (User::new(), format!("blob seeds {blob} --nostr-relay {}", relay.url));
     wait_until("the seeds advertise", || run(&user, &line).ok().lines().count() == count);
 }

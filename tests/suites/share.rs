@@ -5,5 +5,6 @@ mod interruptions;
 mod memory;
 mod names;
 mod scenario;
+mod typing;
 
 use crate::notes::{get, invited, json, names, pair, put, tree, write};

@@ -70,8 +70,7 @@ async fn finish(lease: Lease, outcome: Result<impl Serialize, impl Error + 'stat
     let state = match outcome {
         Ok(report) => RunState::Done { report },
         Err(error) => {
-            let causes = std::iter::successors(Some(&error as &dyn Error), |&error| error.source());
-            let error = causes.map(ToString::to_string).collect::<Vec<_>>().join(": ");
+            let error = lofleet_wire::text::describe(&error);
             tracing::warn!(error, "a scrub or a backup failed");
             RunState::Failed { error }
         }

@@ -78,7 +78,7 @@ env:
       fieldRef: {fieldPath: metadata.namespace}
   - name: LOFLEET_LEASE
     value: {{ include "lofleet.name" . }}
-  - name: LOFLEET_ADMIN_LISTEN
+  - name: LOFLEET_OPERATOR_ADMIN_LISTEN
     value: 0.0.0.0:3013
 resources:
   {{- toYaml .Values.resources | nindent 2 }}

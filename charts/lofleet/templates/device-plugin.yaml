@@ -67,7 +67,7 @@ spec:
             - name: LOFLEET_HOST_ROOT
               value: /host
             {{- with $selectors }}
-            - name: LOFLEET_RADIO_PORT
+            - name: LOFLEET_DEVICE_PLUGIN_PORT
               value: {{ join ";" . | replace "$" "$$" | quote }}
             {{- end }}
           resources:

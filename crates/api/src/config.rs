@@ -88,3 +88,9 @@ pub struct S3Credentials {
     pub access_key_id: String,
     pub secret_access_key: String,
 }
+
+/// Bytes, from text such as `10GB` or `10Gi`. SQL can hold the result.
+pub fn parse_size(text: &str) -> Result<u64, &'static str> {
+    let bytes = text.trim().parse::<bytesize::ByteSize>().ok().map(|size| size.as_u64());
+    bytes.filter(|it| i64::try_from(*it).is_ok()).ok_or("expected a size, such as 500MB or 10GiB")
+}

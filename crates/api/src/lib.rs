@@ -7,13 +7,16 @@ mod client;
 mod config;
 pub mod distribution;
 mod federation;
+pub mod files;
 pub mod gateway;
 mod secret;
 
 pub use admin::*;
 pub use care::*;
 pub use client::{AdminClient, AdminError, Http, Transport};
-pub use config::{BrokerConfig, Limits, S3Config, S3Credentials, StorageConfig, TlsFiles};
+pub use config::{
+    BrokerConfig, Limits, S3Config, S3Credentials, StorageConfig, TlsFiles, parse_size,
+};
 pub use distribution::WebUrl;
 pub use federation::*;
 pub use secret::{Secret, SecretFileError};

@@ -14,7 +14,7 @@ use std::collections::BTreeMap;
 pub use automerge;
 use automerge::transaction::{Transactable, Transaction};
 use automerge::{Automerge, AutomergeError, ChangeHash, PatchLog, ROOT, ReadDoc};
-use lofleet_client::{Branch, Change, Position, StorageError, WriteError};
+use lofleet_client::{Branch, Change, Changes, Position, StorageError, WriteError};
 use lofleet_wire::{Digest, PubKey};
 
 use self::edit::Edit;
@@ -151,7 +151,7 @@ impl Document {
     }
 
     async fn reload(&mut self) -> Result<(), StorageError> {
-        let (changes, position) = self.branch.history().await?;
+        let Changes { list: changes, next: position, .. } = self.branch.history().await?;
         self.state = State::build(self.branch.repository().client().key(), self.edits(&changes));
         self.position = position;
         Ok(())
@@ -190,7 +190,7 @@ impl Document {
 
 /// The names of a branch's documents.
 pub async fn names(branch: &Branch) -> Result<Vec<String>, StorageError> {
-    let (changes, _) = branch.history().await?;
+    let changes = branch.history().await?.list;
     let names = changes.iter().filter_map(edited_by);
     Ok(std::collections::BTreeSet::from_iter(names).into_iter().collect())
 }

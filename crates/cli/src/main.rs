@@ -1,10 +1,10 @@
 //! The `lofleet` program: arguments and output for every role.
 
 mod examples;
+mod lenient;
 mod member;
 mod output;
 mod progress;
-#[cfg_attr(not(target_os = "linux"), expect(dead_code, reason = "only a gateway has a passphrase"))]
 mod secrets;
 #[cfg(target_os = "linux")]
 mod services;
@@ -43,7 +43,7 @@ struct Global {
     password_file: Option<PathBuf>,
     /// What to log: error, warn, info, debug, or a filter such as lofleet_store=debug
     #[arg(long, global = true, env = "LOFLEET_LOG", default_value = "warn,lofleet=info")]
-    #[arg(value_name = "FILTER")]
+    #[arg(value_name = "FILTER", value_parser = values::log_filter)]
     log: String,
 }
 
@@ -57,7 +57,10 @@ enum Command {
     #[command(flatten)]
     Service(services::Command),
     /// Print a script that completes commands in your shell
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// Your shell
+        shell: clap_complete::Shell,
+    },
 }
 
 impl Global {
@@ -97,7 +100,7 @@ async fn run(Cli { global, command }: Cli) -> anyhow::Result<()> {
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    let matches = examples::add_to(Cli::command()).get_matches();
+    let matches = lenient::apply_to(examples::add_to(Cli::command())).get_matches();
     match run(Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())).await {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => output::failure(&error),
@@ -109,13 +112,16 @@ mod tests {
     use super::*;
 
     #[test]
-    fn every_flag_has_a_variable() {
+    fn every_flag_has_a_variable_and_every_argument_has_help() {
         Cli::command().debug_assert();
         let mut commands = vec![Cli::command()];
         while let Some(command) = commands.pop() {
             for flag in command.get_arguments().filter(|arg| !arg.is_positional()) {
                 let variable = flag.get_env().and_then(|name| name.to_str()).unwrap_or_default();
                 assert!(variable.starts_with("LOFLEET_"), "{command} {}", flag.get_id());
+            }
+            for arg in command.get_arguments() {
+                assert!(arg.get_help().is_some(), "{command} {}", arg.get_id());
             }
             commands.extend(command.get_subcommands().cloned());
         }

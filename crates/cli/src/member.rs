@@ -15,7 +15,7 @@ mod service;
 pub(crate) mod share;
 mod status;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, bail};
@@ -55,18 +55,22 @@ pub(crate) enum Command {
     Device(device::Command),
     /// Add a file or a folder to a repository; offline, it is queued
     Put {
+        /// The repository, by your name for it
         repo: String,
+        /// The file or folder to add
         path: PathBuf,
-        /// Its name in the repository [default: the last part of PATH]
-        #[arg(long = "as", env = "LOFLEET_PUT_AS", value_name = "NAME", value_parser = typed_name)]
-        name: Option<Name>,
+        /// Its name in the repository, or for a file the FOLDER/ to put it in [default: the last part of PATH]
+        #[arg(long = "as", env = "LOFLEET_PUT_AS", value_name = "NAME")]
+        name: Option<String>,
         /// Delete it from brokers and every member's device after this long, such as 7d
         #[arg(long, env = "LOFLEET_PUT_EXPIRE", value_name = "TIME", value_parser = values::nonzero_duration)]
         expire: Option<Duration>,
     },
     /// Write a file or a folder out of a repository, replacing files of the same name
     Get {
+        /// The repository, by your name for it
         repo: String,
+        /// The file or folder, by its name in the repository
         #[arg(value_parser = typed_name)]
         name: Name,
         /// Where to write it [default: the last part of NAME]
@@ -80,15 +84,21 @@ pub(crate) enum Command {
         over_radio: bool,
     },
     /// List the files in a repository
-    Ls { repo: String },
+    Ls {
+        /// The repository, by your name for it
+        repo: String,
+    },
     /// Remove a file or a folder from a repository; its versions stay in the log
     Rm {
+        /// The repository, by your name for it
         repo: String,
+        /// The file or folder, by its name in the repository
         #[arg(value_parser = typed_name)]
         name: Name,
     },
     /// List the versions and removals of files, the latest first
     Log {
+        /// The repository, by your name for it
         repo: String,
         /// Only those of this file or folder
         #[arg(value_parser = typed_name)]
@@ -97,20 +107,36 @@ pub(crate) enum Command {
     /// Keep a folder in step with a repository, both ways
     Folder(folder::Args),
     /// Say what is queued, and which communities have your changes
-    Status { repo: Option<String> },
+    Status {
+        /// Only this repository
+        repo: Option<String>,
+    },
     /// Print a link that gives one file to someone with no account
     Share(share::Args),
     /// Serve your repositories to applications on this machine, and to your browser
     Serve(serve::Args),
     /// Send what is queued, and fetch everything for use offline
-    Sync { repo: String },
+    Sync {
+        /// The repository, by your name for it
+        repo: String,
+    },
     /// Stay connected, and print each file as it is put
-    Watch { repo: String },
+    Watch {
+        /// The repository, by your name for it
+        repo: String,
+    },
 }
 
 /// Shells complete a folder's name with a slash.
 fn typed_name(text: &str) -> Result<Name, NameError> {
     text.trim_end_matches('/').parse()
+}
+
+fn name_for(path: &Path, mut typed: String) -> anyhow::Result<Name> {
+    if typed.ends_with('/') && !path.is_dir() {
+        typed += &path.file_name().unwrap_or_default().to_string_lossy();
+    }
+    typed_name(&typed).context("cannot use --as")
 }
 
 pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()> {
@@ -138,6 +164,7 @@ pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()>
         Command::Doc(command) => doc::run(command, &client, global).await,
         Command::Device(command) => device::run(command, client, global).await,
         Command::Put { repo, path, name, expire } => {
+            let name = name.map(|name| name_for(&path, name)).transpose()?;
             files::put(&find(&client, &repo).await?, &path, name, expire, global).await
         }
         Command::Get { repo, name, output, version, over_radio } => {
@@ -168,7 +195,6 @@ async fn login(
     // `lofleet:3012` is an address, and has no kind.
     match text::kind_of(target).as_deref() {
         None => Ok(client.login(&target.parse()?, key, trust).await?),
-        Some("repo") => bail!("that is a link to a repository; give it to `lofleet repo join`"),
         Some(_) => {
             let invitation: Invitation = target.parse().context("cannot use the invitation")?;
             if key.is_some_and(|key| key != invitation.broker) {

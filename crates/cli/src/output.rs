@@ -82,6 +82,11 @@ pub(crate) fn failure(error: &anyhow::Error) -> ExitCode {
     if direct.is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }
-    note(printable(&format!("error: {}", lofleet_apps::describe(error.as_ref()))));
+    let mut line = lofleet_apps::describe(error.as_ref());
+    let mut causes = error.chain().filter_map(|cause| cause.downcast_ref::<io::Error>());
+    if causes.any(|cause| cause.kind() == io::ErrorKind::ConnectionRefused) {
+        line += "; check that it is running, and at that address";
+    }
+    note(printable(&format!("error: {line}")));
     error.downcast_ref().map_or(ExitCode::FAILURE, |exit: &Exit| exit.code.into())
 }

@@ -12,11 +12,13 @@ const MAX_FILE_BYTES: u64 = 4096;
 
 /// Without a byte-order mark or the line break at its end.
 fn read(path: &Path) -> anyhow::Result<String> {
-    let mut text = String::new();
+    let mut bytes = Vec::new();
     let file = std::fs::File::open(path).map(|file| file.take(MAX_FILE_BYTES));
-    let read = file.and_then(|mut file| file.read_to_string(&mut text));
-    read.with_context(|| format!("cannot read {} as UTF-8 text", path.display()))?;
-    Ok(text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']).into())
+    let read = file.and_then(|mut file| file.read_to_end(&mut bytes));
+    read.with_context(|| format!("cannot read {}", path.display()))?;
+    let text = lofleet_wire::text::of_file(&bytes);
+    let text = text.with_context(|| format!("{} is not text; save it as UTF-8", path.display()))?;
+    Ok(text.trim_end_matches(['\r', '\n']).into())
 }
 
 fn ask(what: &str, flag: &str) -> anyhow::Result<String> {
@@ -40,6 +42,7 @@ pub(crate) fn new_password(global: &Global) -> anyhow::Result<String> {
 }
 
 /// Radicle's own variable comes first, as it does for `rad`.
+#[cfg(target_os = "linux")]
 pub(crate) fn radicle_passphrase(global: &Global) -> anyhow::Result<String> {
     let asked = || ask("Radicle key's passphrase", "--password-file or RAD_PASSPHRASE");
     match std::env::var("RAD_PASSPHRASE").ok().filter(|text| !text.is_empty()) {

@@ -12,6 +12,9 @@ mod public;
 mod radicle;
 mod storage;
 
+use std::path::PathBuf;
+
+use anyhow::Context;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::Global;
@@ -45,6 +48,16 @@ pub(crate) enum Command {
     /// Look at what runs on Kubernetes
     #[command(subcommand)]
     Cluster(cluster::Command),
+}
+
+/// Where a download goes. An `--output` that is a folder, or ends with a slash, gets the file's `name`.
+fn destination(output: Option<PathBuf>, name: &str) -> anyhow::Result<PathBuf> {
+    let Some(path) = output else { return Ok(name.into()) };
+    if path.to_string_lossy().ends_with('/') {
+        std::fs::create_dir_all(&path)
+            .with_context(|| format!("cannot make {}", path.display()))?;
+    }
+    Ok(if path.is_dir() { path.join(name) } else { path })
 }
 
 /// Ends on SIGTERM or Ctrl-C, which from now on no longer end the program by themselves.

@@ -6,8 +6,11 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Context;
+#[cfg(target_os = "linux")]
+pub(crate) use lofleet_api::parse_size as size;
 use lofleet_client::Trust;
 use lofleet_wire::{Peer, PeerAddress};
+use tracing::level_filters::LevelFilter;
 
 /// A system's whole bundle of authorities fits many times.
 const MAX_CERTIFICATE_FILE_BYTES: u64 = 4 * 1024 * 1024;
@@ -18,12 +21,6 @@ pub(crate) fn socket_address(text: &str) -> Result<SocketAddr, &'static str> {
     text.parse().map_err(|_| "expected an IP address and a port, such as 0.0.0.0:3012")
 }
 
-#[cfg(target_os = "linux")]
-pub(crate) fn size(text: &str) -> Result<u64, &'static str> {
-    let size = text.trim().parse::<bytesize::ByteSize>().map(|size| size.as_u64());
-    size.map_err(|_| "expected a size, such as 500MB or 10GiB")
-}
-
 pub(crate) fn duration(text: &str) -> Result<Duration, &'static str> {
     let duration = humantime::parse_duration(text.trim()).ok().filter(|duration| *duration <= YEAR);
     duration.ok_or("expected a time of up to a year, such as 90s, 12h or 7d")
@@ -31,6 +28,15 @@ pub(crate) fn duration(text: &str) -> Result<Duration, &'static str> {
 
 pub(crate) fn nonzero_duration(text: &str) -> Result<Duration, &'static str> {
     Some(duration(text)?).filter(|duration| !duration.is_zero()).ok_or("it must be more than zero")
+}
+
+/// A misspelt level would be taken for a module's name, and silence the log.
+pub(crate) fn log_filter(text: &str) -> Result<String, &'static str> {
+    let is_clear = |part: &str| {
+        part.contains('=') || part.starts_with("lofleet") || part.parse::<LevelFilter>().is_ok()
+    };
+    let expected = "expected error, warn, info, debug or trace, or MODULE=LEVEL";
+    text.split(',').map(str::trim).all(is_clear).then(|| text.replace(' ', "")).ok_or(expected)
 }
 
 pub(crate) fn ensure_direct(address: &PeerAddress) -> anyhow::Result<()> {
@@ -52,5 +58,5 @@ pub(crate) fn certificates(path: &Path) -> anyhow::Result<Trust> {
     let file = std::fs::File::open(path).map(|file| file.take(MAX_CERTIFICATE_FILE_BYTES));
     let read = file.and_then(|mut file| file.read_to_end(&mut content));
     read.with_context(|| format!("cannot read {}", path.display()))?;
-    Trust::certificates(&content).with_context(|| format!("cannot use {}", path.display()))
+    Trust::from_certificates(&content).with_context(|| format!("cannot use {}", path.display()))
 }

@@ -41,7 +41,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
         Err(error) if error.is_temporary() => eprintln!("Offline; changes will be sent later"),
         outcome => _ = outcome?,
     }
-    for item in open_items(list.history().await?.0) {
+    for item in open_items(list.history().await?.list) {
         println!("[ ] {}", item.escape_debug());
     }
     Ok(())

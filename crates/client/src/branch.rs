@@ -111,8 +111,8 @@ impl Branch {
         Ok(page)
     }
 
-    /// All of the changes in the replica, and the position after them.
-    pub async fn history(&self) -> Result<(Vec<Change>, Position), StorageError> {
+    /// All of the changes in the replica, as one page.
+    pub async fn history(&self) -> Result<Changes, StorageError> {
         let (mut all, mut after) = (Vec::new(), Position::START);
         loop {
             let Changes { starts_over, list, next, has_more } = self.changes(after).await?;
@@ -120,7 +120,7 @@ impl Branch {
             all.extend(list);
             after = next;
             if !has_more {
-                return Ok((all, after));
+                return Ok(Changes { list: all, next, ..Changes::default() });
             }
         }
     }

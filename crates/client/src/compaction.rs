@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::steps::compact::{self, Kept};
-use crate::{Branch, Change, Repository, Role, WriteError};
+use crate::{Branch, Change, Changes, Repository, Role, WriteError};
 
 impl Repository {
     /// Replaces each branch's history with the changes that `keep` returns, in their order. It may
@@ -22,7 +22,7 @@ impl Repository {
     ///     sensor.main().writer().commit(reading, &[]).await?;
     /// }
     /// sensor.compact(|_branch, mut changes| changes.pop().into_iter().collect()).await?;
-    /// let (left, _) = sensor.main().history().await?;
+    /// let left = sensor.main().history().await?.list;
     /// assert_eq!((left.len(), &left[0].ops[..]), (1, &b"21"[..]));
     /// # Ok(())
     /// # }
@@ -36,7 +36,7 @@ impl Repository {
         }
         let mut kept = BTreeMap::new();
         for branch in self.branches().await? {
-            let (changes, until) = branch.history().await?;
+            let Changes { list: changes, next: until, .. } = branch.history().await?;
             let changes = keep(&branch, changes);
             self.download_attached(&changes).await.map_err(WriteError::Download)?;
             kept.insert(branch.id, Kept { changes, until });

@@ -3,7 +3,7 @@
 use std::io;
 use std::path::PathBuf;
 
-use lofleet_wire::{BrokerUrl, DecodeError, Digest, PubKey, ResultCode};
+use lofleet_wire::{BrokerUrl, Digest, PubKey, ResultCode};
 
 use crate::devices::MIN_PASSWORD_CHARS;
 use crate::steps::tickets::MAX_NAME_BYTES;
@@ -16,8 +16,10 @@ pub(crate) type Cause = Box<dyn std::error::Error + Send + Sync>;
 #[non_exhaustive]
 pub enum StorageError {
     #[error("cannot use {path}")]
+    #[non_exhaustive]
     File { path: PathBuf, source: io::Error },
     #[error("{path} does not hold a key; restore it from a backup")]
+    #[non_exhaustive]
     BadKey { path: PathBuf, source: Cause },
     #[error("the format of {0} needs a newer version of Lofleet")]
     NewerKey(PathBuf),
@@ -29,6 +31,7 @@ pub enum StorageError {
     Damaged(#[source] Cause),
 }
 
+#[doc(hidden)]
 impl From<rusqlite::Error> for StorageError {
     fn from(error: rusqlite::Error) -> Self {
         match error {
@@ -43,10 +46,12 @@ impl From<rusqlite::Error> for StorageError {
 #[non_exhaustive]
 pub enum BrokerError {
     #[error("cannot reach the broker at {url}")]
+    #[non_exhaustive]
     Unreachable { url: Box<BrokerUrl>, source: Cause },
     #[error(
         "cannot make a trusted TLS connection to {url}; for a private authority, log in with --ca-file"
     )]
+    #[non_exhaustive]
     Tls { url: Box<BrokerUrl>, source: Cause },
     /// Whatever was being sent may or may not have arrived. Sending it again is harmless.
     #[error("lost the connection to the broker")]
@@ -55,13 +60,15 @@ pub enum BrokerError {
         "the broker at {url} has the key {found}, not {expected}; if it was replaced on purpose, \
          log in with a new invitation or with --broker-key"
     )]
+    #[non_exhaustive]
     WrongKey { url: Box<BrokerUrl>, expected: PubKey, found: PubKey },
     #[error("the broker answered {code}{}{detail}", if detail.is_empty() { "" } else { ": " })]
+    #[non_exhaustive]
     Refused { code: ResultCode, detail: String },
     #[error("the broker broke the protocol: {0}")]
     Protocol(&'static str),
     #[error("the broker's message cannot be read")]
-    Undecodable(#[source] DecodeError),
+    Undecodable(#[source] Cause),
 }
 
 impl BrokerError {
@@ -118,10 +125,10 @@ impl SyncError {
 pub enum RepositoryError {
     #[error("there is no repository named {0:?}; `lofleet repo list` shows yours")]
     NotFound(String),
-    #[error("another repository is already named {0:?}; choose another name")]
+    #[error("the name {0:?} is taken; choose another")]
     NameTaken(String),
     #[error(
-        "{0:?} cannot name a repository; choose 1 to {MAX_NAME_BYTES} bytes with no slash, \
+        "{0:?} cannot be a name; choose 1 to {MAX_NAME_BYTES} bytes with no slash, \
          control character or space at either end, and not `.` or `..`"
     )]
     BadName(String),

@@ -46,7 +46,7 @@ impl FileRef {
     }
 
     /// `None` if `bytes` did not come from [`Self::encode`].
-    pub fn parse(bytes: &[u8]) -> Option<Self> {
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
         lofleet_wire::Wire::from_bytes(bytes.to_vec()).ok()
     }
 }

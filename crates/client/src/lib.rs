@@ -31,6 +31,10 @@
 //! | Reach other communities | [`Repository::federate`] |
 //! | Drop history | [`Repository::compact`] |
 //! | Use several devices | [`Client::set_up_devices`], [`Client::pair`], [`Client::recover`] |
+//!
+//! What is documented here keeps working in later versions. Hidden items and implementations of `Wire`
+//! are not part of that. `Bytes` is from `bytes` 1 and `AsyncRead` from Tokio 1, and keys and ids
+//! implement the traits of Serde 1.
 
 mod branch;
 mod change;
@@ -68,7 +72,11 @@ pub use error::{
 };
 pub use file::{FileContent, FileRef};
 pub use lofleet_repo::Role;
-pub use lofleet_wire::{BrokerUrl, Bytes, CommitType, Digest, Invitation, Peer, PubKey};
+pub use lofleet_wire::text::TextError;
+pub use lofleet_wire::{
+    BrokerUrl, Bytes, CommitType, Digest, HexError, Invitation, Peer, PeerError, PubKey,
+    ResultCode, UrlError,
+};
 pub use login::Broker;
 #[doc(hidden)]
 pub use login::admin_call;
@@ -76,6 +84,6 @@ pub use members::Member;
 pub use progress::{Meter, Progress, Stage, Transfer};
 pub use repository::{Repository, Status};
 pub use share::{Fetched, SharedFile};
-pub use sync::{Community, Downloaded, Mesh, Synced, Update, WaitingFile, Watch};
+pub use sync::{Community, Downloaded, MeshStatus, Synced, Update, WaitingFile, Watch};
 pub use trust::{NoCertificate, Trust};
 pub use writer::Writer;

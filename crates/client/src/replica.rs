@@ -34,11 +34,12 @@ use crate::StorageError;
 
 /// Entry `n` takes a database from format `n` to `n + 1`. Released entries never change.
 const MIGRATIONS: [&str; 1] = [include_str!("replica/v1.sql")];
+/// These write to the file, so a replica that is only opened goes without.
+const NEW_FILE: &str = "PRAGMA page_size = 16384; PRAGMA auto_vacuum = INCREMENTAL";
 /// What expires is overwritten, and the log is cut back to 32 MiB after a large write.
-const SETTINGS: &str = "PRAGMA page_size = 16384; PRAGMA auto_vacuum = INCREMENTAL;
-    PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 33554432; PRAGMA synchronous = FULL;
-    PRAGMA fullfsync = ON; PRAGMA secure_delete = ON; PRAGMA temp_store = MEMORY;
-    PRAGMA foreign_keys = ON; PRAGMA cache_size = -8192";
+const SETTINGS: &str = "PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 33554432;
+    PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA secure_delete = ON;
+    PRAGMA temp_store = MEMORY; PRAGMA foreign_keys = ON; PRAGMA cache_size = -8192";
 
 /// A transaction that writes, with all that it may take from outside the database.
 pub(crate) struct Tx<'a> {
@@ -84,6 +85,7 @@ impl Replica {
         let format = db.value::<i64>("PRAGMA user_version", [])?.unwrap_or(0);
         let done = usize::try_from(format).ok().filter(|&done| done <= MIGRATIONS.len());
         let done = done.ok_or(StorageError::NewerFormat(format))?;
+        db.script(if done == 0 { NEW_FILE } else { "" })?;
         db.script(SETTINGS)?;
         db.script(if seed.is_some() { "PRAGMA synchronous = OFF" } else { "" })?;
         for (step, migration) in MIGRATIONS.iter().enumerate().skip(done) {

@@ -17,7 +17,7 @@ mod watch;
 use futures::future::join_all;
 use lofleet_wire::{Digest, Reached};
 
-pub use self::radio::{Mesh, WaitingFile};
+pub use self::radio::{MeshStatus, WaitingFile};
 pub use self::reach::Community;
 pub(crate) use self::retry::Retry;
 use self::session::Session;
@@ -54,7 +54,7 @@ struct Tally {
     sent: u64,
     downloaded: Downloaded,
     uploaded_blocks: u64,
-    mesh: Mesh,
+    mesh: MeshStatus,
     reached: Vec<Reached>,
     /// Counts what is downloaded.
     meter: Option<Meter>,

@@ -26,7 +26,7 @@ async fn write(to: &Branch, ops: impl Into<Bytes>) -> Result<Digest, WriteError>
 }
 
 async fn ops(of: &Branch) -> Vec<Bytes> {
-    of.history().await.unwrap().0.into_iter().map(|change| change.ops).collect()
+    of.history().await.unwrap().list.into_iter().map(|change| change.ops).collect()
 }
 
 async fn sql(client: &Client, script: &'static str) {
@@ -69,7 +69,7 @@ async fn a_commit_follows_both_of_two_concurrent_ones_and_a_writer_decides_nothi
         (write(&ada.main(), "left").await.unwrap(), write(&bo.main(), "right").await.unwrap());
     deliver(&bo, &ada).await;
     write(&ada.main(), "both").await.unwrap();
-    assert_eq!(ada.main().history().await.unwrap().0[2].parents, [right, left]);
+    assert_eq!(ada.main().history().await.unwrap().list[2].parents, [right, left]);
     let owner = ada.client().key();
     assert!(matches!(bo.invite(owner, Role::Reader).await, Err(WriteError::NotOwner)));
     assert!(matches!(bo.revoke(owner).await, Err(WriteError::NotOwner)));
@@ -161,7 +161,7 @@ async fn a_quorum_is_reached_by_later_commits_or_explicitly_after_the_delay() {
     let (_home, cy) = guest(&ada, Role::Writer).await;
     ada.main().set_quorum(2, Duration::from_secs(20)).await.unwrap();
     write(&ada.main(), "one").await.unwrap();
-    let change = ada.main().history().await.unwrap().0.remove(0);
+    let change = ada.main().history().await.unwrap().list.remove(0);
     let acknowledged = async || ada.main().durability(&change).await.unwrap();
     for other in [&bo, &cy] {
         deliver(&ada, other).await;
@@ -250,7 +250,7 @@ async fn a_file_is_committed_only_whole_and_read_only_undamaged() {
         Err(WriteError::MissingBlock(_))
     ));
     writer.commit(file.encode(), &[file]).await.unwrap();
-    let file = FileRef::parse(&ops(&ada.main()).await[0]).unwrap();
+    let file = FileRef::decode(&ops(&ada.main()).await[0]).unwrap();
     assert_eq!(ada.read_file(&file).next().await.unwrap().unwrap(), "abc");
 
     sql(ada.client(), "UPDATE blocks SET bytes = zeroblob(length(bytes))").await;

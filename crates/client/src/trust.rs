@@ -29,7 +29,7 @@ versioned! {
 
 impl Trust {
     /// Trusts the certificates in a file's content, as authorities and as a broker's own.
-    pub fn certificates(file: &[u8]) -> Result<Self, NoCertificate> {
+    pub fn from_certificates(file: &[u8]) -> Result<Self, NoCertificate> {
         let text = file.strip_prefix("\u{feff}".as_bytes()).unwrap_or(file);
         let found: Vec<_> =
             CertificateDer::pem_slice_iter(text).flatten().chain([file.to_vec().into()]).collect();

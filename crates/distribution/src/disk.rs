@@ -1,11 +1,12 @@
 //! Small files that are read whole and written all at once, and the [`FileError`] of any file.
 
-use std::fs::{self, DirBuilder, File, Permissions};
-use std::io::{self, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::fs::{self, File};
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use crate::content::Measured;
+use lofleet_api::files;
+pub(crate) use lofleet_api::files::{flush, make_private_folder, parent};
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot {action} {path}")]
@@ -50,40 +51,11 @@ pub(crate) fn read_if_there(path: &Path, most_bytes: usize) -> Result<Option<Vec
 }
 
 pub(crate) fn replace(path: &Path, bytes: &[u8]) -> Result<(), FileError> {
-    let write = || {
-        staged(path, bytes, 0o666)?.persist(path)?;
-        flush(parent(path))
-    };
-    write().map_err(failed("write", path))
+    files::replace(path, bytes, files::PLAIN).map_err(failed("write", path))
 }
 
-/// A file for its owner alone, which never takes the place of another.
 pub(crate) fn create_secret(path: &Path, bytes: &[u8]) -> Result<(), FileError> {
-    let write = || {
-        make_private_folder(parent(path))?;
-        staged(path, bytes, 0o600)?.persist_noclobber(path)?;
-        flush(parent(path))
-    };
-    write().map_err(failed("make", path))
-}
-
-pub(crate) fn make_private_folder(path: &Path) -> io::Result<()> {
-    DirBuilder::new().recursive(true).mode(0o700).create(path)
-}
-
-fn staged(path: &Path, bytes: &[u8], mode: u32) -> io::Result<tempfile::NamedTempFile> {
-    let mode = Permissions::from_mode(mode);
-    let mut file = tempfile::Builder::new().permissions(mode).tempfile_in(parent(path))?;
-    file.write_all(bytes)?;
-    file.as_file().sync_all().map(|()| file)
-}
-
-pub(crate) fn flush(path: &Path) -> io::Result<()> {
-    File::open(path)?.sync_all()
-}
-
-pub(crate) fn parent(path: &Path) -> &Path {
-    path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."))
+    files::create_secret(path, bytes).map_err(failed("make", path))
 }
 
 /// Locks a folder until the result is dropped. `None` if another process has it.

@@ -3,10 +3,11 @@
 use std::error::Error;
 
 use prometheus::{
-    Histogram, IntCounter, IntCounterVec, IntGaugeVec, Registry, exponential_buckets,
+    Histogram, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Registry, exponential_buckets,
     register_histogram_with_registry as histogram,
     register_int_counter_vec_with_registry as counters,
     register_int_counter_with_registry as counter, register_int_gauge_vec_with_registry as gauges,
+    register_int_gauge_with_registry as gauge,
 };
 
 pub(crate) struct Metrics {
@@ -17,8 +18,10 @@ pub(crate) struct Metrics {
     pub(crate) damaged: IntCounterVec,
     pub(crate) s3_requests: IntCounterVec,
     pub(crate) collected: IntCounterVec,
-    pub(crate) stored_bytes: IntGaugeVec,
-    pub(crate) disk_bytes: IntGaugeVec,
+    pub(crate) stored_bytes: IntGauge,
+    pub(crate) live_bytes: IntGauge,
+    /// Free and all. As vectors, they have no sample in a broker that has no disk.
+    pub(crate) disk_bytes: [IntGaugeVec; 2],
     failures: IntCounter,
 }
 
@@ -52,7 +55,7 @@ impl Metrics {
             events: counter!("lofleet_events_total", "Events appended to logs", r)?,
             uploaded_bytes: counter!("lofleet_pack_written_bytes_total", "Packs written", r)?,
             commit_seconds: histogram!(
-                "lofleet_commit_seconds",
+                "lofleet_store_transaction_seconds",
                 "Transactions that commit writes",
                 steps.clone(),
                 r
@@ -66,18 +69,21 @@ impl Metrics {
                 r
             )?,
             collected,
-            stored_bytes: gauges!(
-                "lofleet_stored_bytes",
-                "All packs, and their live part",
-                &["kind"],
+            stored_bytes: gauge!("lofleet_stored_bytes", "All packs", r)?,
+            live_bytes: gauge!(
+                "lofleet_stored_live_bytes",
+                "The part of the packs that is in use",
                 r
             )?,
-            disk_bytes: gauges!(
-                "lofleet_disk_bytes",
-                "The free bytes and the size of the data folder's disk",
-                &["kind"],
-                r
-            )?,
+            disk_bytes: [
+                gauges!(
+                    "lofleet_disk_free_bytes",
+                    "What is free of the data folder's disk",
+                    &[],
+                    r
+                )?,
+                gauges!("lofleet_disk_size_bytes", "The size of the data folder's disk", &[], r)?,
+            ],
             failures: counter!(
                 "lofleet_store_failures_total",
                 "Failed storage operations. The log has the cause",

@@ -166,13 +166,13 @@ impl Store {
     /// Brings up to date the metrics of space.
     pub async fn measure(&self) -> Result<(), Failure> {
         let metrics = &self.0.metrics;
-        if let Some([free, size]) = self.0.disks.sizes().min() {
-            metrics.disk_bytes.with_label_values(&["free"]).set(free as i64);
-            metrics.disk_bytes.with_label_values(&["size"]).set(size as i64);
+        let fullest = self.0.disks.sizes().min();
+        for (gauge, bytes) in metrics.disk_bytes.iter().zip(fullest.into_iter().flatten()) {
+            gauge.with_label_values::<&str>(&[]).set(bytes as i64);
         }
         let (_, packs, live) = self.pack_totals().await?;
-        metrics.stored_bytes.with_label_values(&["packs"]).set(packs as i64);
-        metrics.stored_bytes.with_label_values(&["live"]).set(live as i64);
+        metrics.stored_bytes.set(packs as i64);
+        metrics.live_bytes.set(live as i64);
         Ok(())
     }
 

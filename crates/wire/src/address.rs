@@ -15,7 +15,7 @@ pub const DEFAULT_PORT: u16 = 3012;
 #[non_exhaustive]
 pub enum UrlError {
     #[error("not a broker's address ({0}); expected one like wss://example.org or 127.0.0.1:3012")]
-    Malformed(url::ParseError),
+    Malformed(String),
     #[error("a broker's address starts with ws://, wss://, http:// or https://, not {0:?}")]
     Scheme(String),
     #[error("a broker's address has no user name, password, query or fragment")]
@@ -69,7 +69,7 @@ impl FromStr for BrokerUrl {
                 Ok(url)
             }),
         };
-        let url = url.map_err(UrlError::Malformed)?;
+        let url = url.map_err(|error| UrlError::Malformed(error.to_string()))?;
         let has_user = !url.username().is_empty() || url.password().is_some();
         if has_user || url.query().is_some() || url.fragment().is_some() {
             return Err(UrlError::ExtraParts);

@@ -94,7 +94,9 @@ choice! {
         8 => Ack(Empty),
     }
 
+    /// The kinds of commit. An application's changes are `Transaction`s, and its states `Snapshot`s.
     #[derive(Copy, PartialOrd, Ord, Hash)]
+    #[non_exhaustive]
     pub enum CommitType {
         0 => Repository,
         1 => AddBranch,

@@ -31,10 +31,11 @@ record! {
         pub port: u16,
     }
 
-    /// A broker's key and where to dial it, written `KEY@ADDRESS`.
+    /// A broker's key and where to dial it. It parses from `KEY@HOST[:PORT]`, and is shown so.
     #[derive(PartialOrd, Ord, Hash)]
     pub struct Peer {
         pub key: PubKey,
+        #[doc(hidden)]
         pub address: PeerAddress,
     }
 }

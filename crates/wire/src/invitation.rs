@@ -8,20 +8,33 @@ use crate::{BrokerUrl, Digest, PubKey, SymKey, versioned};
 
 versioned! {
     /// Written as `lofleet:invite:...`.
+    #[non_exhaustive]
     pub struct Invitation {
         /// The broker's addresses, to try in order.
         pub urls: Vec<BrokerUrl>,
         /// The key to pin.
         pub broker: PubKey,
         /// Goes into the first login, and works for one user.
+        #[doc(hidden)]
         pub code: SymKey,
         /// A TLS key to trust though no authority vouches for it: the hash of its DER form.
+        #[doc(hidden)]
         pub tls_key: Option<Digest>,
     }
 }
 
 impl Invitation {
-    pub const KIND: &'static str = "invite";
+    const KIND: &'static str = "invite";
+
+    #[doc(hidden)]
+    pub fn new(
+        urls: Vec<BrokerUrl>,
+        broker: PubKey,
+        code: SymKey,
+        tls_key: Option<Digest>,
+    ) -> Self {
+        Self { urls, broker, code, tls_key }
+    }
 }
 
 impl fmt::Display for Invitation {

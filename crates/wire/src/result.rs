@@ -15,6 +15,7 @@ macro_rules! codes {
             $($(#[$meta])* pub const $name: Self = Self($code);)*
 
             /// A name from a fixed set, fit for a metric label.
+            #[doc(hidden)]
             pub fn label(self) -> &'static str {
                 match self.0 {
                     $($code => $label,)*
@@ -61,6 +62,7 @@ codes! {
 
 impl ResultCode {
     /// The nearest code that a version 0 client knows.
+    #[doc(hidden)]
     pub fn for_version_0(self) -> Self {
         match self {
             Self(0..=20) => self,

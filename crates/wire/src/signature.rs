@@ -56,6 +56,7 @@ impl PubKey {
         CompressedEdwardsY(self.0).decompress().is_some_and(|point| !point.is_small_order())
     }
 
+    #[doc(hidden)]
     pub fn verifies(&self, message: &[u8], sig: &Sig) -> bool {
         self.is_usable()
             && VerificationKey::try_from(self.0)

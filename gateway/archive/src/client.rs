@@ -1,12 +1,12 @@
 //! Calls an instance's API: the [`Client`], and the [`Login`] that a command keeps.
 
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use lofleet_api::WebUrl;
 use lofleet_api::gateway::Address;
 use lofleet_api::gateway::archive::is_loopback;
+use lofleet_api::{WebUrl, files};
 use lofleet_web::{Web, WebError};
 use reqwest::header::ACCEPT;
 use reqwest::multipart::{Form, Part};
@@ -99,16 +99,10 @@ impl Login {
     }
 
     pub fn save(&self, home: &Path) -> Result<(), ClientError> {
-        use std::os::unix::fs::DirBuilderExt;
-        let path = home.join(LOGIN_FILE);
-        let write = || {
-            std::fs::DirBuilder::new().recursive(true).mode(0o700).create(home)?;
-            let mut draft = tempfile::NamedTempFile::new_in(home)?;
-            writeln!(draft, "{}", serde_json::json!(self))?;
-            draft.as_file().sync_all()?;
-            Ok(draft.persist(&path).map(drop)?)
-        };
-        write().map_err(file_error(&path))
+        let (path, text) = (home.join(LOGIN_FILE), format!("{}\n", serde_json::json!(self)));
+        files::make_private_folder(home)
+            .and_then(|()| files::replace(&path, text.as_bytes(), files::PRIVATE))
+            .map_err(file_error(&path))
     }
 
     pub fn forget(home: &Path) -> Result<(), ClientError> {

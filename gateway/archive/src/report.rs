@@ -89,7 +89,7 @@ impl Metrics {
                 r
             )?,
             problems: gauges!("archive_problem", "Whether a part has a problem", &["part"], r)?,
-            outbox: gauge!("archive_outbox", "Changes that wait for a PDS", r)?,
+            outbox: gauge!("archive_outbox_changes", "Changes that wait for a PDS", r)?,
             pinned: gauge!("archive_pinned_bytes", "What counts against the quota", r)?,
             quota: gauge!("archive_quota_bytes", "The most that is pinned", r)?,
         };
@@ -177,7 +177,7 @@ impl Archive {
             outbox: self.store.count_changes()?,
             pinned_bytes: self.store.pinned_bytes()?,
             quota_bytes: self.settings.quota_bytes,
-            caught_up_at: caught_up.map(|time| time.to_string()),
+            last_catch_up_time: caught_up.map(|time| time.to_string()),
             problems: problems
                 .into_iter()
                 .map(|(part, message)| Problem { part, message })

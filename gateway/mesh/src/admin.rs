@@ -74,7 +74,11 @@ impl Admin {
 
     fn authorize(&self, headers: &HeaderMap) -> Reply<()> {
         let given = headers.get(header::AUTHORIZATION).map(|it| it.as_bytes()).unwrap_or_default();
-        let is_right: bool = given.ct_eq(format!("Bearer {}", self.token).as_bytes()).into();
+        let is_right: bool = lofleet_wire::text::bearer(given)
+            .unwrap_or_default()
+            .as_bytes()
+            .ct_eq(self.token.as_bytes())
+            .into();
         let refusal = "the token is not that of this gateway's identity";
         is_right.then_some(()).ok_or((StatusCode::UNAUTHORIZED, refusal.into()))
     }

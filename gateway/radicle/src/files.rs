@@ -1,9 +1,11 @@
 //! The bridge's own folder, and small files that are replaced whole.
 
 use std::fs::{DirBuilder, File};
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+
+use lofleet_api::files;
 
 use crate::Failure;
 
@@ -41,12 +43,5 @@ pub(crate) fn read(path: &Path) -> Result<Option<Vec<u8>>, Failure> {
 }
 
 pub(crate) fn replace(path: &Path, bytes: &[u8]) -> Result<(), Failure> {
-    let write = || {
-        let folder = path.with_file_name("");
-        let mut draft = tempfile::NamedTempFile::new_in(&folder)?;
-        draft.write_all(bytes).and_then(|()| draft.as_file().sync_all())?;
-        draft.persist(path)?;
-        File::open(folder)?.sync_all()
-    };
-    write().map_err(Failure::file(path))
+    files::replace(path, bytes, files::PRIVATE).map_err(Failure::file(path))
 }

@@ -59,7 +59,7 @@ impl Metrics {
             node_up: gauge!("radicle_node_up", "Whether the Radicle node answers", r)?,
             repositories: gauge!("radicle_repositories", "Public ones that the node seeds", r)?,
             waiting: gauge!(
-                "radicle_waiting",
+                "radicle_waiting_changes",
                 "Changes of other nodes that have not been taken",
                 r
             )?,

@@ -226,8 +226,8 @@ mod tests {
         spec["tls"] = json!({"certificateFrom": {"name": "tls"}});
         spec["peers"] = json!({"allow": ["public"]});
         spec["distribution"] = json!({
-            "uploaders": ["a"], "releases": [{"channel": "a"}], "registries": [{"name": "a"}], "trustedBrokers": ["a"],
-            "videoPublishers": ["a"], "relays": ["a"], "allow": ["a"], "quota": "1Gi", "retention": "1d",
+            "blossomUploaders": ["a"], "releases": [{"channel": "a"}], "registries": [{"name": "a"}], "trustedBrokers": ["a"],
+            "videoPublishers": ["a"], "nostrRelays": ["a"], "fetchAllow": ["a"], "quota": "1Gi", "retention": "1d",
         });
         spec["pod"] = json!({"env": [{"name": "LOFLEET_SWARM_CACHE_SIZE", "value": "1"}]});
         let template = build(spec, |desired| desired.broker_template());

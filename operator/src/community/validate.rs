@@ -39,14 +39,14 @@ pub(super) fn spec(spec: &CommunitySpec) -> Result<(), Problem> {
 }
 
 fn distribution(spec: &Distribution) -> Result<(), Problem> {
-    each::<NostrKey>(&spec.uploaders, "distribution.uploaders")?;
+    each::<NostrKey>(&spec.blossom_uploaders, "distribution.blossomUploaders")?;
     each::<Followed>(&spec.followed(), "distribution.releases")?;
     each::<Registry>(&spec.mirrored(), "distribution.registries")?;
     each::<NostrKey>(&spec.trusted_brokers, "distribution.trustedBrokers")?;
     each::<NostrKey>(&spec.video_publishers, "distribution.videoPublishers")?;
-    each::<RelayUrl>(&spec.relays, "distribution.relays")?;
+    each::<RelayUrl>(&spec.nostr_relays, "distribution.nostrRelays")?;
     each::<SeedAddress>(&spec.seed_addresses, "distribution.seedAddresses")?;
-    each::<Allowed>(&spec.allow, "distribution.allow")?;
+    each::<Allowed>(&spec.fetch_allow, "distribution.fetchAllow")?;
     spec.quota.iter().try_for_each(|quota| size(quota, "distribution.quota").map(drop))?;
     let is_time = |text: &String| {
         humantime::parse_duration(text.trim()).is_ok_and(|it| !it.is_zero() && it <= MAX_RETENTION)
@@ -69,7 +69,7 @@ pub(crate) fn each<'a, T: FromStr<Err: Display>>(
 }
 
 pub(crate) fn size(text: &str, field: &str) -> Result<u64, Problem> {
-    let size = text.parse::<bytesize::ByteSize>().map(|size| size.as_u64());
+    let size = lofleet_api::parse_size(text);
     size.map_err(|_| Reason::InvalidSpec.because(format!("{field}: write a size such as 10Gi")))
 }
 

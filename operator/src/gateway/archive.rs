@@ -22,13 +22,13 @@ pub(super) fn describe(status: &Status) -> ArchiveReport {
         outbox: count(status.outbox),
         pinned_bytes: count(status.pinned_bytes),
         quota_bytes: count(status.quota_bytes),
-        caught_up_at: status.caught_up_at.clone().map(bounded),
+        last_catch_up_time: status.last_catch_up_time.clone().map(bounded),
     }
 }
 
 /// `status` is absent while the pod does not answer.
 pub(super) fn finding(status: Option<&Status>) -> Finding {
-    let outcome = match status.map(|it| (it.problems.first(), &it.caught_up_at)) {
+    let outcome = match status.map(|it| (it.problems.first(), &it.last_catch_up_time)) {
         Some((Some(problem), _)) => {
             let reason = match problem.part {
                 Part::Kubo => Reason::KuboUnavailable,
@@ -51,5 +51,5 @@ fn the_gravest_problem_gives_the_reason_and_an_archive_that_has_read_nothing_is_
     let problems = ["allowlist", "pins"].map(|it| serde_json::json!({"part": it, "message": ""}));
     assert_eq!(reason(serde_json::json!({"problems": problems})), "AllowlistUnavailable");
     assert_eq!(reason(serde_json::json!({})), "Starting");
-    assert_eq!(reason(serde_json::json!({"caughtUpAt": "2026-01-01T00:00:00Z"})), "Following");
+    assert_eq!(reason(serde_json::json!({"lastCatchUpTime": "2026-01-01T00:00:00Z"})), "Following");
 }

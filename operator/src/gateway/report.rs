@@ -45,7 +45,7 @@ pub(super) fn describe(status: &mut GatewayStatus, answer: &Status, now: Timesta
         linked: peer.linked,
         slow: peer.slow,
         hops: peer.hops.map(i32::from),
-        last_heard: peer.heard_seconds_ago.and_then(ago).map(|it| format!("{it:.0}")),
+        last_heard_time: peer.heard_seconds_ago.and_then(ago).map(|it| format!("{it:.0}")),
         problem: peer.problem.clone().map(bounded),
     });
     status.peers = peers.collect();
@@ -65,26 +65,26 @@ pub(super) fn settle(mut new: GatewayStatus, old: &GatewayStatus, now: Timestamp
     };
     let earlier = |peer: &PeerReport| old.peers.iter().find(|it| it.name == peer.name);
     for peer in &mut new.peers {
-        let heard = earlier(peer).and_then(|it| it.last_heard.clone());
-        if is_within(time(&peer.last_heard), time(&heard), SAME_MOMENT) {
-            peer.last_heard = heard;
+        let heard = earlier(peer).and_then(|it| it.last_heard_time.clone());
+        if is_within(time(&peer.last_heard_time), time(&heard), SAME_MOMENT) {
+            peer.last_heard_time = heard;
         }
     }
-    new.measured_at.clone_from(&old.measured_at);
+    new.last_measurement_time.clone_from(&old.last_measurement_time);
     let mut held = new.clone();
     for peer in &mut held.peers {
-        let heard = earlier(peer).and_then(|it| it.last_heard.clone());
-        hold(&mut peer.last_heard, &heard);
+        let heard = earlier(peer).and_then(|it| it.last_heard_time.clone());
+        hold(&mut peer.last_heard_time, &heard);
     }
     if let Some((radio, old)) = held.radio.as_mut().zip(old.radio.as_ref()) {
         hold(&mut radio.rssi_dbm, &old.rssi_dbm);
         hold(&mut radio.snr_db, &old.snr_db);
         hold(&mut radio.airtime_left_seconds, &old.airtime_left_seconds);
     }
-    if held == new || is_within(time(&old.measured_at), Some(now), READINGS_HELD) {
+    if held == new || is_within(time(&old.last_measurement_time), Some(now), READINGS_HELD) {
         return held;
     }
-    GatewayStatus { measured_at: Some(format!("{now:.0}")), ..new }
+    GatewayStatus { last_measurement_time: Some(format!("{now:.0}")), ..new }
 }
 
 #[cfg(test)]

@@ -97,5 +97,5 @@ pub(crate) struct ArchiveReport {
     /// The quota.
     pub(crate) quota_bytes: i64,
     /// When every publisher's repository had last been read.
-    pub(crate) caught_up_at: Option<String>,
+    pub(crate) last_catch_up_time: Option<String>,
 }

@@ -17,7 +17,7 @@ pub(crate) struct Distribution {
     /// Nostr keys that may store blobs by Blossom, as `lofleet blob key` prints them or as npub.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = MAX_KEYS), inner(length(max = MAX_CHECKED_LEN), pattern(WORD)))]
-    pub(crate) uploaders: Vec<String>,
+    pub(crate) blossom_uploaders: Vec<String>,
     /// Channels whose newest release the brokers keep, seed and serve.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = MAX_ENTRIES))]
@@ -40,7 +40,7 @@ pub(crate) struct Distribution {
     /// UDP port 3016 of the Service for peers, unless peers.enabled is false.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = MAX_ENTRIES), inner(length(max = MAX_URL_LEN), pattern(WORD)))]
-    pub(crate) relays: Vec<String>,
+    pub(crate) nostr_relays: Vec<String>,
     /// What downloaders dial, as HOST or HOST:PORT. The default is the hosts that peers dial.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = MAX_ADDRESSES), inner(length(max = MAX_URL_LEN), pattern(WORD)))]
@@ -49,7 +49,7 @@ pub(crate) struct Distribution {
     /// "public". The default is nowhere.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = MAX_ENTRIES))]
-    pub(crate) allow: Vec<String>,
+    pub(crate) fetch_allow: Vec<String>,
     /// The most that all public data may take. The default is 2Gi.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = MAX_CHECKED_LEN), extend("x-kubernetes-validations" = [size_rule()]))]

@@ -226,9 +226,9 @@ pub(crate) struct GatewayStatus {
     pub(crate) archive: Option<ArchiveReport>,
     /// The Radicle seed, if the spec has one.
     pub(crate) radicle: Option<RadicleReport>,
-    /// When the signal strength, the airtime left or a lastHeard last changed here, which they do
+    /// When the signal strength, the airtime left or a lastHeardTime last changed here, which they do
     /// at most once a minute.
-    pub(crate) measured_at: Option<String>,
+    pub(crate) last_measurement_time: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -261,7 +261,7 @@ pub(crate) struct PeerReport {
     /// How far away it is, if a path is known.
     pub(crate) hops: Option<i32>,
     /// When its last announce or packet came.
-    pub(crate) last_heard: Option<String>,
+    pub(crate) last_heard_time: Option<String>,
     /// What is wrong.
     pub(crate) problem: Option<String>,
 }

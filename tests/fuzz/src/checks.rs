@@ -113,7 +113,7 @@ pub const OBJECTS: &[Decoder] = &[
 
 pub const TEXT: &[Decoder] = &[
     decoder("Invitation", |input| invitation(&lossy(input))),
-    decoder("Invitation, checksummed", |input| invitation(&checksummed(Invitation::KIND, input))),
+    decoder("Invitation, checksummed", |input| invitation(&checksummed("invite", input))),
     decoder("Link", |input| Link::open(&lossy(input), &KEY).is_ok()),
     decoder("Link, checksummed", |input| Link::open(&checksummed(Link::KIND, input), &KEY).is_ok()),
     decoder("Link, sealed", sealed_link),
@@ -455,7 +455,7 @@ fn checksummed(kind: &str, input: &[u8]) -> String {
 
 fn invitation(text: &str) -> bool {
     let Ok(invitation) = text.parse::<Invitation>() else { return false };
-    assert_eq!(text::kind_of(text).as_deref(), Some(Invitation::KIND));
+    assert_eq!(text::kind_of(text).as_deref(), Some("invite"));
     assert_eq!(invitation.to_string().parse(), Ok(invitation));
     true
 }

@@ -404,8 +404,7 @@ fn texts(seeds: &mut Seeds) {
     let urls = typed.map(|url| url.parse::<BrokerUrl>().expect("an address"));
     seeds.add_text("hex", &[&PEER.to_string(), &format!("\u{feff}{}\r\n", "AB ".repeat(32))]);
 
-    let invitation =
-        Invitation { urls: urls[..2].to_vec(), broker: PEER, code: SECRET, tls_key: Some(ID) };
+    let invitation = Invitation::new(urls[..2].to_vec(), PEER, SECRET, Some(ID));
     seeds.add_text("Invitation", &[&invitation.to_string(), &format!("> <{invitation}>.\r\n")]);
     seeds.add_text("kind_of", &[&invitation.to_string(), "LOFLEET:Other:"]);
     seeds.add("Invitation, checksummed", [invitation]);

@@ -82,7 +82,7 @@ fn a_member_browses_uploads_downloads_invites_and_sees_the_sync_state() {
     });
     browser.wait_for(" reader");
     browser.wait_for("has your changes");
-    if std::env::var_os("LOFLEET_REGENERATE").is_some() {
+    if lofleet_tests::is_regenerating() {
         fs::write(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/page.png"), browser.screenshot())
             .unwrap();
     }

@@ -42,7 +42,7 @@ impl Instance {
     /// Kills it first if it runs, and waits until it has read every publisher.
     pub(super) fn start(&mut self) {
         self.gateway.start();
-        self.wait_until("it has caught up", |status| status.caught_up_at.is_some());
+        self.wait_until("it has caught up", |status| status.last_catch_up_time.is_some());
     }
 
     pub(super) fn stop(&mut self) {

@@ -95,7 +95,7 @@ fn an_upload_is_signalled_by_radio_then_pinned_and_mirrored_and_withdrawal_undoe
         (item.cids, &DESCRIPTION.into())
     );
     wait_until("the preview shows", || browser.eval("document.images[0].naturalWidth") != 0);
-    if std::env::var_os("LOFLEET_REGENERATE").is_some() {
+    if lofleet_tests::is_regenerating() {
         fs::write(Path::new(DOCS).join("archive.png"), browser.screenshot()).unwrap();
     }
     let (reader, uri) = (User::new(), original["uri"].as_str().unwrap());

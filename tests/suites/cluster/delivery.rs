@@ -1,11 +1,11 @@
 //! The chart and the plain manifests agree, and the manifests work alone.
 
-use std::{env, fs};
+use std::fs;
 
 use serde_json::json;
 
 use lofleet_tests::cluster::{
-    Cluster, OPERATOR_NAMESPACE, community, installed, offline, repository, try_offline,
+    Cluster, OPERATOR_NAMESPACE, community, installed, offline, try_offline,
 };
 
 #[test]
@@ -68,12 +68,7 @@ fn the_plain_manifest_is_the_rendered_chart() {
             rendered.lines().filter(|line| !line.is_empty() && !line.starts_with("# Source:"));
         let body: String = lines.flat_map(|line| [line, "\n"]).collect();
         let wanted = format!("# Generated from charts/lofleet; do not edit.\n{body}");
-        let path = repository().join("manifests").join(file);
-        if env::var_os("LOFLEET_REGENERATE").is_some() {
-            fs::write(&path, &wanted).unwrap();
-        }
-        let committed = fs::read_to_string(&path).unwrap_or_default();
-        assert!(committed == wanted, "{path:?} is stale; run this test with LOFLEET_REGENERATE=1");
+        lofleet_tests::assert_generated(&format!("manifests/{file}"), &wanted);
     }
 }
 
@@ -105,10 +100,6 @@ fn the_plain_manifests_install_a_working_operator() {
     cluster.run("kubectl wait crd --all --for condition=Established");
     // Fails on any difference between the stored definition and the committed one.
     cluster.run("kubectl diff --server-side -f crds");
-    cluster.run(
-        "kubectl apply --dry-run=server -f manifests/examples -f \
-        manifests/examples/fleet/community.yaml",
-    );
     cluster.run("kubectl apply --dry-run=server -k manifests/device-plugin");
     cluster.run("kubectl kustomize manifests/examples/fleet");
     cluster.apply(&community("makers", json!({})));

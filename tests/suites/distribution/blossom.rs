@@ -147,7 +147,7 @@ fn our_commands_find_a_users_servers_on_a_relay() {
     let (author, reader) = (User::new(), User::new());
     let mut brokers = [(); 2].map(|()| server_for(&author, ""));
     let ([first, second], relay) =
-        (brokers.each_ref().map(web_url), format!("--relay {}", relay.url));
+        (brokers.each_ref().map(web_url), format!("--nostr-relay {}", relay.url));
     fs::write(author.path("notes.txt"), "public").unwrap();
     run(&author, &format!("blob put notes.txt {relay}")).fails_with("no server is named");
     run(&reader, &format!("blob put {} --server {first}", author.path("notes.txt").display()))

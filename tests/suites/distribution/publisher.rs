@@ -27,7 +27,7 @@ impl Publisher {
 
     /// Makes a folder named `version`, and signs it with that sequence.
     pub(crate) fn release(&self, version: u64) -> PathBuf {
-        self.release_as(&version.to_string(), version, "--key key --product app")
+        self.release_as(&version.to_string(), version, "--key-file key --product app")
     }
 
     pub(super) fn release_as(&self, name: &str, version: u64, flags: &str) -> PathBuf {

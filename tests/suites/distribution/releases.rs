@@ -107,7 +107,7 @@ fn an_older_manifest_is_refused_once_a_newer_one_was_seen() {
     scene.takes(&user, &old);
     scene.takes(&user, &new);
     scene.refuses(&user, &old, "older than one that was seen before");
-    let twin = scene.publisher.release_as("twin", 2, "--key key --product app");
+    let twin = scene.publisher.release_as("twin", 2, "--key-file key --product app");
     scene.refuses(&user, &twin, "a different manifest with its sequence");
     assert_same(&user.path("got"), &new);
 }
@@ -123,11 +123,12 @@ fn a_revoked_key_is_refused_and_its_sequences_no_longer_count() {
         json_of(&publisher.user, &format!("release keygen root --revoke {key} --output new"));
     assert_eq!(list["revoked"], json!([key]));
 
-    scene.takes(&user, &publisher.release_as("2", 2, "--key new --product app"));
+    scene.takes(&user, &publisher.release_as("2", 2, "--key-file new --product app"));
     scene.refuses(&user, &publisher.release(9_001), &format!("revoked key {key}"));
     let keys = publisher.user.path("root/keys.json");
     for line in scene.commands(&stolen) {
-        run(&User::new(), &format!("{line} --keys {}", keys.display())).fails_with("revoked key");
+        run(&User::new(), &format!("{line} --keys-file {}", keys.display()))
+            .fails_with("revoked key");
     }
 }
 
@@ -178,7 +179,7 @@ fn no_secret_of_ours_is_signed_into_a_release() {
     ] {
         let text = fs::read_to_string(secret).unwrap().replace('\n', "\r\n");
         fs::write(folder.join("bin/notes"), format!("\u{feff}{text}")).unwrap();
-        run(user, "release sign 1 --key key --product app --version 2")
+        run(user, "release sign 1 --key-file key --product app --version 2")
             .fails_with(&format!("bin/notes is {kind}"));
     }
 }
@@ -206,18 +207,18 @@ fn a_file_becomes_a_folder_and_back_unless_the_users_own_is_in_the_way() {
 fn a_broker_with_room_for_one_release_says_so_and_drops_one_whose_key_is_revoked() {
     let Some(Scene { publisher, origin }) = Scene::start() else { return };
     let (channel, first) =
-        (&publisher.channel, publisher.release_as("now", 1, "--key key --product app"));
+        (&publisher.channel, publisher.release_as("now", 1, "--key-file key --product app"));
     let follow = format!("--follow-release {channel}@{}/now/ --follow-interval 1s", origin.url);
     let broker = with_flags(&format!("{follow} --public-quota 10MB")).start();
     let url = format!("{}/v0/releases/{channel}", web_url(&broker));
     let serves_it = || get(&url).body == fs::read(first.join(MANIFEST)).unwrap();
     wait_until("it has the first", serves_it);
-    publisher.release_as("now", 2, "--key key --product app");
+    publisher.release_as("now", 2, "--key-file key --product app");
     wait_until("it says why it stays", || broker.process.log().contains("beside the one before"));
     assert_eq!(get(&url).status, 200);
 
     let key = read_json(&first.join(MANIFEST))["key"].as_str().unwrap().to_owned();
     run(&publisher.user, &format!("release keygen root --revoke {key} --output new")).ok();
-    publisher.release_as("now", 3, "--key new --product app");
+    publisher.release_as("now", 3, "--key-file new --product app");
     wait_until("it has the third", serves_it);
 }

@@ -23,9 +23,9 @@ fn a_second_node_downloads_from_the_first_and_from_the_origin_when_that_is_all()
     let Some(mut origin) = Origin::start(Place::Loopback, &publisher.user.path("1")) else {
         return;
     };
-    let flags = format!("--key key --product app --mirror {}/{{name}}", origin.url);
+    let flags = format!("--key-file key --product app --mirror {}/{{name}}", origin.url);
     let folder = publisher.release_as("1", 1, &flags);
-    run(&publisher.user, &format!("release publish 1 --relay {}", relay.url)).ok();
+    run(&publisher.user, &format!("release publish 1 --nostr-relay {}", relay.url)).ok();
     let fetch = format!("release fetch {} got {}", publisher.channel, in_swarm(&relay));
     let seed = format!("{fetch} --seed-listen 127.0.0.1:{}", free_port());
     let mut seed = Process::spawn(&mut first.command(seed.split(' ')));
@@ -88,8 +88,11 @@ fn brokers_follow_a_channel_and_serve_it_when_its_server_is_gone() {
     let lasting = format!("{}/v0/releases/{channel}", web_url(&mirror));
     assert_eq!(get(&lasting).status, 404);
     for (name, folder) in [("1", &old), ("2", &new)] {
-        let line =
-            format!("release publish {name} --server {} --relay {}", web_url(&home), relay.url);
+        let line = format!(
+            "release publish {name} --server {} --nostr-relay {}",
+            web_url(&home),
+            relay.url
+        );
         assert!(run(&publisher.user, &line).ok().ends_with(channel));
         let manifest = fs::read(folder.join(MANIFEST)).unwrap();
         wait_until("the mirror has it", || get(&lasting).body == manifest);
@@ -130,7 +133,8 @@ async fn an_unmodified_iroh_client_reads_from_a_seed() {
     let broker = seeding(&relay, &format!("--blossom-uploader {}", nostr_key(&user))).start();
     let blobs = [1, 16_385, 1 << 20, 3_500_000].map(|size| put_random(&user, &broker, size));
     wait_for_seeds(&relay, &blobs[0].0, 1);
-    let address = run(&user, &format!("blob seeds {} --relay {}", blobs[0].0, relay.url)).ok();
+    let address =
+        run(&user, &format!("blob seeds {} --nostr-relay {}", blobs[0].0, relay.url)).ok();
     let key = EndpointId::from_bytes(&broker.secret().seed_keypair().public().0).unwrap();
     let seed = EndpointAddr::new(key).with_ip_addr(address.parse().unwrap());
     let builder = Endpoint::builder(Minimal).relay_mode(RelayMode::Disabled).clear_address_lookup();

@@ -45,7 +45,7 @@ fn a_pin_and_the_newest_release_outlast_the_retention() {
 
     let [old, new] = [1, 2].map(|version| {
         let folder = publisher.release(version);
-        let places = format!("--server {} --relay {}", web_url(&home), relay.url);
+        let places = format!("--server {} --nostr-relay {}", web_url(&home), relay.url);
         run(user, &format!("release publish {} {places}", folder.display())).ok();
         let hash = data_hash(&folder);
         wait_until("the mirror has it", || holders(&mirror, &hash).as_deref() == Some("release"));

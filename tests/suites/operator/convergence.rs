@@ -181,9 +181,9 @@ fn cases() -> Vec<(&'static str, Value, [Value; 2])> {
         set(
             "distribution",
             json!({
-                "uploaders": ["ab".repeat(32)],
+                "blossomUploaders": ["ab".repeat(32)],
                 "registries": [{"name": "registry.example.org"}],
-                "relays": ["wss://relay.example.org"],
+                "nostrRelays": ["wss://relay.example.org"],
                 "quota": "1Gi",
             }),
         ),

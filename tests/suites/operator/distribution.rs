@@ -41,15 +41,15 @@ fn a_spec_turns_on_blobs_releases_seeding_images_and_video() {
         other => Err(format!("{other:?}")),
     });
 
-    patch(&cluster, "community/makers", json!({"distribution": {"uploaders": ["nobody"]}}));
-    assert_names(&cluster.wait_for("makers", "InvalidSpec"), "distribution.uploaders[0]");
+    patch(&cluster, "community/makers", json!({"distribution": {"blossomUploaders": ["nobody"]}}));
+    assert_names(&cluster.wait_for("makers", "InvalidSpec"), "distribution.blossomUploaders[0]");
     let author = user.run(["blob", "key"]).ok();
     let distribution = json!({
-        "uploaders": [ada.sh("lofleet blob key"), author],
+        "blossomUploaders": [ada.sh("lofleet blob key"), author],
         "releases": [{"channel": channel, "url": origin.url}],
         "registries": [{"name": "hub", "url": format!("http://{}", registry.address)}],
         "videoPublishers": [author],
-        "relays": [relay.url],
+        "nostrRelays": [relay.url],
         "quota": "100Mi",
         "retention": "1d",
     });
@@ -64,7 +64,7 @@ fn a_spec_turns_on_blobs_releases_seeding_images_and_video() {
     eventually("the release", || ada.try_sh(&fetch));
     drop(origin);
     let (hash, swarm) =
-        (data_hash(&release), format!("--relay {} --fetch-allow 10.0.0.0/8", relay.url));
+        (data_hash(&release), format!("--nostr-relay {} --fetch-allow 10.0.0.0/8", relay.url));
     eventually("the seed", || ada.try_sh(&format!("lofleet blob get {hash} {swarm}")));
     ada.sh(&format!("cmp {hash} app/data"));
 

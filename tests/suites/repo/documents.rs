@@ -91,7 +91,7 @@ async fn edits_that_are_damaged_or_in_anothers_name_change_nothing() {
     let (ada, bo) = pair(&broker);
     ada.run(["doc", "set", "notes", "plan", "k", "v"]).ok();
     let main = notes(&bo).await.main();
-    let honest = main.history().await.unwrap().0.remove(0).ops;
+    let honest = main.history().await.unwrap().list.remove(0).ops;
     for index in (0..honest.len()).step_by(3) {
         let mut damaged = honest.to_vec();
         damaged[index] ^= 0x41;

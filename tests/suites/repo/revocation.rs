@@ -158,7 +158,7 @@ async fn a_private_branch_is_hidden_from_other_members_and_follows_revocations()
     let joined = theirs.join(&link, None).await.unwrap();
     joined.sync().await.unwrap();
     assert_eq!(
-        (joined.name(), joined.main().history().await.unwrap().0.len()),
+        (joined.name(), joined.main().history().await.unwrap().list.len()),
         ("notes/drafts", 1)
     );
     assert!(!Thief::new(&broker, &copy_of(&ada)).await.reads("between us"));

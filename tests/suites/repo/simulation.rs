@@ -214,7 +214,7 @@ impl World {
             assert!(!status.awaits_owner && status.queued == 0, "replica {index}: {status:?}");
             assert_eq!(self.members(index).await, remaining, "replica {index}");
             let mut changes = Vec::from_iter(
-                main.history().await.unwrap().0.into_iter().map(|it| (it.id, it.author, it.ops)),
+                main.history().await.unwrap().list.into_iter().map(|it| (it.id, it.author, it.ops)),
             );
             changes.sort();
             states.push((

@@ -143,6 +143,6 @@ pub(super) async fn assert_unforged(user: &User) {
     let repository = Client::open(user.home()).await.unwrap().repository("notes").await.unwrap();
     repository.sync().await.unwrap();
     assert!(
-        repository.main().history().await.unwrap().0.iter().all(|change| change.ops != "forged")
+        repository.main().history().await.unwrap().list.iter().all(|change| change.ops != "forged")
     );
 }

@@ -28,7 +28,8 @@ impl FromStr for NostrKey {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let text = text.trim_matches(is_blank).trim_start_matches("nostr:");
+        let text = text.replace(is_blank, "");
+        let text = text.trim_start_matches("nostr:");
         let key = match bech32::decode(text) {
             Ok((kind, bytes)) if kind == NPUB => bytes.try_into().ok(),
             _ if text.starts_with("nsec1") => {
@@ -109,7 +110,9 @@ impl FromStr for Channel {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        let [root, product, channel] = Vec::from_iter(text.split('/'))[..] else {
+        let [root, product, channel] =
+            Vec::from_iter(text.trim().trim_end_matches('/').split('/'))[..]
+        else {
             return Err("expected ROOT/PRODUCT/CHANNEL, as `lofleet release sign` prints it".into());
         };
         Ok(Self {

@@ -34,7 +34,8 @@ impl FromStr for Address {
     /// Reticulum's own tools print it in angle brackets.
     fn from_str(text: &str) -> Result<Self, AddressError> {
         let mut bytes = [0; 16];
-        let digits = text.trim().trim_start_matches('<').trim_end_matches('>');
+        let text = text.replace(lofleet_wire::text::is_blank, "");
+        let digits = text.trim_start_matches('<').trim_end_matches('>');
         hex::decode_to_slice(digits, &mut bytes).map_err(|_| AddressError::Hash)?;
         Ok(Self(bytes))
     }
@@ -82,7 +83,7 @@ crate::as_text!(Address, Endpoint);
 
 #[test]
 fn addresses_are_read_as_people_type_them() {
-    assert_eq!(format!(" <{}> ", "AB".repeat(16)).parse(), Ok(Address([0xab; 16])));
+    assert_eq!(format!(" <{}> ", "AB ".repeat(16)).parse(), Ok(Address([0xab; 16])));
     assert_eq!("abab".parse::<Address>(), Err(AddressError::Hash));
     let read = |text: &str| text.parse::<Endpoint>().map(String::from);
     assert_eq!(read(" tcp://Hub.example.org:4242").as_deref(), Ok("hub.example.org:4242"));

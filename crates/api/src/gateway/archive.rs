@@ -23,6 +23,7 @@ pub struct Config {
     pub admin: Did,
     /// Kubo's RPC.
     pub kubo: WebUrl,
+    #[serde(default, deserialize_with = "super::config::socket_address")]
     pub listen: Option<SocketAddr>,
     pub public_url: Option<WebUrl>,
     /// The account that gets this instance's mirror records.
@@ -77,7 +78,7 @@ pub struct Status {
     pub pinned_bytes: u64,
     pub quota_bytes: u64,
     /// When every publisher's repository had last been read, in RFC 3339.
-    pub caught_up_at: Option<String>,
+    pub last_catch_up_time: Option<String>,
     /// At most one for each part, the gravest first.
     pub problems: Vec<Problem>,
 }
@@ -122,9 +123,7 @@ fn invalid(field: &'static str) -> impl Fn(&str) -> ConfigError {
 }
 
 fn size(field: &'static str, text: &Option<String>, usual: ByteSize) -> Result<u64, ConfigError> {
-    let size = text.as_ref().map_or(Some(usual), |text| text.trim().parse().ok());
-    let bytes = size.map(|size| size.as_u64()).filter(|bytes| i64::try_from(*bytes).is_ok());
-    bytes.ok_or_else(|| invalid(field)("expected a size, such as 500MB or 10GiB"))
+    text.as_deref().map_or(Ok(usual.as_u64()), crate::parse_size).map_err(invalid(field))
 }
 
 fn each<T>(

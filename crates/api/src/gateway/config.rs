@@ -8,7 +8,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use lofleet_wire::PubKey;
-use serde::{Deserialize, Serialize};
+use serde::de::Error;
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::{Address, Endpoint, Radio, archive, radicle};
 
@@ -17,6 +18,7 @@ pub const MAX_PEERS: usize = 64;
 pub const MAX_BACKBONE_PEERS: usize = 16;
 pub const MAX_TUNNELS: usize = 256;
 const MAX_FILE_BYTES: u64 = 1024 * 1024;
+const MAX_SHOWN_CHARS: usize = 200;
 const MAX_NAME_BYTES: usize = 63;
 /// Reticulum's relays pass on one announce an hour for each destination, after the first few.
 const DEFAULT_ANNOUNCE_INTERVAL: Duration = Duration::from_secs(3660);
@@ -41,13 +43,17 @@ pub struct Config {
     /// An exported identity, to use in place of the one in `data_dir`.
     pub identity_file: Option<PathBuf>,
     /// For `/healthz`, `/readyz`, `/metrics` and `/status`.
+    #[serde(default, deserialize_with = "socket_address")]
     pub admin_listen: Option<SocketAddr>,
     /// Such as `30m`.
     pub announce_interval: Option<String>,
     pub radio: Option<Radio>,
+    #[serde(deserialize_with = "or_default")]
     pub backbone: Backbone,
     /// The gateways that may open tunnels and exchange signals with this one.
+    #[serde(deserialize_with = "or_default")]
     pub peers: Vec<TrustedPeer>,
+    #[serde(deserialize_with = "or_default")]
     pub tunnels: Vec<Tunnel>,
     pub archive: Option<archive::Config>,
     pub radicle: Option<radicle::Config>,
@@ -57,9 +63,11 @@ pub struct Config {
 #[serde(rename_all = "camelCase", deny_unknown_fields, default)]
 pub struct Backbone {
     /// Reticulum nodes to connect to by TCP.
+    #[serde(deserialize_with = "or_default")]
     pub peers: Vec<Endpoint>,
     /// Connect only to this many of them, those that answer soonest.
     pub nearest: Option<usize>,
+    #[serde(default, deserialize_with = "socket_address")]
     pub listen: Option<SocketAddr>,
     pub ifac: Option<Ifac>,
 }
@@ -86,6 +94,7 @@ pub struct Tunnel {
     /// The name of one of `peers`.
     pub peer: String,
     /// Connections to this address go to the peer.
+    #[serde(default, deserialize_with = "socket_address")]
     pub listen: Option<SocketAddr>,
     /// The local broker's peer address, which the peer's brokers reach.
     pub broker: Option<Endpoint>,
@@ -95,6 +104,38 @@ pub struct Tunnel {
     pub service: Option<String>,
     /// Where the peer's connections for `service` go.
     pub forward: Option<Endpoint>,
+}
+
+/// A field with nothing after its colon.
+pub(super) fn or_default<'a, T: Default + Deserialize<'a>, D: Deserializer<'a>>(
+    input: D,
+) -> Result<T, D::Error> {
+    Option::deserialize(input).map(Option::unwrap_or_default)
+}
+
+pub(super) fn socket_address<'a, D: Deserializer<'a>>(
+    input: D,
+) -> Result<Option<SocketAddr>, D::Error> {
+    let parse = |text: String| text.trim().replacen("localhost:", "127.0.0.1:", 1).parse();
+    let address = Option::deserialize(input)?.map(parse).transpose();
+    address
+        .map_err(|_| D::Error::custom("expected an IP address and a port, such as 127.0.0.1:3015"))
+}
+
+/// With the line that it is about, since the parser names no field.
+fn syntax_error(text: &str, error: &serde_saphyr::Error) -> ConfigError {
+    let error = error.without_snippet();
+    let mut message = error.render_with_formatter(&serde_saphyr::UserMessageFormatter);
+    for type_ in ["u8", "u16", "u32", "u64", "usize", "i8"] {
+        message = message.replace(
+            &format!("invalid {type_}"),
+            "expected a whole number in range, with no unit or quotes,",
+        );
+    }
+    let line =
+        error.location().and_then(|at| text.lines().nth((at.line() as usize).checked_sub(1)?));
+    let shown = String::from_iter(line.unwrap_or_default().trim().chars().take(MAX_SHOWN_CHARS));
+    ConfigError::Syntax(if shown.is_empty() { message } else { format!("{message}, in `{shown}`") })
 }
 
 pub(super) fn require(
@@ -153,9 +194,11 @@ impl Config {
 
     /// Takes YAML or JSON.
     pub fn parse(text: &str) -> Result<Self, ConfigError> {
-        let config: Option<Self> = serde_saphyr::from_str(text)
-            .map_err(|error| ConfigError::Syntax(error.without_snippet().to_string()))?;
-        let config = config.unwrap_or_default();
+        let all: Vec<Option<Self>> =
+            serde_saphyr::from_multiple(text).map_err(|error| syntax_error(text, &error))?;
+        let mut all = all.into_iter().flatten();
+        let config = all.next().unwrap_or_default();
+        require(all.next().is_none(), "the file", "it must not go on after `---`")?;
         config.validate().map(|()| config)
     }
 
@@ -241,14 +284,7 @@ fn read_text(path: &Path) -> Result<String, ConfigError> {
 
 /// UTF-8, or the UTF-16 that PowerShell writes.
 pub fn decode_text(bytes: &[u8]) -> Result<String, ConfigError> {
-    let wide = |rest: &[u8], read: fn([u8; 2]) -> u16| {
-        String::from_utf16(&Vec::from_iter(rest.as_chunks().0.iter().copied().map(read))).ok()
-    };
-    let text = match bytes {
-        [0xff, 0xfe, rest @ ..] => wide(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => wide(rest, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8(rest.into()).ok(),
-    };
+    let text = lofleet_wire::text::of_file(bytes);
     text.ok_or_else(|| ConfigError::Syntax("it is not text; save it as UTF-8".into()))
 }
 
@@ -277,6 +313,9 @@ tunnels: [{peer: valley, listen: 127.0.0.1:4100, broker: localhost:3014}]
             assert_eq!(Config::read(file.path()).unwrap(), clean);
         }
         assert_eq!(Config::parse("# nothing yet\n").unwrap(), Config::default());
+        assert_eq!(Config::parse("peers:\ntunnels:\nbackbone:\n---\n").unwrap(), Config::default());
+        let by_name = EXAMPLE.replace("127.0.0.1", "localhost");
+        assert_eq!(Config::parse(&by_name).unwrap(), Config::parse(EXAMPLE).unwrap());
     }
 
     #[test]
@@ -285,6 +324,11 @@ tunnels: [{peer: valley, listen: 127.0.0.1:4100, broker: localhost:3014}]
             ("EU868", "EU433", "US915"),
             ("frequencyHz", "frequency", "frequencyHz"),
             ("869525000", "869.525", "line 2"),
+            ("869525000", "869MHz", "whole number"),
+            ("869525000", "869MHz", "frequencyHz: 869MHz"),
+            ("127.0.0.1:4100", "4100", "an IP address and a port"),
+            ("dataDir: roof", "dataDir: roof\ndataDir: hill", "`dataDir: hill`"),
+            ("dataDir: roof", "dataDir: roof\n---", "after `---`"),
             ("14}", "14, spreadingFactor: 6}", "7 to 12"),
             ("14}", "14, dutyCyclePercent: 0.01}", "at least four must fit"),
             ("14}", "14, ifac: {}}", "networkName"),

@@ -53,6 +53,7 @@ pub struct Config {
     pub supervise: bool,
     /// Of a node that the gateway runs.
     pub alias: Option<String>,
+    #[serde(default, deserialize_with = "super::config::socket_address")]
     pub listen: Option<SocketAddr>,
     /// Repositories to seed.
     pub seed: Vec<RepoId>,

@@ -49,7 +49,7 @@ pub async fn get(
     let waiting = match downloaded.map_err(failed)?.waiting_files {
         0 => Default::default(),
         _ if listing.is_file(name) => return Err(GetError::Waits(name.clone())),
-        _ => repository.mesh(&contents).await.map_err(failed)?.waiting,
+        _ => repository.mesh_status(&contents).await.map_err(failed)?.waiting,
     };
     let total_bytes = contents.iter().map(|it| it.length()).fold(0, u64::saturating_add);
     let meter = repository.client().progress().start(Stage::Writing, Some(total_bytes));

@@ -65,10 +65,11 @@ pub(super) async fn require_token(
     request: Request,
     next: Next,
 ) -> Response {
-    let shown =
-        request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-    let shown = shown.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
-    if shown.is_some_and(|(_, shown)| shown.trim().as_bytes().ct_eq(token.as_bytes()).into()) {
+    let shown = request
+        .headers()
+        .get(AUTHORIZATION)
+        .and_then(|value| lofleet_wire::text::bearer(value.as_bytes()));
+    if shown.is_some_and(|shown| shown.as_bytes().ct_eq(token.as_bytes()).into()) {
         return next.run(request).await;
     }
     let why =

@@ -26,6 +26,7 @@ pub(crate) enum Command {
     Code,
     /// Make this one of your devices, with a code from another and your password
     Pair {
+        /// What `lofleet device code` printed
         code: String,
         #[command(flatten)]
         naming: Naming,
@@ -34,6 +35,7 @@ pub(crate) enum Command {
     List,
     /// Shut out a lost device, and replace every key that it knew
     Remove {
+        /// The device, from `lofleet device list`
         #[arg(value_name = "NAME|KEY")]
         device: String,
     },
@@ -48,7 +50,7 @@ pub(crate) enum Command {
         #[arg(long, env = "LOFLEET_CA_FILE", value_name = "FILE")]
         ca_file: Option<PathBuf>,
         /// Leave the other devices as they are
-        #[arg(long, env = "LOFLEET_KEEP_DEVICES", value_parser = clap::builder::BoolishValueParser::new())]
+        #[arg(long, env = "LOFLEET_RECOVER_KEEP_DEVICES", value_parser = clap::builder::BoolishValueParser::new())]
         keep_devices: bool,
         #[command(flatten)]
         naming: Naming,
@@ -94,6 +96,7 @@ pub(super) async fn run(command: Command, client: Client, global: &Global) -> an
             Ok(output::data(global, &json!({"code": code}), &code)?)
         }
         Command::Pair { code, naming } => {
+            lofleet_wire::text::ensure_in_place("device", &code)?;
             let password = secrets::password(global)?;
             arrived(&Client::pair(client.home(), &code, &naming.name(), &password).await?, global)
                 .await

@@ -12,18 +12,39 @@ use crate::{Global, output};
 pub(crate) enum Command {
     /// Set a key of a document to some text; offline, it is queued
     Set {
+        /// The repository, by your name for it
         repo: String,
+        /// The document's name
         doc: String,
+        /// The key to set
         key: String,
+        /// Its new value
         #[arg(allow_hyphen_values = true)]
         value: String,
     },
     /// Remove a key from a document
-    Unset { repo: String, doc: String, key: String },
+    Unset {
+        /// The repository, by your name for it
+        repo: String,
+        /// The document's name
+        doc: String,
+        /// The key to remove
+        key: String,
+    },
     /// Print one value of a document, or all of it as JSON
-    Get { repo: String, doc: String, key: Option<String> },
+    Get {
+        /// The repository, by your name for it
+        repo: String,
+        /// The document's name
+        doc: String,
+        /// Only this key [default: the whole document, as JSON]
+        key: Option<String>,
+    },
     /// List the documents in a repository
-    List { repo: String },
+    List {
+        /// The repository, by your name for it
+        repo: String,
+    },
 }
 
 pub(super) async fn run(command: Command, client: &Client, global: &Global) -> anyhow::Result<()> {

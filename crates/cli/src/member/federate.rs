@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::Context;
 use lofleet_client::{BrokerError, Client, Peer, Repository, SyncError};
-use lofleet_wire::{Invitation, ResultCode, text};
+use lofleet_wire::{ResultCode, text};
 use serde_json::json;
 use tokio::time::{Instant, sleep};
 
@@ -24,9 +24,7 @@ pub(super) async fn join(
     name: Option<&str>,
     global: &Global,
 ) -> anyhow::Result<Repository> {
-    if text::kind_of(link).as_deref() == Some(Invitation::KIND) {
-        bail!("that is an invitation to a community; give it to `lofleet login`");
-    }
+    text::ensure_in_place("repo", link)?;
     secrets::unlock(client, global).await?;
     let repository = client.join(link, name).await?;
     let name = output::printable(repository.name());
@@ -59,7 +57,7 @@ async fn first_sync(repository: &Repository) -> anyhow::Result<()> {
 async fn await_arrival(repository: &Repository) -> anyhow::Result<()> {
     let (start, mut last_busy) = (Instant::now(), None);
     loop {
-        let is_busy = repository.mesh(&[]).await.is_ok_and(|mesh| mesh.is_catching_up);
+        let is_busy = repository.mesh_status(&[]).await.is_ok_and(|mesh| mesh.is_catching_up);
         if is_busy && last_busy.replace(Instant::now()).is_none() {
             output::note(
                 "Waiting for its commits to cross the mesh; they go on if you stop this command",

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::ensure;
 use lofleet_apps::files::{self, Entry, Kind, Listing, Name, Report};
-use lofleet_client::{Mesh, Repository, Update};
+use lofleet_client::{Changes, MeshStatus, Repository, Update};
 use serde_json::{Value, json};
 
 use super::exchange::{before_write, describe, refresh, send, try_refresh, whereabouts};
@@ -95,8 +95,8 @@ pub(super) async fn ls(repository: &Repository, global: &Global) -> anyhow::Resu
     let listing = Listing::read(repository).await?;
     let contents = Vec::from_iter(listing.entries().filter_map(Entry::content));
     let mesh = match is_online {
-        true => repository.mesh(&contents).await.unwrap_or_default(),
-        false => Mesh::default(),
+        true => repository.mesh_status(&contents).await.unwrap_or_default(),
+        false => MeshStatus::default(),
     };
     let show = |entry: &Entry| {
         let (mut value, line) = show(entry);
@@ -121,7 +121,7 @@ pub(super) async fn ls(repository: &Repository, global: &Global) -> anyhow::Resu
 
 pub(super) async fn watch(repository: &Repository, global: &Global) -> anyhow::Result<()> {
     let main = repository.main();
-    let (history, position) = main.history().await?;
+    let Changes { list: history, next: position, .. } = main.history().await?;
     let mut seen: HashSet<_> = history.into_iter().map(|it| (it.author, it.id)).collect();
     let mut watch = main.watch(position);
     loop {

@@ -21,6 +21,7 @@ const MAX_ROUNDS: usize = 4;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
+    /// The repository, by your name for it
     repo: String,
     /// It is made if it is new. Its file .lofleetignore lists what to leave out, as .gitignore does
     dir: PathBuf,

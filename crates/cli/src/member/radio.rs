@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use lofleet_apps::files::{Entry, GetError, Listing, Name};
-use lofleet_client::{FileRef, Mesh, Repository};
+use lofleet_client::{FileRef, MeshStatus, Repository};
 use tokio::time::{Instant, sleep};
 
 use super::exchange::describe;
@@ -48,7 +48,7 @@ pub(super) async fn bring(
     Ok(())
 }
 
-fn progress(files: &[FileRef], mesh: &Mesh) -> String {
+fn progress(files: &[FileRef], mesh: &MeshStatus) -> String {
     let left = |file: &FileRef| {
         Some(file.length().saturating_sub(mesh.waiting.get(&file.id())?.received_bytes))
     };

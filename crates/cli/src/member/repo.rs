@@ -17,13 +17,20 @@ use crate::{Global, output};
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
     /// Make a repository on the broker that you last logged in to
-    Create { name: String },
+    Create {
+        /// Your name for it
+        name: String,
+    },
     /// List your repositories
     List,
     /// List a repository's members and their roles
-    Members { name: String },
+    Members {
+        /// The repository, by your name for it
+        name: String,
+    },
     /// Let someone read and write, and print a link that only they can open
     Invite {
+        /// The repository, by your name for it
         name: String,
         /// What `lofleet id` prints for them
         key: PubKey,
@@ -36,6 +43,7 @@ pub(crate) enum Command {
     },
     /// Join a repository with a link that was made for you
     Join {
+        /// What `lofleet repo invite` printed
         link: String,
         /// Your own name for it [default: the inviter's]
         #[arg(long, env = "LOFLEET_JOIN_NAME")]
@@ -43,8 +51,10 @@ pub(crate) enum Command {
     },
     /// Remove a member, and change the keys so that they read nothing new
     Revoke {
+        /// The repository, by your name for it
         #[arg(required_unless_present = "everywhere", requires = "key")]
         name: Option<String>,
+        /// The member's key, from `lofleet repo members`
         key: Option<PubKey>,
         /// Remove this member from every repository that you own
         #[arg(
@@ -57,6 +67,7 @@ pub(crate) enum Command {
     },
     /// Drop old versions of files and the history of documents, for everyone and for good
     Compact {
+        /// The repository, by your name for it
         name: String,
         /// Go ahead with no broker. Members' latest changes then stay out until they sync again
         #[arg(long, env = "LOFLEET_COMPACT_OFFLINE", value_parser = BoolishValueParser::new())]
@@ -64,17 +75,30 @@ pub(crate) enum Command {
     },
     /// Say whether members may give files to outsiders with `lofleet share`; at first they may
     Sharing {
+        /// The repository, by your name for it
         name: String,
+        /// Whether they may
         #[arg(value_name = "on|off", action = clap::ArgAction::Set, value_parser = BoolishValueParser::new())]
         #[arg(hide_possible_values = true)]
         is_allowed: bool,
     },
     /// Also keep a repository on another broker that you have logged in to
-    AddBroker { name: String, url: BrokerUrl },
+    AddBroker {
+        /// The repository, by your name for it
+        name: String,
+        /// The broker's address
+        url: BrokerUrl,
+    },
     /// Stop using one of a repository's brokers
-    RemoveBroker { name: String, url: BrokerUrl },
+    RemoveBroker {
+        /// The repository, by your name for it
+        name: String,
+        /// The broker's address
+        url: BrokerUrl,
+    },
     /// Have your broker share a repository with other communities' brokers
     Federate {
+        /// The repository, by your name for it
         name: String,
         /// A broker that has it, as `lofleet admin overlay address` prints it there
         #[arg(long, env = "LOFLEET_FEDERATE_PEER", value_name = "KEY@ADDR", value_delimiter = ',')]
@@ -85,10 +109,14 @@ pub(crate) enum Command {
         stop: bool,
     },
     /// Print what an admin needs for `lofleet admin overlay add`. It reads no content
-    Token { name: String },
+    Token {
+        /// The repository, by your name for it
+        name: String,
+    },
     /// Print a Secret and an Overlay, for `kubectl apply -f -`. They read no content
     #[cfg(target_os = "linux")]
     Manifest {
+        /// The repository, by your name for it
         name: String,
         #[command(flatten)]
         args: manifest::Args,

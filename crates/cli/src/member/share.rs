@@ -4,10 +4,9 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use lofleet_apps::files::{self, Entry, GetError, Listing, Name};
 use lofleet_client::{BrokerUrl, Client, Progress, SharedFile};
-use lofleet_wire::{Invitation, text};
 use serde_json::json;
 
 use super::exchange::{find, refresh};
@@ -16,7 +15,9 @@ use crate::{Global, output, progress, values};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
+    /// The repository, by your name for it
     repo: String,
+    /// The file, by its name in the repository
     #[arg(value_parser = super::typed_name)]
     name: Name,
     /// How long the link works
@@ -27,6 +28,7 @@ pub(crate) struct Args {
 
 #[derive(clap::Args)]
 pub(crate) struct FetchArgs {
+    /// What `lofleet share` printed
     link: String,
     /// Where to write it [default: the sender's name for it, if nothing has that name]
     #[arg(short, long, env = "LOFLEET_FETCH_OUTPUT", value_name = "PATH")]
@@ -67,13 +69,6 @@ pub(crate) async fn fetch(
     FetchArgs { link, output, ca_file }: FetchArgs,
     global: &Global,
 ) -> anyhow::Result<()> {
-    match text::kind_of(&link).as_deref() {
-        Some("repo") => bail!("that is a link to a repository; give it to `lofleet repo join`"),
-        Some(Invitation::KIND) => {
-            bail!("that is an invitation to a community; give it to `lofleet login`")
-        }
-        _ => {}
-    }
     let (shared, trust): (SharedFile, _) =
         (link.parse()?, ca_file.as_deref().map(values::certificates).transpose()?);
     let progress = Progress::default();

@@ -29,6 +29,7 @@ pub(crate) struct Args {
 enum Command {
     /// Sign in through a browser, and paste the token that it shows
     Login {
+        /// The instance's address [default: --url]
         #[arg(value_name = "URL")]
         instance: Option<WebUrl>,
     },
@@ -36,6 +37,7 @@ enum Command {
     Logout,
     /// Publish a file, for anyone to read, and print the item's name
     Upload {
+        /// The file to publish
         file: PathBuf,
         /// Its title [default: the one that it has, or else the file's name]
         #[arg(long, env = "LOFLEET_ARCHIVE_TITLE", value_name = "TEXT")]
@@ -54,28 +56,37 @@ enum Command {
         limit: usize,
     },
     /// Show an item, and which instances hold it
-    Show { item: ItemId },
+    Show {
+        /// The item, from `lofleet archive list`
+        item: ItemId,
+    },
     /// Save an item's file
     Get {
+        /// The item, from `lofleet archive list`
         item: ItemId,
         /// Where to write it [default: its name, in this folder]
         #[arg(short, long, env = "LOFLEET_ARCHIVE_OUTPUT", value_name = "PATH")]
         output: Option<PathBuf>,
     },
     /// Ask every instance to stop holding an item of yours. It deletes nobody's copy
-    Withdraw { item: ItemId },
+    Withdraw {
+        /// The item, from `lofleet archive list`
+        item: ItemId,
+    },
     /// List who may publish, and the instances
     Roster,
     /// As the admin, let an account publish
     Allow {
+        /// The ATProto account
         #[arg(value_name = "HANDLE|DID")]
         account: String,
         /// What pages call them [default: the handle]
-        #[arg(long, env = "LOFLEET_ARCHIVE_NAME")]
+        #[arg(long, env = "LOFLEET_ARCHIVE_ALLOW_NAME")]
         name: Option<String>,
     },
     /// As the admin, take an account off the allowlist. Every instance unpins its items
     Deny {
+        /// The ATProto account
         #[arg(value_name = "HANDLE|DID")]
         account: String,
     },
@@ -87,11 +98,14 @@ enum Command {
         #[arg(value_name = "HANDLE|DID")]
         account: Option<String>,
         /// What pages call it
-        #[arg(long, env = "LOFLEET_ARCHIVE_NAME")]
+        #[arg(long, env = "LOFLEET_ARCHIVE_BIND_NAME")]
         name: Option<String>,
     },
     /// As the admin, undo `bind`
-    Unbind { gateway: Address },
+    Unbind {
+        /// The instance's gateway address
+        gateway: Address,
+    },
 }
 
 pub(crate) async fn run(Args { url, command }: Args, global: &Global) -> anyhow::Result<()> {
@@ -213,10 +227,7 @@ async fn get(
             && printable(name) == *name
     };
     let name = item.file_name.filter(is_plain).unwrap_or(item.cid1.to_string());
-    let path = match to {
-        Some(folder) if folder.is_dir() => folder.join(name),
-        to => to.unwrap_or(name.into()),
-    };
+    let path = super::destination(to, &name)?;
     client.download(id, &path).await?;
     Ok(output::data(global, &serde_json::json!({"path": path.to_string_lossy()}), path.display())?)
 }

@@ -10,7 +10,12 @@ pub(crate) struct Args {
     ///
     /// One or more of usb=10c4:ea60, serial=TEXT, usbPath=1-1.2 and path=/dev/ttyUSB*, with commas
     /// between them. With resource=DOMAIN/NAME, pods ask for that in place of lofleet.io/rnode.
-    #[arg(long, env = "LOFLEET_RADIO_PORT", value_name = "SELECTOR", value_delimiter = ';')]
+    #[arg(
+        long,
+        env = "LOFLEET_DEVICE_PLUGIN_PORT",
+        value_name = "SELECTOR",
+        value_delimiter = ';'
+    )]
     port: Vec<Selector>,
 
     /// The kubelet's folder for device plugins

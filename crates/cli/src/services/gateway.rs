@@ -42,7 +42,10 @@ enum Command {
     /// Show the running gateway's radio, backbone, peers and services
     Status,
     /// Send a short note to every peer, as a signal
-    Signal { text: String },
+    Signal {
+        /// The note, of up to 320 bytes
+        text: String,
+    },
     /// List the latest signals, of this gateway and its peers
     Signals,
     /// Make emulated RNodes that share one channel, to try gateways with no hardware

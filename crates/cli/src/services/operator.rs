@@ -50,7 +50,7 @@ pub(crate) struct Args {
     check: bool,
 
     /// Where to serve /healthz, /readyz and /metrics
-    #[arg(long, env = "LOFLEET_ADMIN_LISTEN", value_name = "ADDR")]
+    #[arg(long, env = "LOFLEET_OPERATOR_ADMIN_LISTEN", value_name = "ADDR")]
     #[arg(default_value = "127.0.0.1:3013", value_parser = crate::values::socket_address)]
     admin_listen: SocketAddr,
 }

@@ -37,13 +37,7 @@ impl Signer {
 #[derive(clap::Args)]
 pub(crate) struct Relays {
     /// A Nostr relay
-    #[arg(
-        long,
-        alias = "relay",
-        env = "LOFLEET_NOSTR_RELAY",
-        value_name = "URL",
-        value_delimiter = ','
-    )]
+    #[arg(long, env = "LOFLEET_NOSTR_RELAY", value_name = "URL", value_delimiter = ',')]
     nostr_relay: Vec<RelayUrl>,
 }
 
@@ -59,7 +53,12 @@ pub(crate) struct Swarm {
     #[command(flatten)]
     relays: Relays,
     /// Where seeds that the relays name may be dialled: a network, or `public`
-    #[arg(long, env = "LOFLEET_FETCH_ALLOW", value_name = "NETWORK", value_delimiter = ',')]
+    #[arg(
+        long,
+        env = "LOFLEET_DOWNLOAD_FETCH_ALLOW",
+        value_name = "NETWORK",
+        value_delimiter = ','
+    )]
     #[arg(default_value = "public")]
     fetch_allow: Vec<Allowed>,
 }

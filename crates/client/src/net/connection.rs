@@ -124,7 +124,8 @@ impl Connection {
             (self.deadline, self.has_pinged) = (Instant::now() + PING_AFTER, false);
             match next.transpose().map_err(lost)? {
                 Some(Message::Binary(bytes)) => {
-                    return T::from_bytes(bytes).map_err(BrokerError::Undecodable);
+                    return T::from_bytes(bytes)
+                        .map_err(|error| BrokerError::Undecodable(error.into()));
                 }
                 Some(Message::Close(Some(frame))) if !frame.reason.is_empty() => {
                     return Err(lost(frame.reason.as_str()));

@@ -37,6 +37,11 @@ pub(super) fn unreachable(url: &BrokerUrl, cause: impl Into<Cause>) -> BrokerErr
     BrokerError::Unreachable { url: url.clone().into(), source: cause.into() }
 }
 
+fn is_not_tls(error: &io::Error) -> bool {
+    let cause = error.get_ref().and_then(|cause| cause.downcast_ref());
+    matches!(cause, Some(rustls::Error::InvalidMessage(rustls::InvalidMessage::InvalidContentType)))
+}
+
 async fn secure(
     url: &BrokerUrl,
     trust: &Trust,
@@ -47,6 +52,9 @@ async fn secure(
     let config = trust.tls_config().map_err(|error| untrusted(error.into()))?;
     match TlsConnector::from(Arc::new(config)).connect(name, tcp).await {
         Ok(stream) => Ok(Box::new(stream)),
+        Err(error) if is_not_tls(&error) => {
+            Err(BrokerError::Protocol("it does not speak TLS; try ws:// in place of wss://"))
+        }
         Err(error) if error.kind() == io::ErrorKind::InvalidData => Err(untrusted(error.into())),
         Err(error) => Err(unreachable(url, error)),
     }

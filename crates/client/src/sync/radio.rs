@@ -14,7 +14,7 @@ use crate::{FileRef, Repository, SyncError};
 /// What a repository's broker says of its links through a gateway.
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
-pub struct Mesh {
+pub struct MeshStatus {
     /// Whether such a link is being made, or has commits yet to carry.
     pub is_catching_up: bool,
     /// The files that only a radio link could bring now, by [`FileRef::id`].
@@ -30,7 +30,7 @@ pub struct WaitingFile {
     pub received_bytes: u64,
 }
 
-impl Mesh {
+impl MeshStatus {
     /// How long `bytes` take if nothing else is queued. `None` while there is no radio link.
     pub fn estimate(&self, bytes: u64) -> Option<Duration> {
         Some(self.pace?.estimate(bytes))
@@ -40,19 +40,19 @@ impl Mesh {
 impl Repository {
     /// Asks the broker which of these files have yet to cross a radio link. It starts no transfer,
     /// and leaves out the files that the replica has.
-    pub async fn mesh(&self, files: &[FileRef]) -> Result<Mesh, SyncError> {
+    pub async fn mesh_status(&self, files: &[FileRef]) -> Result<MeshStatus, SyncError> {
         self.ask_about(files, false).await
     }
 
     /// The same, but the broker also queues them for the radio, whatever their size. The request
     /// stands until they have arrived, and [`Self::download`] then gets them.
-    pub async fn request_over_radio(&self, files: &[FileRef]) -> Result<Mesh, SyncError> {
+    pub async fn request_over_radio(&self, files: &[FileRef]) -> Result<MeshStatus, SyncError> {
         self.ask_about(files, true).await
     }
 
-    async fn ask_about(&self, files: &[FileRef], is_asking: bool) -> Result<Mesh, SyncError> {
+    async fn ask_about(&self, files: &[FileRef], is_asking: bool) -> Result<MeshStatus, SyncError> {
         if self.peers().await?.is_empty() && !is_asking {
-            return Ok(Mesh::default());
+            return Ok(MeshStatus::default());
         }
         let roots = files.iter().filter(|file| !file.has_expired()).map(|file| vec![file.id()]);
         let ids = download::lacking(self, roots.collect()).await?.0.concat();
@@ -72,8 +72,8 @@ impl Session<'_> {
         &mut self,
         ids: &[Digest],
         is_asking: bool,
-    ) -> Result<Mesh, SyncError> {
-        let mut mesh = Mesh::default();
+    ) -> Result<MeshStatus, SyncError> {
+        let mut mesh = MeshStatus::default();
         for ids in ids.chunks(MAX_IDS_PER_REQUEST).chain(ids.is_empty().then_some(ids)) {
             let request = OverlayOp::Waiting(WaitingReq { ids: ids.to_vec(), is_asking });
             let Some(BrokerOverlayResult::Waiting(Waiting { pace, is_catching_up, objects })) =

@@ -38,7 +38,7 @@ pub enum Flaw {
     Revoked(PubKey),
     #[error("it is signed by the key {0}, which the root's newest list does not have")]
     UnknownKey(PubKey),
-    #[error("its list of keys expired at {}; `lofleet release keygen` makes a new one, for `sign --keys`", date(.0))]
+    #[error("its list of keys expired at {}; `lofleet release keygen` makes a new one, for `sign --keys-file`", date(.0))]
     KeysExpired(u64),
     #[error("it expired at {}", date(.0))]
     Expired(u64),

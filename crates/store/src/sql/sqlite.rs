@@ -26,11 +26,12 @@ const PREPARED_STATEMENTS: usize = 128;
 
 /// On macOS a plain flush stops at the drive's cache. A long log lets a checkpoint write a page
 /// that many commits changed only once.
-const WRITER: &str = "PRAGMA page_size = 8192; PRAGMA auto_vacuum = INCREMENTAL; \
-    PRAGMA journal_mode = WAL; \
+const WRITER: &str = "PRAGMA journal_mode = WAL; \
     PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA temp_store = MEMORY; \
     PRAGMA wal_autocheckpoint = 3000; PRAGMA journal_size_limit = 33554432; \
     PRAGMA cache_size = -16384";
+/// These write to the file, which must not happen to one of a newer format.
+const NEW_FILE: &str = "PRAGMA page_size = 8192; PRAGMA auto_vacuum = INCREMENTAL;";
 const READER: &str = "PRAGMA query_only = ON; PRAGMA temp_store = MEMORY";
 
 thread_local! {
@@ -65,7 +66,8 @@ pub(super) fn open(folder: &Path) -> Result<Sql, OpenError> {
     })?;
     // An absolute path is never taken for a URI.
     let file = std::path::absolute(folder.join(DATABASE_FILE)).map_err(folder_error)?;
-    let writer = Pool::open(&file, 1, WRITER)?;
+    let is_new = !file.metadata().is_ok_and(|it| it.len() > 0);
+    let writer = Pool::open(&file, 1, &[if is_new { NEW_FILE } else { "" }, WRITER].concat())?;
     Ok(Sql::Sqlite { readers: Pool::open(&file, READERS, READER)?, writer, _lock: lock })
 }
 

@@ -114,7 +114,7 @@ impl Site {
         }
         let token = match is_api {
             true => {
-                headers.get(AUTHORIZATION).and_then(|it| it.to_str().ok()?.strip_prefix("Bearer "))
+                headers.get(AUTHORIZATION).and_then(|it| lofleet_wire::text::bearer(it.as_bytes()))
             }
             false => self.cookie(headers, SESSION_COOKIE),
         };

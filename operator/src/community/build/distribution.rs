@@ -10,19 +10,19 @@ use crate::pods::variable;
 impl Desired<'_> {
     pub(super) fn is_seeding(&self) -> bool {
         self.spec.peers.enabled
-            && self.spec.distribution.as_ref().is_some_and(|it| !it.relays.is_empty())
+            && self.spec.distribution.as_ref().is_some_and(|it| !it.nostr_relays.is_empty())
     }
 
     pub(super) fn distribution_variables(&self) -> Vec<Value> {
         let Some(spec) = &self.spec.distribution else { return Vec::new() };
         let mut lists = vec![
-            ("LOFLEET_BLOSSOM_UPLOADER", spec.uploaders.clone()),
+            ("LOFLEET_BLOSSOM_UPLOADER", spec.blossom_uploaders.clone()),
             ("LOFLEET_FOLLOW_RELEASE", spec.followed()),
             ("LOFLEET_MIRROR_REGISTRY", spec.mirrored()),
             ("LOFLEET_TRUSTED_BROKER", spec.trusted_brokers.clone()),
             ("LOFLEET_VIDEO_PUBLISHER", spec.video_publishers.clone()),
-            ("LOFLEET_NOSTR_RELAY", spec.relays.clone()),
-            ("LOFLEET_FETCH_ALLOW", spec.allow.clone()),
+            ("LOFLEET_NOSTR_RELAY", spec.nostr_relays.clone()),
+            ("LOFLEET_FETCH_ALLOW", spec.fetch_allow.clone()),
             ("LOFLEET_PUBLIC_QUOTA", Vec::from_iter(spec.quota.clone())),
             ("LOFLEET_PUBLIC_RETENTION", Vec::from_iter(spec.retention.clone())),
         ];

@@ -14,11 +14,20 @@ pub(super) enum Command {
     /// List the blobs, and who holds each
     List,
     /// Keep a blob for good, fetching it from the swarm if need be
-    Pin { sha256: Sha256 },
+    Pin {
+        /// Its hash, from `lofleet admin blob list`
+        sha256: Sha256,
+    },
     /// Undo a pin; the blob goes unless something else holds it
-    Unpin { sha256: Sha256 },
+    Unpin {
+        /// Its hash, from `lofleet admin blob list`
+        sha256: Sha256,
+    },
     /// Delete a blob, whoever holds it
-    Remove { sha256: Sha256 },
+    Remove {
+        /// Its hash, from `lofleet admin blob list`
+        sha256: Sha256,
+    },
     /// Print the broker's Nostr key, which other brokers may trust
     Key,
 }

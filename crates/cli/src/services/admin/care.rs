@@ -13,7 +13,7 @@ use lofleet_api::{
 use lofleet_broker::CopyError;
 
 use super::{location, route};
-use crate::services::storage::{Place, Services};
+use crate::services::storage::{self, Place, Services};
 use crate::{Global, output};
 
 const FIRST_POLL: Duration = Duration::from_millis(50);
@@ -60,11 +60,28 @@ pub(super) enum Command {
         #[arg(long, env = "LOFLEET_TO_DATABASE", value_name = "URL", hide_env_values = true)]
         to_database: String,
         /// An empty bucket [default: the packs stay where they are]
-        #[arg(long, env = "LOFLEET_TO_S3_BUCKET", value_name = "BUCKET")]
+        #[arg(long, env = "LOFLEET_TO_S3_BUCKET", value_name = "BUCKET", value_parser = storage::bucket)]
         to_s3_bucket: Option<String>,
         /// That bucket's object store [default: AWS]
         #[arg(long, env = "LOFLEET_TO_S3_ENDPOINT", value_name = "URL", requires = "to_s3_bucket")]
+        #[arg(value_parser = storage::endpoint)]
         to_s3_endpoint: Option<String>,
+        /// Its region [default: by the AWS default chain]
+        #[arg(
+            long,
+            env = "LOFLEET_TO_S3_REGION",
+            value_name = "REGION",
+            requires = "to_s3_bucket"
+        )]
+        to_s3_region: Option<String>,
+        /// Put the bucket in the path, not the host name [default: true with an endpoint]
+        #[arg(
+            long,
+            env = "LOFLEET_TO_S3_PATH_STYLE",
+            value_name = "BOOL",
+            requires = "to_s3_bucket"
+        )]
+        to_s3_path_style: Option<bool>,
         #[command(flatten)]
         ending: Ending,
         #[command(flatten)]
@@ -150,11 +167,24 @@ pub(super) async fn run(command: Command, place: &Place, global: &Global) -> any
             output::note("Start the broker with the same storage flags and --secret-file.");
             copied("Restored backup", &report, global)
         }
-        Command::Move { to_database, to_s3_bucket, to_s3_endpoint: endpoint, ending, services } => {
+        Command::Move {
+            to_database,
+            to_s3_bucket,
+            to_s3_endpoint: endpoint,
+            to_s3_region: region,
+            to_s3_path_style: path_style,
+            ending,
+            services,
+        } => {
             let from = services.config(place)?;
             ensure!(from.database.is_none(), "a move starts from a data folder; drop --database");
-            let s3 =
-                to_s3_bucket.map(|bucket| S3Config { bucket, endpoint, ..S3Config::default() });
+            let s3 = to_s3_bucket.map(|bucket| S3Config {
+                bucket,
+                endpoint,
+                region,
+                path_style,
+                ..S3Config::default()
+            });
             let to = StorageConfig {
                 database: Some(to_database),
                 s3: s3.or(from.s3.clone()),

@@ -3,6 +3,9 @@
 use anyhow::{Context, bail};
 use lofleet_api::{Location, S3Config, S3Credentials};
 
+use crate::lenient;
+use crate::services::storage;
+
 #[derive(clap::Args)]
 #[group(id = "backup_location")]
 pub(super) struct Args {
@@ -10,7 +13,7 @@ pub(super) struct Args {
     #[arg(value_name = "DIR|s3://BUCKET")]
     place: String,
     /// The address of the backups' object store [default: AWS]
-    #[arg(long, env = "LOFLEET_BACKUP_S3_ENDPOINT", value_name = "URL")]
+    #[arg(long, env = "LOFLEET_BACKUP_S3_ENDPOINT", value_name = "URL", value_parser = storage::endpoint)]
     backup_s3_endpoint: Option<String>,
     /// Its region
     #[arg(long, env = "LOFLEET_BACKUP_S3_REGION", value_name = "REGION")]
@@ -19,13 +22,18 @@ pub(super) struct Args {
     #[arg(long, env = "LOFLEET_BACKUP_S3_PATH_STYLE", value_name = "BOOL")]
     backup_s3_path_style: Option<bool>,
     /// Its access key [default: the AWS default chain]
-    #[arg(long, env = "LOFLEET_BACKUP_ACCESS_KEY_ID", value_name = "ID", hide_env_values = true)]
-    #[arg(requires = "backup_secret_access_key")]
-    backup_access_key_id: Option<String>,
+    #[arg(
+        long,
+        env = "LOFLEET_BACKUP_S3_ACCESS_KEY_ID",
+        value_name = "ID",
+        hide_env_values = true
+    )]
+    #[arg(requires = "backup_s3_secret_access_key")]
+    backup_s3_access_key_id: Option<String>,
     /// That key's secret; the variable keeps it out of process lists
-    #[arg(long, env = "LOFLEET_BACKUP_SECRET_ACCESS_KEY", value_name = "SECRET")]
-    #[arg(hide_env_values = true, requires = "backup_access_key_id")]
-    backup_secret_access_key: Option<String>,
+    #[arg(long, env = "LOFLEET_BACKUP_S3_SECRET_ACCESS_KEY", value_name = "SECRET")]
+    #[arg(hide_env_values = true, requires = "backup_s3_access_key_id")]
+    backup_s3_secret_access_key: Option<String>,
 }
 
 impl Args {
@@ -35,14 +43,16 @@ impl Args {
             Some(_) => bail!(
                 "backups go to a folder or s3://BUCKET; an address goes in --backup-s3-endpoint"
             ),
+            None if self.place.trim().to_lowercase().starts_with("s3:") => {
+                bail!("write a bucket as s3://BUCKET")
+            }
             None => {
-                return Ok(Location::Folder(
-                    std::path::absolute(&self.place).context("bad folder")?,
-                ));
+                let folder = std::path::absolute(lenient::from_home(self.place.into()));
+                return Ok(Location::Folder(folder.context("bad folder")?));
             }
         };
         let (bucket, prefix) = path.split_once('/').unwrap_or((path, ""));
-        let keys = self.backup_access_key_id.zip(self.backup_secret_access_key);
+        let keys = self.backup_s3_access_key_id.zip(self.backup_s3_secret_access_key);
         Ok(Location::S3(S3Config {
             bucket: bucket.into(),
             prefix: prefix.into(),

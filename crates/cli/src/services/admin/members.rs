@@ -35,6 +35,7 @@ pub(super) enum Command {
     Invitations,
     /// Cancel an invitation, or all of those for one name
     Uninvite {
+        /// The invitation, from `lofleet admin invitations`
         #[arg(value_name = "NAME|ID")]
         invitation: String,
     },
@@ -42,7 +43,9 @@ pub(super) enum Command {
     Members,
     /// Add a member by their key, or change one's name or role
     Add {
+        /// What to call the member
         name: String,
+        /// What their `lofleet id` prints
         key: PubKey,
         /// Make them an admin
         #[arg(long, env = "LOFLEET_ADD_ADMIN", value_parser = BoolishValueParser::new())]
@@ -50,6 +53,7 @@ pub(super) enum Command {
     },
     /// Cut a member off; their data stays
     Remove {
+        /// The member, from `lofleet admin members`
         #[arg(value_name = "NAME|KEY")]
         member: String,
     },

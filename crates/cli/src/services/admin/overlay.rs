@@ -29,6 +29,7 @@ pub(super) enum Command {
     },
     /// Stop sharing an overlay, whoever asked for it. Its data stays
     Remove {
+        /// Its id, from `lofleet admin overlay list`
         #[arg(value_name = "OVERLAY")]
         id: Digest,
     },
@@ -36,6 +37,7 @@ pub(super) enum Command {
     List,
     /// Look an overlay up in the global overlay
     Find {
+        /// Its id, from `lofleet admin overlay list`
         #[arg(value_name = "OVERLAY")]
         id: Digest,
     },

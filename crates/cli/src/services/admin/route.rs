@@ -4,10 +4,13 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 use lofleet_api::{AdminClient, AdminError, Http, Secret, Transport};
+use lofleet_client::{SyncError, admin_call};
 use lofleet_wire::{AdminCall, AdminReply};
 
 use crate::Global;
 use crate::services::storage::Place;
+
+const NO_BROKER: &str = "no broker is known; start `lofleet broker`, name a running one's folder with --data, or `lofleet login` as an admin";
 
 pub(super) enum Route {
     Beside(Http),
@@ -18,9 +21,10 @@ impl Transport for Route {
     async fn call(&self, call: AdminCall) -> Result<AdminReply, AdminError> {
         match self {
             Self::Beside(http) => http.call(call).await,
-            Self::Login { home } => lofleet_client::admin_call(home, call)
-                .await
-                .map_err(|error| AdminError::Unreachable(error.into())),
+            Self::Login { home } => admin_call(home, call).await.map_err(|error| match error {
+                SyncError::NoBroker => AdminError::Unreachable(NO_BROKER.into()),
+                error => AdminError::Unreachable(error.into()),
+            }),
         }
     }
 }

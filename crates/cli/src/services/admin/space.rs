@@ -1,6 +1,6 @@
 //! The admin's commands for usage, quotas and erasing.
 
-use anyhow::bail;
+use anyhow::{bail, ensure};
 use bytesize::ByteSize;
 use clap::builder::BoolishValueParser;
 use lofleet_api::{Quota, Usage};
@@ -30,6 +30,7 @@ pub(super) enum Command {
 pub(super) enum Whose {
     /// A member's, over all overlays
     Member {
+        /// The member, from `lofleet admin members`
         #[arg(value_name = "NAME|KEY")]
         member: String,
         /// Such as 10GiB, or `default`
@@ -62,7 +63,12 @@ pub(super) async fn run(command: Command, admin: &Admin, global: &Global) -> any
                 Whose::Member { member, size } => {
                     (admin.set_member_quota(members::find(admin, &member).await?, size).await, size)
                 }
-                Whose::Overlay { id, size } => (admin.set_overlay_quota(id, size).await, size),
+                Whose::Overlay { id, size } => {
+                    if !is_stored(admin, id).await? {
+                        output::note(format_args!("The broker has nothing of {id} yet."));
+                    }
+                    (admin.set_overlay_quota(id, size).await, size)
+                }
             };
             set?;
             let text = size.bytes.map_or("the default".into(), |bytes| ByteSize(bytes).to_string());
@@ -70,11 +76,21 @@ pub(super) async fn run(command: Command, admin: &Admin, global: &Global) -> any
         }
         Command::Erase { yes: false, .. } => bail!("this cannot be undone; pass --yes to go ahead"),
         Command::Erase { overlay, .. } => {
+            let was_stored = is_stored(admin, overlay).await?;
+            // One that is only federated has no usage, and must go too.
             while !admin.erase_overlay(overlay).await?.done {}
+            ensure!(
+                was_stored,
+                "the broker had no data of {overlay}; `lofleet admin usage` lists the ids"
+            );
             output::data(global, &serde_json::json!({"id": overlay}), format!("Erased {overlay}"))?;
         }
     }
     Ok(())
+}
+
+async fn is_stored(admin: &Admin, overlay: Digest) -> anyhow::Result<bool> {
+    Ok(admin.usage().await?.overlays.iter().any(|row| row.id == overlay && row.bytes > 0))
 }
 
 fn describe(usage: &Usage) -> String {

@@ -17,14 +17,14 @@ pub(super) struct Args {
     #[arg(required = true, value_name = "PATH")]
     paths: Vec<PathBuf>,
     /// The share of LoRa frames that each radio misses
-    #[arg(long, env = "LOFLEET_RADIO_LOSS", value_name = "PERCENT", default_value = "0")]
+    #[arg(long, env = "LOFLEET_EMULATOR_LOSS", value_name = "PERCENT", default_value = "0")]
     #[arg(value_parser = share)]
     loss: f64,
     /// Let each radio hear only its neighbours in the list, so that the ends need a relay
-    #[arg(long, env = "LOFLEET_RADIO_CHAIN", value_parser = BoolishValueParser::new())]
+    #[arg(long, env = "LOFLEET_EMULATOR_CHAIN", value_parser = BoolishValueParser::new())]
     chain: bool,
     /// Fixes the random numbers [default: any]
-    #[arg(long, env = "LOFLEET_RADIO_SEED", value_name = "NUMBER")]
+    #[arg(long, env = "LOFLEET_EMULATOR_SEED", value_name = "NUMBER")]
     seed: Option<u64>,
 }
 

@@ -114,7 +114,7 @@ fn radio(radio: &RadioStatus) -> String {
 fn archive(status: &archive::Status) -> Vec<String> {
     let archive::Status { url, items, held, waiting, outbox, .. } = status;
     let (pinned, quota) = (ByteSize(status.pinned_bytes), ByteSize(status.quota_bytes));
-    let caught_up = status.caught_up_at.as_ref();
+    let caught_up = status.last_catch_up_time.as_ref();
     let mut lines = vec![
         format!(
             "{url}, {}",

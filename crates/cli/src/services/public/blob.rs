@@ -19,6 +19,7 @@ pub(crate) enum Command {
     Key(Signer),
     /// Upload a file, for anyone to read, and print its URL
     Put {
+        /// The file to upload
         file: PathBuf,
         /// Its media type [default: by its name]
         #[arg(long = "type", env = "LOFLEET_BLOB_TYPE", value_name = "TYPE")]
@@ -32,6 +33,7 @@ pub(crate) enum Command {
     List(Own),
     /// Remove what you have uploaded
     Remove {
+        /// The blob's hash, or its URL
         #[arg(value_name = "SHA256|URL", value_parser = located)]
         blob: Located,
         #[command(flatten)]
@@ -39,6 +41,7 @@ pub(crate) enum Command {
     },
     /// Show the list of your servers on the relays, or replace it
     Servers {
+        /// The new list, the preferred server first
         #[arg(value_name = "URL")]
         servers: Vec<WebUrl>,
         #[command(flatten)]
@@ -48,6 +51,7 @@ pub(crate) enum Command {
     },
     /// Show the seeds that advertise a blob
     Seeds {
+        /// The blob's hash, or its URL
         #[arg(value_name = "SHA256|URL", value_parser = located)]
         blob: Located,
         #[command(flatten)]
@@ -68,6 +72,7 @@ pub(crate) struct Own {
 
 #[derive(clap::Args)]
 pub(crate) struct Get {
+    /// The blob's hash, or its URL
     #[arg(value_name = "SHA256|URL", value_parser = located)]
     blob: Located,
     /// Where to write it [default: its hash, in this folder]
@@ -195,8 +200,7 @@ async fn get(
         .into_iter()
         .chain(server.iter().map(|it| it.below([&*name])))
         .collect();
-    let path = output
-        .map_or(name.clone().into(), |path| if path.is_dir() { path.join(&name) } else { path });
+    let path = crate::services::destination(output, &name)?;
     let is_plain = path.metadata().map_or(true, |about| about.is_file()) && path.as_os_str() != "-";
     is_plain
         .then_some(())

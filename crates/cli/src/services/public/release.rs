@@ -57,24 +57,20 @@ pub(crate) struct Keygen {
 
 #[derive(clap::Args)]
 pub(crate) struct Sign {
+    /// The folder with the release's files
     #[arg(value_name = "DIR")]
     folder: PathBuf,
     /// A release key from `lofleet release keygen`
-    #[arg(long, env = "LOFLEET_RELEASE_KEY", value_name = "FILE")]
+    #[arg(long = "key-file", env = "LOFLEET_RELEASE_KEY_FILE", value_name = "FILE")]
     key: PathBuf,
     /// The root's newest `keys.json` [default: the list as it was when the key was made]
-    #[arg(long, env = "LOFLEET_RELEASE_KEYS", value_name = "FILE")]
+    #[arg(long = "keys-file", env = "LOFLEET_RELEASE_KEYS_FILE", value_name = "FILE")]
     keys: Option<PathBuf>,
     /// What this is a release of
     #[arg(long, env = "LOFLEET_RELEASE_PRODUCT", value_name = "NAME")]
     product: Label,
     /// Which of the product's lines it continues
-    #[arg(
-        long,
-        env = "LOFLEET_RELEASE_CHANNEL_NAME",
-        value_name = "NAME",
-        default_value = "stable"
-    )]
+    #[arg(long, env = "LOFLEET_RELEASE_CHANNEL", value_name = "NAME", default_value = "stable")]
     channel: Label,
     /// What people call this release
     #[arg(long, env = "LOFLEET_RELEASE_VERSION", value_name = "TEXT")]
@@ -92,12 +88,13 @@ pub(crate) struct Sign {
     #[arg(value_parser = values::nonzero_duration)]
     valid_for: Duration,
     /// Where the files will be: a Blossom server, or a URL that ends with /{name}
-    #[arg(long, env = "LOFLEET_RELEASE_MIRROR", value_name = "URL", value_delimiter = ',', value_parser = mirror)]
+    #[arg(long, env = "LOFLEET_RELEASE_SIGN_MIRROR", value_name = "URL", value_delimiter = ',', value_parser = mirror)]
     mirror: Vec<String>,
 }
 
 #[derive(clap::Args)]
 pub(crate) struct Publish {
+    /// A folder that has been signed
     #[arg(value_name = "DIR")]
     folder: PathBuf,
     /// A Blossom server, such as a broker
@@ -160,7 +157,7 @@ fn keygen(
     }
     if !changes.revoke.is_empty() {
         output::note(
-            "Clients learn of this from the next release: sign one with --keys and the new keys.json",
+            "Clients learn of this from the next release: sign one with --keys-file and the new keys.json",
         );
     }
     let mut lines = vec![format!("root     {}", list.root)];

@@ -22,6 +22,7 @@ pub(crate) enum Command {
     Viewers {
         /// Its name, or what `publish` printed
         name: String,
+        /// Their Nostr keys, in place of the earlier list
         #[arg(value_name = "KEY|anyone")]
         viewers: Vec<Viewer>,
         #[command(flatten)]
@@ -53,6 +54,7 @@ pub(crate) struct Own {
 
 #[derive(clap::Args)]
 pub(crate) struct Publish {
+    /// A film that FFmpeg can read
     file: PathBuf,
     /// Its name among your films; one of that name is replaced [default: from the file's]
     #[arg(long, env = "LOFLEET_VIDEO_NAME")]
@@ -75,6 +77,7 @@ pub(crate) struct Publish {
 
 #[derive(clap::Args)]
 pub(crate) struct Play {
+    /// What `lofleet video publish` printed
     #[arg(value_name = "PUBLISHER/NAME")]
     film: FilmId,
     /// Any broker that serves this publisher's films

@@ -25,7 +25,7 @@ pub(crate) struct Memory {
     #[arg(long, env = "LOFLEET_RELEASE_STATE", value_name = "DIR")]
     state: Option<PathBuf>,
     /// A `keys.json` of the root to take in first, such as one that revokes a key
-    #[arg(long, env = "LOFLEET_RELEASE_KEYS", value_name = "FILE")]
+    #[arg(long = "keys-file", env = "LOFLEET_RELEASE_KEYS_FILE", value_name = "FILE")]
     keys: Option<PathBuf>,
 }
 
@@ -45,6 +45,7 @@ pub(crate) struct Verify {
     /// What the publisher's `lofleet release sign` printed
     #[arg(value_name = CHANNEL)]
     channel: Channel,
+    /// The folder with the release's files
     #[arg(value_name = "DIR")]
     folder: PathBuf,
     #[command(flatten)]
@@ -91,6 +92,7 @@ pub(crate) struct Apply {
     /// What the publisher's `lofleet release sign` printed
     #[arg(value_name = CHANNEL, required_unless_present = "recover", requires = "folder")]
     channel: Option<Channel>,
+    /// The folder with the release's files
     #[arg(value_name = "DIR")]
     folder: Option<PathBuf>,
     /// The installation; `current` in it becomes a link to the release
