@@ -11,6 +11,7 @@ pub(crate) mod pds;
 mod pins;
 mod signaller;
 mod signals;
+mod stored;
 
 use data_encoding::BASE32_NOPAD;
 use lofleet_tests::keys::ENTER;

@@ -134,6 +134,12 @@ install_apps() {
   export LOFLEET_TEST_OPENAPI_PYTHON=$cache/peers/openapi/bin/python3
 }
 
+install_fixture_tools() {
+  from_debian faketime faketime || true
+  from_debian jq jq || true
+  from_debian xz xz-utils || true
+}
+
 # install_for SUITE
 install_for() {
   case $1 in
@@ -141,6 +147,8 @@ install_for() {
       from_debian shellcheck shellcheck || true
       from_pypi linters tests/tools/linters.txt || true
       from_npm oxlint oxlint@1.99.0 || true
+      from_conda actionlint actionlint=1.7.12 || true
+      from_conda cargo-deny cargo-deny=0.19.0 || true
       ;;
     protocol | fleet | faults | share | long) install_services ;;
     apps) install_apps ;;
@@ -160,6 +168,7 @@ install_for() {
     archive)
       install_reticulum
       install_archive_peers
+      install_fixture_tools
       ;;
     radicle)
       install_reticulum
@@ -173,6 +182,23 @@ install_for() {
       install_public_peers
       install_archive_peers
       install_for radicle
+      ;;
+    docs)
+      install_cluster
+      install_reticulum
+      if from_pypi client tests/tools/client.txt; then
+        export LOFLEET_TEST_CLIENT_PYTHON=$cache/peers/client/bin/python3
+      fi
+      ;;
+    formats)
+      install_cluster
+      install_for radicle
+      install_fixture_tools
+      from_debian ffmpeg ffmpeg || true
+      ;;
+    package)
+      install_cluster
+      from_debian ip iproute2 || true
       ;;
     bench)
       install_services
