@@ -48,8 +48,18 @@ fn the_readme_installs_a_broker() {
 #[test]
 fn installed_from_git_it_shares_a_folder() {
     let Some(mut shell) = shell() else { return };
-    // Offline, Cargo would not even fetch from a folder.
-    shell.run("CARGO_NET_OFFLINE=false cargo install --locked --git \"file://$checkout\" lofleet");
+    // Cargo would take what was built from the checkout for what is in the clone, unless a wrapper tells
+    // them apart.
+    shell.run(
+        r#"export CARGO_INCREMENTAL=0 RUSTC_WORKSPACE_WRAPPER=~/wrapper
+        printf '#!/bin/sh\nexec "$@"\n' >~/wrapper && chmod +x ~/wrapper"#,
+    );
+    // Offline, Cargo does not even clone a folder, and online it asks the registry. Looking for a
+    // package that is not there makes it clone and stop.
+    let install = "cargo install --locked --git \"file://$checkout\"";
+    let log =
+        shell.run(&format!("CARGO_NET_OFFLINE=false {install} absent || true; {install} lofleet"));
+    assert!(log.contains("Compiling lofleet-wire"), "{log}");
     assert_does_its_job(&mut shell);
 }
 
