@@ -5,7 +5,7 @@
 ours=communities,overlays,gateways
 
 install_chart() {
-  helm upgrade --install lofleet ~/charts/lofleet --namespace lofleet-system --wait --take-ownership "$@"
+  helm upgrade --install lofleet ~/charts/lofleet --namespace lofleet-system --wait --take-ownership
 }
 
 # Without what only the API server may set.
