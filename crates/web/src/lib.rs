@@ -14,6 +14,8 @@ use rustls::{ClientConfig, RootCertStore};
 use url::Url;
 
 const CONNECT_DEADLINE: Duration = Duration::from_secs(5);
+/// Servers close an idle connection after as little as two seconds, and a request that meets that fails.
+const IDLE_LIFETIME: Duration = Duration::from_secs(1);
 /// For the head of an answer, and for each part of its body.
 pub const SILENCE_DEADLINE: Duration = Duration::from_secs(30);
 const MAX_REDIRECTS: usize = 5;
@@ -177,7 +179,8 @@ impl Web {
     fn build(builder: reqwest::ClientBuilder, reach: Option<Arc<Reach>>) -> Self {
         let builder = builder.tls_backend_preconfigured(ClientConfig::clone(&TLS));
         let builder = builder.user_agent(concat!("lofleet/", env!("CARGO_PKG_VERSION")));
-        let client = builder.connect_timeout(CONNECT_DEADLINE).build();
+        let client =
+            builder.connect_timeout(CONNECT_DEADLINE).pool_idle_timeout(IDLE_LIFETIME).build();
         Self { client: client.expect("the settings are fixed and valid"), reach }
     }
 
@@ -247,4 +250,25 @@ pub fn header_of<T: std::str::FromStr>(
     name: &str,
 ) -> Option<T> {
     headers.get(name)?.to_str().ok()?.trim().parse().ok()
+}
+
+#[tokio::test]
+async fn a_connection_that_its_server_may_be_closing_is_not_used_again() {
+    use std::io::{BufRead, BufReader, Write};
+
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap()).parse().unwrap();
+    // It answers once on each connection, and closes it just as a second request arrives.
+    std::thread::spawn(move || {
+        for stream in listener.incoming().take(2).map(Result::unwrap) {
+            let mut lines = BufReader::new(&stream).lines().map_while(Result::ok);
+            lines.find(String::is_empty);
+            (&stream).write_all(b"HTTP/1.1 200 OK\r\ncontent-length: 2\r\n\r\nok").unwrap();
+            lines.next();
+        }
+    });
+    let web = Web::direct(None);
+    assert_eq!(web.get(&url, 2).await.unwrap(), "ok");
+    tokio::time::sleep(Duration::from_secs(2)).await;
+    assert_eq!(web.get(&url, 2).await.unwrap(), "ok");
 }
