@@ -149,8 +149,9 @@ fn add_archive(role: &mut Role<'_>, Archive { s3, prefix }: &Archive) {
     role.env.extend(s3.region.iter().map(|region| variable("LOFLEET_BACKUP_S3_REGION", region)));
     if let Some(secret) = &s3.credentials_from {
         role.env.extend(
-            AWS_KEYS
-                .map(|key| from_secret(&key.replace("AWS", "LOFLEET_BACKUP"), &secret.name, key)),
+            AWS_KEYS.map(|key| {
+                from_secret(&key.replace("AWS", "LOFLEET_BACKUP_S3"), &secret.name, key)
+            }),
         );
     }
 }
