@@ -38,6 +38,7 @@ pub struct Durability {
 }
 
 impl Durability {
+    /// Whether enough other members have the change.
     pub fn has_quorum(&self) -> bool {
         self.acknowledged_by.len() >= self.quorum as usize
     }
@@ -68,10 +69,12 @@ impl Repository {
 }
 
 impl Branch {
+    /// What the branch is called in its repository.
     pub fn name(&self) -> &str {
         &self.name
     }
 
+    /// The repository that it belongs to.
     pub fn repository(&self) -> &Repository {
         &self.repository
     }

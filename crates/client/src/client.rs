@@ -44,6 +44,7 @@ impl Client {
         self.user
     }
 
+    /// The folder that it was opened on.
     pub fn home(&self) -> &Path {
         &self.home
     }
@@ -59,6 +60,7 @@ impl Client {
         Ok(all.filter(|repo| !repo.is_users()).map(|repo| Repository::new(self, repo)).collect())
     }
 
+    /// Finds one by the user's own name for it.
     pub async fn repository(&self, name: &str) -> Result<Repository, RepositoryError> {
         let found = self.repositories().await?.into_iter().find(|repo| repo.name() == name);
         found.ok_or_else(|| RepositoryError::NotFound(name.into()))

@@ -20,6 +20,7 @@ use crate::{Broker, Client, DeviceError, Position, StorageError, SyncError, home
 
 pub(crate) const MIN_PASSWORD_CHARS: usize = 8;
 
+/// One of the user's devices.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Device {

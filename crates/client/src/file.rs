@@ -31,6 +31,7 @@ impl FileRef {
         self.object.expiry.map(Timestamp::to_time)
     }
 
+    /// By this device's clock.
     pub fn has_expired(&self) -> bool {
         self.expires().is_some_and(|time| time <= SystemTime::now())
     }

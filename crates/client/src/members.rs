@@ -7,6 +7,7 @@ use crate::replica::repos;
 use crate::steps::{members, tickets};
 use crate::{Repository, Role, StorageError, WriteError};
 
+/// A user in a repository.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Member {

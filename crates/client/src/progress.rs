@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
+/// What a transfer is doing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Stage {
@@ -63,6 +64,7 @@ impl Progress {
 }
 
 impl Meter {
+    /// Counts more bytes as done.
     pub fn advance(&self, bytes: u64) {
         self.0.done_bytes.fetch_add(bytes, Relaxed);
     }

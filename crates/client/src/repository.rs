@@ -45,10 +45,12 @@ impl Repository {
         self.stored.id
     }
 
+    /// The client whose home holds it.
     pub fn client(&self) -> &Client {
         &self.client
     }
 
+    /// What the replica knows of it. No broker is asked.
     pub async fn status(&self) -> Result<Status, StorageError> {
         let (repo, user) = (self.stored.row, self.client.user);
         let status = move |db: &_| {

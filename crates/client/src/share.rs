@@ -98,6 +98,7 @@ impl SharedFile {
         &self.0.name
     }
 
+    /// The file's id.
     pub fn id(&self) -> Digest {
         self.0.object.root.id
     }
@@ -107,6 +108,7 @@ impl SharedFile {
         self.0.length
     }
 
+    /// When the link stops working.
     pub fn expires(&self) -> SystemTime {
         self.0.grant.terms.expiry.to_time()
     }

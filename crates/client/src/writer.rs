@@ -26,6 +26,7 @@ pub struct Writer {
 }
 
 impl Branch {
+    /// Starts writing changes and files to this branch.
     pub fn writer(&self) -> Writer {
         let (unsaved, keys, file_expiry, change_expiry) = Default::default();
         Writer { branch: self.clone(), unsaved, keys, file_expiry, change_expiry }

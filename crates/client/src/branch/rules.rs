@@ -100,6 +100,7 @@ impl Repository {
 }
 
 impl Branch {
+    /// Who may commit to it, and which kinds of commit.
     pub async fn members(&self) -> Result<Vec<BranchMember>, StorageError> {
         let roster = self
             .read(|db, view| tip(db, &view)?.map_or(Ok(None), |it| commits::whole_roster(db, &it)));

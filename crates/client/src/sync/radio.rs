@@ -22,6 +22,7 @@ pub struct MeshStatus {
     pace: Option<lofleet_wire::Pace>,
 }
 
+/// A file that has yet to cross a radio link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct WaitingFile {
