@@ -199,6 +199,8 @@ install_for() {
     package)
       install_cluster
       from_debian ip iproute2 || true
+      # Its tests have no network.
+      cargo fetch --quiet --locked || true
       ;;
     bench)
       install_services

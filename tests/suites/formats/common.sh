@@ -75,12 +75,12 @@ refuses() {
 
 # same FILE COMMAND... compares JSON with what the maker saved. Objects may have gained fields since.
 same() {
-  "${@:2}" --json >now.json
-  jq -e --slurpfile old "$1" '
+  "${@:2}" --json >now.json || return
+  jq -en --slurpfile old "$1" --slurpfile new now.json '
     def has_all($old): . as $new | if $old | type == "object" then
       all($old | keys[]; . as $key | $new[$key] | has_all($old[$key]))
     elif $old | type == "array" then
       length == ($old | length) and all($old | keys[]; . as $at | $new[$at] | has_all($old[$at]))
     else . == $old end;
-    has_all($old[0])' now.json >/dev/null || { diff <(jq . "$1") <(jq . now.json) && false; }
+    $old[0] != null and ($new[0] | has_all($old[0]))' >/dev/null || { diff <(jq . "$1") <(jq . now.json) && false; }
 }

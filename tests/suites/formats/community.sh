@@ -176,7 +176,7 @@ read_homes() {
   refuses run.sh as ada get notes files/run.sh
   diff -r -x run.sh expected/files synced/files
   prints "Written with no broker" as ada doc get notes plan offline
-  refuses "" as cy doc set notes plan place elsewhere
+  refuses revoked as cy doc set notes plan place elsewhere
 }
 
 read_links() {

@@ -21,7 +21,7 @@ start_radios() {
 
 airtime_left() { at roof status --json | jq -e .radio.airtimeLeftSeconds; }
 
-has_bridge() { at roof status --json | jq -e ".radicle.bridges[] | select(.node == \"$1\")"; }
+has_bridge() { at roof status --json | jq -e "any(.radicle.bridges[]; .node == \"$1\")"; }
 
 make_gateway() {
   configure roof 3

@@ -20,6 +20,7 @@ pub(super) struct Stranger {
     pub(super) signals: broadcast::Receiver<Heard>,
     pub(super) address: lofleet_api::gateway::Address,
     mesh: Mesh,
+    announced: Catalogue,
     visits: mpsc::Receiver<Visit>,
 }
 
@@ -40,7 +41,8 @@ pub(super) fn with_stranger(
         let (address, visits) = (mesh.identity().address(), mesh.offer_radicle().await);
         let proof = Proof::new(&Keypair::generate(&mut rand::rng()), address);
         let running = tokio::spawn(gateway.run(stopped));
-        test(Stranger { signals: mesh.listen(), proof, address, mesh, visits }).await;
+        let (signals, announced) = (mesh.listen(), Catalogue::new());
+        test(Stranger { signals, proof, address, mesh, announced, visits }).await;
         drop(stop);
         running.await.unwrap().unwrap();
     });
@@ -76,25 +78,33 @@ impl Stranger {
     }
 
     pub(super) async fn be_met(&mut self) {
-        let (request, mut stream) = self.next_call().await;
+        let (request, stream) = self.next_call().await;
         assert!(matches!(request, Request::Meet(_)), "{request:?}");
-        let met = Met { proof: self.proof.clone(), catalogue: Some(Catalogue::new()) };
+        self.answer_meet(stream).await;
+    }
+
+    async fn answer_meet(&self, mut stream: DuplexStream) {
+        let met = Met { proof: self.proof.clone(), catalogue: Some(self.announced.clone()) };
         wire::write(&mut stream, &Reply::Met(met)).await.unwrap();
     }
 
-    pub(super) async fn announce(&self, repo: &str) {
-        let news = News::Changed(Change { repo: repo.parse().unwrap(), state: rand::random() });
+    pub(super) async fn announce(&mut self, repo: &str) {
+        let (repo, state) = (repo.parse().unwrap(), rand::random());
+        self.announced.insert(repo, state);
+        let news = News::Changed(Change { repo, state });
         self.mesh.signal(Kind::RADICLE, news.to_bytes()).await.unwrap();
     }
 
-    /// Takes the next request, which must be for `repo`.
+    /// Takes the next request, which must be for `repo`. A bridge that hears a signal while it is
+    /// meeting meets again first.
     pub(super) async fn be_asked(&mut self, repo: &str) -> Asked {
-        let (request, stream) = self.next_call().await;
-        assert!(
-            matches!(&request, Request::Want(it) if it.repo.to_string() == repo),
-            "{request:?}"
-        );
-        Asked(stream)
+        loop {
+            match self.next_call().await {
+                (Request::Meet(_), stream) => self.answer_meet(stream).await,
+                (Request::Want(it), stream) if it.repo.to_string() == repo => return Asked(stream),
+                (other, _) => panic!("{other:?}"),
+            }
+        }
     }
 }
 
