@@ -63,9 +63,13 @@ fn the_example_seeds_a_members_repository_and_keeps_it_and_its_key() {
 
     cluster.run("kubectl delete pod forge-gateway-0");
     has(ada.push(1000));
-    let bridges = ada.status().unwrap().bridges;
-    assert_eq!(
-        Vec::from_iter(bridges.iter().map(|it| (it.node.to_string(), it.state))),
-        [(node, BridgeState::Connected)]
-    );
+    eventually("the same node", || {
+        let bridges = ada.status().unwrap().bridges;
+        let seen = Vec::from_iter(bridges.iter().map(|it| (it.node.to_string(), it.state)));
+        if seen == [(node.clone(), BridgeState::Connected)] {
+            Ok(())
+        } else {
+            Err(format!("{seen:?}"))
+        }
+    });
 }

@@ -44,7 +44,8 @@ fn a_commit_and_an_issue_cross_and_what_is_past_the_budget_waits_for_a_fast_link
     }
     bo.wait_for_commit(&repo, &commit);
     bo.wait_for_bridge(&ada, BridgeState::Connected);
-    assert_eq!((bo.metric(RECEIVED), bo.status().unwrap().waiting), (0.0, vec![]));
+    lofleet_tests::wait_until("nothing waits", || bo.status().unwrap().waiting.is_empty());
+    assert_eq!(bo.metric(RECEIVED), 0.0);
 }
 
 #[test]
