@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # The resource definitions, every example as the API server stored it, and what the operator keeps of a
-# Community: its Secret and its record.
+# Community: its Secret, its record and its volume's claim. What is on the volume is another fixture.
 
 ours=communities,overlays,gateways
 
@@ -11,11 +11,11 @@ install_chart() {
 # Without what only the API server may set.
 save() {
   kubectl get -o json "$@" | jq '{apiVersion: "v1", kind: "List", items: [(.items // [.])[] |
-    del(.status) | .metadata |= {name, labels}]}'
+    del(.status, .spec.volumeName) | .metadata |= {name, labels}]}'
 }
 
 uninstall() {
-  kubectl delete namespace kept --ignore-not-found
+  kubectl delete namespace kept newer --ignore-not-found
   kubectl delete "$ours" --all
   helm uninstall lofleet --namespace lofleet-system --wait
   kubectl delete -f "${repository:?}/crds"
@@ -36,7 +36,7 @@ make_cluster() {
   kubectl apply -n kept -f ~/manifests/examples/minimal.yaml
   kubectl wait -n kept community/makers --for condition=Ready --timeout 5m
   kubectl get -n kept community/makers -o json | jq '.status | {brokerKey, storage}' >status.json
-  save -n kept community,secret >kept.json
+  save -n kept community,secret,pvc >kept.json
   save -n kept configmap/makers-storage >record.json
   uninstall
 }
@@ -45,7 +45,7 @@ specs() { jq '[.items[] | {name: .metadata.name, spec}] | sort_by(.name)' "$1"; 
 
 stored_specs() { specs <(kubectl get -o json "$ours"); }
 
-kept_status() { kubectl get -n kept community/makers -o jsonpath='{.status}'; }
+status_in() { kubectl get -n "$1" community/makers -o jsonpath='{.status}'; }
 
 read_cluster() {
   kubectl create -f crds
@@ -53,6 +53,9 @@ read_cluster() {
   kubectl create -f examples.json
   kubectl create namespace kept
   kubectl create -n kept -f record.json -f kept.json
+  kubectl create namespace newer
+  jq '.items[0].data.record |= (fromjson | .version = 99 | tojson)' record.json |
+    kubectl create -n newer -f - -f kept.json
 
   install_chart
   specs examples.json >specs.json
@@ -60,11 +63,8 @@ read_cluster() {
   same specs.json stored_specs
   # They are valid as new resources too.
   jq '.items[].metadata.name += "-again"' examples.json | kubectl create --dry-run=server -f -
-  eventually same status.json kept_status
-
-  jq '.items[0].data.record |= (fromjson | .version = 99 | tojson)' record.json | kubectl apply -n kept -f -
-  kubectl patch -n kept community/makers --type merge -p '{"spec": {"deletionPolicy": "Delete"}}'
-  eventually prints "newer version" kept_status
-  prints '"version":99' kubectl get -n kept configmap/makers-storage -o jsonpath='{.data.record}'
+  eventually same status.json status_in kept
+  eventually prints "newer version" status_in newer
+  prints '"version":99' kubectl get -n newer configmap/makers-storage -o jsonpath='{.data.record}'
   uninstall
 }
