@@ -17,8 +17,8 @@ const MAX_CERTIFICATE_FILE_BYTES: u64 = 4 * 1024 * 1024;
 const YEAR: Duration = Duration::from_secs(366 * 24 * 60 * 60);
 
 pub(crate) fn socket_address(text: &str) -> Result<SocketAddr, &'static str> {
-    let text = text.trim().replacen("localhost:", "127.0.0.1:", 1);
-    text.parse().map_err(|_| "expected an IP address and a port, such as 0.0.0.0:3012")
+    lofleet_wire::text::socket_address(text)
+        .ok_or("expected an IP address and a port, such as 0.0.0.0:3012")
 }
 
 pub(crate) fn duration(text: &str) -> Result<Duration, &'static str> {

@@ -84,6 +84,11 @@ pub fn describe(error: &dyn std::error::Error) -> String {
     line
 }
 
+/// An IP address and a port, where the address may be `localhost`.
+pub fn socket_address(text: &str) -> Option<std::net::SocketAddr> {
+    text.trim().replacen("localhost:", "127.0.0.1:", 1).parse().ok()
+}
+
 /// The token in the value of an `Authorization` header.
 pub fn bearer(header: &[u8]) -> Option<&str> {
     let (scheme, token) = str::from_utf8(header).ok()?.split_once(' ')?;

@@ -1,8 +1,8 @@
 //! A gateway's data folder, and the secrets that it reads from files.
 
-use std::fs::{DirBuilder, File, TryLockError};
+use std::fs::{File, TryLockError};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use lofleet_api::gateway::{Config, Identity, decode_text};
@@ -16,7 +16,7 @@ const IDENTITY_HEADING: &str = "# Lofleet gateway identity, version 1. Keep it s
 pub(crate) fn path(config: &Config) -> Result<&Path, StartError> {
     let missing = || StartError::Settings("the configuration needs a dataDir".into());
     let folder = config.data_dir.as_deref().ok_or_else(missing)?;
-    let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
+    let made = lofleet_api::files::make_private_folder(folder);
     made.map(|()| folder).map_err(StartError::file(folder))
 }
 

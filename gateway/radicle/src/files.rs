@@ -1,8 +1,7 @@
 //! The bridge's own folder, and small files that are replaced whole.
 
-use std::fs::{DirBuilder, File};
+use std::fs::File;
 use std::io::{self, Read};
-use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use lofleet_api::files;
@@ -16,7 +15,7 @@ pub(crate) fn folder(data_dir: &Path) -> PathBuf {
 }
 
 pub(crate) fn make_folder(path: &Path) -> Result<(), Failure> {
-    DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(Failure::file(path))
+    files::make_private_folder(path).map_err(Failure::file(path))
 }
 
 fn if_there<T>(path: &Path, outcome: io::Result<T>) -> Result<Option<T>, Failure> {

@@ -116,10 +116,9 @@ pub(super) fn or_default<'a, T: Default + Deserialize<'a>, D: Deserializer<'a>>(
 pub(super) fn socket_address<'a, D: Deserializer<'a>>(
     input: D,
 ) -> Result<Option<SocketAddr>, D::Error> {
-    let parse = |text: String| text.trim().replacen("localhost:", "127.0.0.1:", 1).parse();
-    let address = Option::deserialize(input)?.map(parse).transpose();
-    address
-        .map_err(|_| D::Error::custom("expected an IP address and a port, such as 127.0.0.1:3015"))
+    let problem = || D::Error::custom("expected an IP address and a port, such as 127.0.0.1:3015");
+    let parse = |text: String| lofleet_wire::text::socket_address(&text).ok_or_else(problem);
+    Option::deserialize(input)?.map(parse).transpose()
 }
 
 /// With the line that it is about, since the parser names no field.
