@@ -9,7 +9,10 @@ COPY . .
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
     --mount=type=cache,target=/src/target \
     cargo build --release --locked --package lofleet \
-    && install -D target/release/lofleet /image/usr/local/bin/lofleet
+    && install -D target/release/lofleet /image/usr/local/bin/lofleet \
+    && install -D -m 644 -t /image/usr/share/doc/lofleet LICENSE-* \
+    && tests/tools/package notices "$(rustc --print host-tuple)" \
+        >/image/usr/share/doc/lofleet/THIRD-PARTY-LICENSES
 RUN ldd /image/usr/local/bin/lofleet | grep -o '/[^ ]*' | xargs cp -L --parents -t /image \
     && cp -L --parents -t /image /etc/ssl/certs/ca-certificates.crt \
     && install -d -m 1777 /image/tmp \
@@ -32,6 +35,7 @@ RUN pip install --no-cache-dir --only-binary :all: -r /usr/share/doc/lofleet/req
     && grep -q '^Reticulum License' /usr/share/doc/reticulum/LICENSE \
     && install -d -o 65532 -g 65532 /data
 COPY --from=build /image/usr/local/bin/lofleet /usr/local/bin/
+COPY --from=build /image/usr/share/doc/lofleet /usr/share/doc/lofleet
 ENV HOME=/data
 USER 65532:65532
 EXPOSE 3015 4242
