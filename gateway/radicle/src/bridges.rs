@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, Semaphore, broadcast, mpsc};
 use tokio::task::JoinSet;
+use tokio::time::Instant;
 
 use crate::offers::Offers;
 use crate::retry::Retry;
@@ -30,6 +31,8 @@ const MAX_CALLS: usize = MAX_TUNNELS + 4;
 /// A bridge that has been away for this long is forgotten.
 const MEMORY: Duration = Duration::from_secs(30 * DAY_SECONDS);
 const DAY_SECONDS: u64 = 24 * 3600;
+/// How long the greater of two nodes leaves the dialling to the lesser.
+const HEAD_START: Duration = Duration::from_secs(10);
 
 /// A bridge that has proved its node.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
@@ -66,6 +69,8 @@ pub(crate) struct State {
     pub(crate) meeting: Retry,
     pub(crate) registering: Retry,
     pub(crate) has_session: bool,
+    /// Since when this node has left the dialling to the other, in vain.
+    pub(crate) yielding_since: Option<Instant>,
     /// How many are open inwards, and outwards.
     pub(crate) tunnels: [usize; 2],
     pub(crate) offers: Offers,
@@ -111,9 +116,15 @@ impl State {
         self.speed.is_some_and(|speed| speed.radio.is_none())
     }
 
+    /// Whether the other node still has time to dial first. A node that is dialling closes a session
+    /// that comes in meanwhile, even if its own call has been refused.
+    pub(crate) fn yields(&mut self, now: Instant) -> bool {
+        now < *self.yielding_since.get_or_insert(now) + HEAD_START
+    }
+
     /// The local node has ended or started.
     pub(crate) fn handle_new_node(&mut self) {
-        (self.has_session, self.registering) = Default::default();
+        (self.has_session, self.registering, self.yielding_since) = Default::default();
         self.offers.encourage(false);
     }
 

@@ -85,11 +85,13 @@ impl Service {
 
     /// A session that does not go through the tunnel may end unseen, so it is asked for now and then.
     async fn register(&self, bridge: &Bridge, known: Known) {
+        let can_wait = self.node_id() > known.node && self.node.borrow().listener.is_some();
         let (is_due, has_tunnel) = {
-            let state = bridge.state.lock();
+            let (mut state, now) = (bridge.state.lock(), Instant::now());
             let has_tunnel = state.open_tunnels() > 0;
             let is_seen = state.has_session && has_tunnel;
-            (state.is_fast() && !is_seen && state.registering.is_due(Instant::now()), has_tunnel)
+            let is_due = state.is_fast() && !is_seen && state.registering.is_due(now);
+            (is_due && (has_tunnel || !can_wait || !state.yields(now)), has_tunnel)
         };
         let Some(port) = known.port.filter(|_| is_due) else { return };
         bridge.state.lock().problem = None;
@@ -104,7 +106,7 @@ impl Service {
         match outcome {
             Ok(()) if !had_session => {
                 tracing::info!(port, "registered the node {}", known.node);
-                (state.problem, state.registering) = Default::default();
+                (state.problem, state.registering, state.yielding_since) = Default::default();
                 state.offers.encourage(true);
             }
             Ok(()) => state.problem = None,

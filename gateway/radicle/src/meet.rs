@@ -105,7 +105,7 @@ impl Service {
                 met.catalogue.into_iter().for_each(|it| state.offers.handle_catalogue(it));
                 state.offers.encourage(speed.radio.is_none());
                 (state.speed, state.problem) = (Some(speed), None);
-                (state.meeting, state.registering) = Default::default();
+                (state.meeting, state.registering, state.yielding_since) = Default::default();
                 Ok(())
             }
             Err(failure) => {
