@@ -37,7 +37,7 @@ fn script() -> PathBuf {
 pub fn installed() -> bool {
     let found = output(Command::new(script()).args(["tool", "kubelet", "--version"]), "").is_ok();
     if !found {
-        crate::skip("Kubernetes is not installed; `tests/run cluster` installs it");
+        crate::skip("Kubernetes is not installed; `tests/run cluster` installs it, as root");
     }
     found
 }
