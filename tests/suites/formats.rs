@@ -92,3 +92,13 @@ fn resources_and_the_operators_records_outlive_an_upgrade() {
     let shell = Shell::beside(&cluster, binary().parent().unwrap());
     Fixture::with(shell, "cluster", None).make_and_read(&["cluster"]);
 }
+
+#[test]
+fn the_clock_is_set_whatever_killed_processes_have_left_behind() {
+    let Some(Fixture { mut shell, .. }) = Fixture::new("archive") else { return };
+    shell.run("mount -t tmpfs tmpfs /dev/shm");
+    for (time, year) in [(1_000_000_000, "2001"), (1_500_000_000, "2017")] {
+        shell.run(&format!("touch /dev/shm/sem.faketime_sem_{{1..500}}; set_clock {time}"));
+        assert_eq!(shell.run("date +%Y").trim(), year);
+    }
+}

@@ -8,8 +8,14 @@ started=()
 # Sets the wall clock of all that starts from now on to a Unix time.
 set_clock() {
   unset LD_PRELOAD FAKETIME
+  # libfaketime names a semaphore after a process's id, and often leaves it behind. Every shell has the
+  # same ids, and the wrapper fails on a name that is taken, so it runs once, in an empty /dev/shm.
+  if [[ ! -v faketime_library ]]; then
+    mount -t tmpfs tmpfs /dev/shm
+    faketime_library=$(faketime now printenv LD_PRELOAD)
+  fi
   FAKETIME=$(printf %+d $(($1 - $(date +%s))))
-  LD_PRELOAD=$(faketime now printenv LD_PRELOAD)
+  LD_PRELOAD=$faketime_library
   export FAKETIME LD_PRELOAD FAKETIME_DONT_FAKE_MONOTONIC=1 NO_FAKE_STAT=1 FAKETIME_DISABLE_SHM=1
 }
 
