@@ -19,6 +19,7 @@ mod watch;
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use lofleet_client::{Repository, Role, StorageError, SyncError, WriteError};
 
@@ -128,6 +129,7 @@ struct Round<'a> {
     rules: Rules,
     scan: Scan,
     may_write: bool,
+    quiet: Option<Duration>,
     outcome: Outcome,
 }
 
@@ -158,6 +160,11 @@ impl SyncedFolder {
     /// One round between the folder and the replica. It downloads content, and sends nothing. It
     /// blocks while it reads and writes files.
     pub async fn reconcile(&mut self) -> Result<Outcome, FolderError> {
+        self.round(None).await
+    }
+
+    /// It leaves unsettled an edit that is younger than `quiet`.
+    async fn round(&mut self, quiet: Option<Duration>) -> Result<Outcome, FolderError> {
         let Self { repository, path, index, listing } = self;
         let status = repository.status().await?;
         let absent = if status.is_revoked { WriteError::Revoked } else { WriteError::NotArrived };
@@ -173,7 +180,7 @@ impl SyncedFolder {
         listing.refresh(repository).await?;
         let (rules, tree, scan) = (Rules::read(path)?, Tree::new(top), Scan::default());
         let mut round =
-            Round { repository, path, index, marker, tree, rules, scan, may_write, outcome };
+            Round { repository, path, index, marker, tree, rules, scan, may_write, quiet, outcome };
         round.scan(listing)?;
         round.marker.check(&round.tree.top)?;
         round.push(listing).await?;

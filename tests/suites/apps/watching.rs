@@ -1,6 +1,7 @@
 //! `lofleet folder --watch`, by itself and under a real service manager.
 
-use std::fs;
+use std::fs::{self, File};
+use std::time::{Duration, SystemTime};
 
 use lofleet_tests::{Broker, Outcome, Process, UserManager, free_port, samples, wait_until};
 
@@ -24,15 +25,20 @@ fn two_watches_follow_each_other_through_an_outage_and_then_rest() {
     wait_for_file(&bo.path("f/old/deep/a"), Some("2"));
     wait_for_file(&bo.path("f/new/deep/a"), None);
     put(&bo, "put", "3");
-    wait_for_file(&bo.path("f/put"), Some("3"));
+    let is_sent = |user| json(user, &["status"])[0]["queued"] == 0;
+    for user in [&ada, &bo] {
+        wait_for_file(&user.path("f/put"), Some("3"));
+        wait_until("all is sent", || is_sent(user));
+    }
 
     broker.kill();
     for (user, text) in [(&ada, "Ada's"), (&bo, "Bo's")] {
-        write(user, "f/old/deep/a", text);
+        // In one step, so that it is one commit however slow the disk is.
+        write(user, "next", text);
+        fs::rename(user.path("next"), user.path("f/old/deep/a")).unwrap();
         wait_until("it is queued", || json(user, &["status"])[0]["queued"] == 1);
     }
     broker.restart();
-    let is_sent = |user| json(user, &["status"])[0]["queued"] == 0;
     wait_until("both have both", || {
         [&ada, &bo].iter().all(|it| names(it).len() == 3 && is_sent(it))
     });
@@ -44,6 +50,25 @@ fn two_watches_follow_each_other_through_an_outage_and_then_rest() {
     drop(watches);
     [&ada, &bo].iter().for_each(|user| assert_eq!(sync(user)["committed"]["files"], 0));
     assert_eq!((state(&ada), contents(&ada).len()), (state(&bo), 4));
+}
+
+#[test]
+fn a_watch_leaves_a_file_that_was_just_written_to_its_next_round() {
+    let broker = Broker::start();
+    let (ada, bo) = pair(&broker);
+    write(&bo, "f/old", "22");
+    write(&bo, "f/fresh", "4444");
+    // A time in the future stays fresh, however long the watch takes to start.
+    let (now, hour) = (SystemTime::now(), Duration::from_secs(3600));
+    for (name, time) in [("f/old", now - hour), ("f/fresh", now + hour)] {
+        File::open(bo.path(name)).unwrap().set_modified(time).unwrap();
+    }
+    let watch = Process::spawn(&mut bo.command(["folder", "notes", "f", "--watch"]));
+    wait_until("all are sent", || names(&ada) == ["fresh", "old"]);
+    wait_for_line(&watch, "1 file (4 B) from here");
+    let log = watch.log();
+    let (_, later) = log.split_once("1 file (2 B) from here").unwrap();
+    assert!(later.contains("1 file (4 B) from here"), "{log}");
 }
 
 #[test]

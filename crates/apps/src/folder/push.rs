@@ -33,7 +33,7 @@ enum Reading {
     New(FileItem, Stamp),
     /// It differs, and this member only reads.
     Unwelcome,
-    /// It changed while it was read.
+    /// It changed while it was read, or just before.
     Unsettled,
     Failed(String),
 }
@@ -187,6 +187,9 @@ impl Round<'_> {
         }
         if !self.may_write {
             return Ok(Reading::Unwelcome);
+        }
+        if self.quiet.is_some_and(|quiet| stamp.is_younger_than(quiet)) {
+            return Ok(Reading::Unsettled);
         }
         let (content, hash) =
             add_content(writer, Blocking((&file).take(stamp.bytes)), stamp.bytes, meter).await?;

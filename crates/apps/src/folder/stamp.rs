@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Read, Seek};
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use lofleet_wire::{Digest, record};
 
@@ -27,19 +27,23 @@ record! {
 impl Stamp {
     pub(super) fn of(stat: &Stat) -> Self {
         let Stat { bytes, modified_unix_nanos, changed_unix_nanos, is_executable, .. } = *stat;
-        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos();
         Self {
             inode: stat.identity.inode,
             bytes,
             modified_unix_nanos,
             changed_unix_nanos,
             is_executable,
-            is_recent: are_close(modified_unix_nanos, now as i64),
+            is_recent: are_close(modified_unix_nanos, now_unix_nanos()),
         }
     }
 
     pub(super) fn of_file(file: &File) -> io::Result<Self> {
         Ok(Self::of(&Stat::of_file(file)?))
+    }
+
+    /// A time in the future counts, since the disk may have its own clock.
+    pub(super) fn is_younger_than(&self, age: Duration) -> bool {
+        now_unix_nanos().saturating_sub(self.modified_unix_nanos) < age.as_nanos() as i64
     }
 
     pub(super) fn matches(&self, later: &Self) -> bool {
@@ -50,6 +54,10 @@ impl Stamp {
     pub(super) fn vouches_for(&self, later: &Self) -> bool {
         !self.is_recent && self.matches(later)
     }
+}
+
+fn now_unix_nanos() -> i64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos() as i64
 }
 
 /// Whether some file system might not tell two times apart.

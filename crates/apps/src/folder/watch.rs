@@ -49,7 +49,9 @@ impl SyncedFolder {
             Ok::<_, FolderError>(())
         };
         timeout(FIRST_SYNC_WAIT, first).await.unwrap_or(Ok(()))?;
-        let mut watcher = None;
+        // A round may meet a file that an editor has emptied and not yet filled. It leaves so fresh
+        // an edit to the next, which takes it in any case, or a log might never be synced.
+        let (mut watcher, mut may_leave) = (None, true);
         loop {
             if watcher.is_none() && self.path.join(STATE_FOLDER).exists() {
                 let started =
@@ -57,9 +59,10 @@ impl SyncedFolder {
                 watcher =
                     Some(started.inspect_err(|error| tell(Event::Polling(error.to_string()))));
             }
-            let started = Instant::now();
-            let is_settled = match self.reconcile().await {
+            let (started, mut has_left) = (Instant::now(), false);
+            let is_settled = match self.round(may_leave.then_some(QUIET)).await {
                 Ok(outcome) => {
+                    has_left = may_leave && !outcome.unsettled.is_empty();
                     // Another disk may be in the old one's place.
                     watcher.take_if(|_| outcome.has_started_over);
                     let is_settled = outcome.unsettled.is_empty() && outcome.waiting == 0;
@@ -72,7 +75,11 @@ impl SyncedFolder {
                     false
                 }
             };
-            let pause = if is_settled { RESCAN_INTERVAL } else { RETRY_INTERVAL };
+            let pause = match (is_settled, has_left) {
+                (true, _) => RESCAN_INTERVAL,
+                (false, true) => QUIET,
+                (false, false) => RETRY_INTERVAL,
+            };
             let (mut due, mut latest) = (Instant::now() + pause.max(started.elapsed()), None);
             loop {
                 tokio::select! {
@@ -82,12 +89,13 @@ impl SyncedFolder {
                     }
                     update = updates.next() => {
                         self.report(update?, &mut tell).await;
-                        if latest.is_none() && (!is_settled || self.is_behind().await?) {
+                        if latest.is_none() && !has_left && (!is_settled || self.is_behind().await?) {
                             due = due.min(Instant::now() + QUIET / 10);
                         }
                     }
                 }
             }
+            may_leave = !has_left && latest != Some(due);
         }
     }
 
