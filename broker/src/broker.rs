@@ -4,11 +4,11 @@ use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use lofleet_api::{BrokerConfig, SecretFileError};
+use lofleet_api::{BrokerConfig, Secret, SecretFileError};
 use lofleet_distribution::Service;
-use lofleet_store::{Failure, OpenError, Role};
+use lofleet_store::{Clock, Failure, OpenError, Role};
 use lofleet_wire::{BrokerUrl, Invitation, PubKey};
 use prometheus::Registry;
 use tokio::net::TcpListener;
@@ -63,7 +63,7 @@ pub enum StartError {
 pub struct TaskDied;
 
 pub struct Broker {
-    context: Arc<Context>,
+    pub(crate) context: Arc<Context>,
     /// None of these ends while the broker is healthy.
     tasks: JoinSet<()>,
 }
@@ -77,11 +77,32 @@ impl Broker {
         let tls = config.tls.clone().map(Tls::load).transpose()?.map(Arc::new);
         let (clients, address) = listen(config.listen, "--listen")?;
         let (admins, admin_address) = listen(config.admin_listen, "--admin-listen")?;
+        let (urls, clock) = (urls(&config, address), Clock(SystemTime::now));
+        let (mut broker, secret) = Self::open(&config, urls, tls.clone(), clock).await?;
+        let (tasks, ctx) = (&mut broker.tasks, broker.context.clone());
+        tasks.spawn(listener::serve_admins(admins, admin::port(ctx.clone(), &secret)));
+        let most = listener::most_connections(config.limits.connections);
+        tasks.spawn(listener::serve_clients(clients, most, http::router(ctx.clone()), ctx));
+        if let Some(tls) = tls {
+            tasks.spawn(tls.keep_fresh());
+        }
+        let key = secret.broker_key();
+        tracing::info!(clients = %address, admin = %admin_address, %key, "the broker is ready");
+        Ok(broker)
+    }
 
+    /// Starts all but the client and admin ports.
+    pub(crate) async fn open(
+        config: &BrokerConfig,
+        urls: Vec<BrokerUrl>,
+        tls: Option<Arc<Tls>>,
+        clock: Clock,
+    ) -> Result<(Self, Secret), StartError> {
         let (registry, observers, mut tasks) =
             (Registry::new(), Arc::new(Observers::default()), JoinSet::new());
         let (hub, hosts) = (observers.hub.clone(), observers.hosts.clone());
-        let (store, secret) = storage::open(&config, observers, &registry, &mut tasks).await?;
+        let (store, secret) =
+            storage::open(config, clock, observers, &registry, &mut tasks).await?;
         for (keys, role) in [(&config.admins, Role::Admin), (&config.members, Role::Member)] {
             for &key in keys {
                 store.enrol(key, "", role).await?;
@@ -98,14 +119,14 @@ impl Broker {
         }
         let context = Arc::new(Context {
             distribution,
-            federation: Federation::start(&config, parts, &registry, &mut tasks).await?,
+            federation: Federation::start(config, parts, &registry, &mut tasks).await?,
             keypair: secret.broker_keypair(),
             token_key: secret.login_token_key(),
-            urls: urls(&config, address),
+            urls,
             metrics: Metrics::new(registry),
             budgets: Budgets::new(config.limits.requests_per_second),
             token_lifetime: config.limits.token_lifetime,
-            tls: tls.clone(),
+            tls,
             joins: Default::default(),
             draining: CancellationToken::new(),
             connections: TaskTracker::new(),
@@ -114,16 +135,7 @@ impl Broker {
             hub,
         });
         tasks.spawn(context.hub.clone().pump(context.store.clone()));
-        let (router, ctx) = (admin::port(context.clone(), &secret), context.clone());
-        tasks.spawn(listener::serve_admins(admins, router));
-        let most = listener::most_connections(config.limits.connections);
-        tasks.spawn(listener::serve_clients(clients, most, http::router(ctx.clone()), ctx));
-        if let Some(tls) = tls {
-            tasks.spawn(tls.keep_fresh());
-        }
-        let key = secret.broker_key();
-        tracing::info!(clients = %address, admin = %admin_address, %key, "the broker is ready");
-        Ok(Self { context, tasks })
+        Ok((Self { context, tasks }, secret))
     }
 
     pub fn has_admin(&self) -> bool {
@@ -135,7 +147,7 @@ impl Broker {
         if self.has_admin() {
             return Ok(None);
         }
-        let expires = std::time::SystemTime::now() + FIRST_INVITATION_LIFETIME;
+        let expires = self.context.store.now() + FIRST_INVITATION_LIFETIME;
         self.context.invite("admin", Role::Admin, expires, None).await.map(Some)
     }
 

@@ -9,10 +9,13 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
+use lofleet_store::Overlay;
 use lofleet_wire::PubKey;
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::Instant;
+
+use crate::rate::{Buckets, Rate};
 
 const MIB: usize = 1024 * 1024;
 pub(crate) const SMALL_MESSAGE_BYTES: usize = 32 * 1024;
@@ -27,6 +30,13 @@ const LEAST_CHARGE_BYTES: usize = 4096;
 
 /// An account may be this far ahead of its rate.
 const BURST: Duration = Duration::from_secs(1);
+
+/// An account's decisions in one overlay. The burst carries a long log to an empty broker.
+const DECISIONS_IN_OVERLAY: Rate =
+    Rate { bytes_per_second: 64 * 1024, burst_bytes: 32 * MIB as u64 };
+/// The same in all overlays together, since anyone can make more.
+const DECISIONS_OF_ACCOUNT: Rate =
+    Rate { bytes_per_second: 256 * 1024, burst_bytes: 256 * MIB as u64 };
 
 pub(crate) type Permit = OwnedSemaphorePermit;
 
@@ -62,6 +72,9 @@ pub(crate) struct Allowance {
     pause: Duration,
     /// When the requests so far will have been paid for.
     paid_until: Mutex<Instant>,
+    /// By overlay, and `None` for all.
+    decided: Mutex<Buckets<Option<Overlay>>>,
+    deciding: Pool,
 }
 
 impl Allowance {
@@ -75,6 +88,17 @@ impl Allowance {
         if paid_until > now + BURST {
             Box::pin(tokio::time::sleep_until(paid_until - BURST)).await;
         }
+    }
+
+    /// Waits for the turn of a batch of decisions. An account has one at a time, so another's batch
+    /// never waits behind a flood.
+    pub(crate) async fn decide(&self, overlay: Overlay, bytes: u64) -> Permit {
+        let from = [(Some(overlay), DECISIONS_IN_OVERLAY), (None, DECISIONS_OF_ACCOUNT)];
+        let spend = || self.decided.lock().spend(&from, bytes, Instant::now());
+        while let Err(later) = spend() {
+            tokio::time::sleep_until(later).await;
+        }
+        self.deciding.take(1).await
     }
 
     pub(crate) async fn walk(&self) -> Permit {
@@ -121,6 +145,8 @@ impl Budgets {
             walks: Pool::new(ACCOUNT_WALKS),
             pause: Duration::from_secs(1) / self.requests_per_second.get(),
             paid_until: Instant::now().into(),
+            decided: Mutex::default(),
+            deciding: Pool::new(1),
         };
         self.accounts.lock().entry(user).or_insert_with(|| Arc::new(new())).clone()
     }

@@ -4,6 +4,7 @@
 //! broker that it talks to. The routing itself is `lofleet_overlay`'s; this module does the I/O.
 //! In a fleet every replica accepts links, and the one that holds a lease dials.
 
+mod credentials;
 mod dial;
 mod fetch;
 mod global;
@@ -216,8 +217,8 @@ impl Federation {
         within(peers.len(), MAX_PEER_HINTS, "peers in a request")?;
         peers.retain(|peer| peer.key != self.key.public() && peer.address.is_shareable());
         let PeerConfig { listen, allowed, upstream, mesh_peers, .. } = &self.config;
+        let overlay = self.store.overlay(name, &Keypair::new(&seed).public());
         if listen.is_none() && allowed.is_empty() && upstream.is_none() && mesh_peers.is_empty() {
-            let overlay = self.store.overlay(name, &Keypair::new(&seed).public());
             let directory = self.store.fresh_directory().await?;
             return directory.hosting(overlay).map(drop).ok_or_else(|| {
                 Refusal::denied(
@@ -226,9 +227,13 @@ impl Federation {
                 )
             });
         }
-        let request =
-            Request { name, seed, peers, wants_all: true, is_findable: false, listing: None };
-        Ok(self.store.host(Sponsor::Member(member), request).await?)
+        let (sponsor, directory) = (Sponsor::Member(member), self.store.fresh_directory().await?);
+        let earlier = directory.hosting(overlay).and_then(|hosting| hosting.requests.get(&sponsor));
+        let credentials = earlier.map(|it| it.credentials.clone()).unwrap_or_default();
+        Ok(self
+            .store
+            .host(sponsor, Request { credentials, ..Request::new(name, seed, peers) })
+            .await?)
     }
 
     /// An edge broker hosts whatever its members join. One that cannot still serves them.

@@ -85,7 +85,11 @@ impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
         let status = match self.code {
             ResultCode::BAD_SIGNATURE => StatusCode::UNAUTHORIZED,
-            ResultCode::ACCESS_DENIED | ResultCode::OVERLAY_NOT_JOINED => StatusCode::FORBIDDEN,
+            ResultCode::ACCESS_DENIED
+            | ResultCode::OVERLAY_NOT_JOINED
+            | ResultCode::REMOVED
+            | ResultCode::NOT_MEMBER => StatusCode::FORBIDDEN,
+            ResultCode::DELETED => StatusCode::GONE,
             ResultCode::NOT_FOUND => StatusCode::NOT_FOUND,
             ResultCode::WRONG_STATE => StatusCode::CONFLICT,
             ResultCode::BAD_VALUE => StatusCode::BAD_REQUEST,

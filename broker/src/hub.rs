@@ -128,7 +128,7 @@ impl Hub {
             return self.mark_stale(topic.id());
         }
         followed.end = after;
-        followed.subscribers.values().for_each(|subscriber| subscriber.offer(batch));
+        followed.subscribers.values().for_each(|subscriber| _ = subscriber.offer(batch));
     }
 
     fn end_of(&self, topic: TopicId) -> Option<(Topic, Cursor)> {
@@ -169,6 +169,13 @@ impl Hub {
             match Batch::read(store, topic, end).await {
                 Ok(None) => {}
                 Ok(Some(batch)) => {
+                    // Another replica may have removed a subscriber before these events came.
+                    // If that cannot be told, the next poll comes back to this topic.
+                    if topic.is_reserved()
+                        && store.governance(topic.overlay).current().await.is_err()
+                    {
+                        continue;
+                    }
                     self.broadcast(&batch);
                     self.mark_stale(topic.id());
                 }

@@ -3,6 +3,7 @@
 //! The main type is [`Broker`]. It does not depend on the crate that can read content, and never
 //! receives a key that could.
 
+mod access;
 mod admin;
 mod broker;
 mod budget;
@@ -17,8 +18,11 @@ mod login;
 mod metrics;
 mod observers;
 mod outbox;
+mod rate;
 mod refusal;
 mod session;
+#[doc(hidden)]
+pub mod simulation;
 mod socket;
 mod storage;
 mod subscriber;

@@ -12,6 +12,7 @@ use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::io::DuplexStream;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
@@ -33,8 +34,8 @@ const MAX_HTTP_BUFFER_BYTES: usize = 128 * 1024;
 /// Accepting fails when the process is out of files, which takes a moment to pass.
 const WAIT_AFTER_FAILED_ACCEPT: Duration = Duration::from_millis(200);
 
-/// A client's connection, with or without TLS.
-pub(crate) type Stream = Either<TcpStream, Box<TlsStream<TcpStream>>>;
+/// A client's connection: plain TCP, or else TLS or a simulation's.
+pub(crate) type Stream = Either<TcpStream, Box<Either<TlsStream<TcpStream>, DuplexStream>>>;
 
 pub(crate) fn bind(address: SocketAddr) -> io::Result<(TcpListener, SocketAddr)> {
     let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
@@ -130,9 +131,19 @@ async fn serve(
     ticket: Arc<Ticket>,
 ) -> io::Result<()> {
     let stream: Stream = match tls {
-        Some(tls) => Either::Right(Box::new(Box::pin(tls.accept(stream)).await?)),
+        Some(tls) => Either::Right(Box::new(Either::Left(Box::pin(tls.accept(stream)).await?))),
         None => Either::Left(stream),
     };
+    serve_http(stream, router, context, ticket).await;
+    Ok(())
+}
+
+pub(crate) async fn serve_http(
+    stream: Stream,
+    router: Router,
+    context: Arc<Context>,
+    ticket: Arc<Ticket>,
+) {
     let service = hyper::service::service_fn(move |mut request: Request<Incoming>| {
         request.extensions_mut().insert(ticket.clone());
         router.clone().oneshot(request)
@@ -143,5 +154,4 @@ async fn serve(
         connection.as_mut().graceful_shutdown();
         let _ = connection.await;
     }
-    Ok(())
 }

@@ -4,7 +4,6 @@ mod proof;
 mod token;
 
 use std::net::IpAddr;
-use std::time::SystemTime;
 
 use lofleet_wire::limits::MAX_LOGIN_MESSAGE_BYTES;
 use lofleet_wire::{
@@ -75,7 +74,7 @@ async fn open(context: &Context, Proof { user, signer, invitation }: Proof) -> O
             None => format!("{user} is not a member here; ask an admin for an invitation"),
         }));
     };
-    let login = Login::new(user, signer, account, SystemTime::now() + context.token_lifetime);
+    let login = Login::new(user, signer, account, context.store.now() + context.token_lifetime);
     login
         .account(&directory)
         .ok_or_else(|| Refusal::denied("this is not one of the user's devices"))?;

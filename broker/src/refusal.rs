@@ -1,6 +1,6 @@
 //! Why a request failed, as its sender is told.
 
-use lofleet_store::{Failure, ReadError, WriteError};
+use lofleet_store::{DecideError, Failure, ReadError, WriteError};
 use lofleet_wire::{Digest, ResultCode, TreeTooLarge};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -68,8 +68,26 @@ impl From<WriteError> for Refusal {
             WriteError::OverQuota(..) => ResultCode::QUOTA_EXCEEDED,
             WriteError::NotFound(_) => ResultCode::NOT_FOUND,
             WriteError::TreeTooLarge | WriteError::TooMany(..) => ResultCode::LIMIT_EXCEEDED,
-            WriteError::Expired => ResultCode::BAD_VALUE,
+            WriteError::Expired | WriteError::Replaced | WriteError::Governed => {
+                ResultCode::BAD_VALUE
+            }
+            WriteError::Stale => ResultCode::STALE,
+            WriteError::NotGoverned => ResultCode::NOT_MEMBER,
+            WriteError::Frozen => ResultCode::ACCESS_DENIED,
+            WriteError::Deleted => ResultCode::DELETED,
             WriteError::Failed(failure) => return failure.into(),
+        };
+        Self::new(code, error)
+    }
+}
+
+impl From<DecideError> for Refusal {
+    fn from(error: DecideError) -> Self {
+        let code = match error {
+            DecideError::Invalid(_) => ResultCode::BAD_VALUE,
+            DecideError::Removed => ResultCode::REMOVED,
+            DecideError::NotMember => ResultCode::NOT_MEMBER,
+            DecideError::Failed(failure) => return failure.into(),
         };
         Self::new(code, error)
     }

@@ -5,8 +5,10 @@
 
 mod account;
 mod blocks;
+mod decisions;
 mod external;
 mod history;
+mod join;
 mod overlay;
 mod reply;
 mod topics;
@@ -49,7 +51,7 @@ struct Session {
     login: Login,
     /// What changes to devices are signed for, in version 1.
     hello: Option<ServerHelloV1>,
-    joined: HashMap<Digest, overlay::Joined>,
+    joined: HashMap<Digest, join::Joined>,
     subscriber: Arc<Subscriber>,
     /// Each request takes at least an equal share, so this bounds both their bytes and their count.
     in_flight: Pool,
@@ -153,8 +155,16 @@ impl Session {
     async fn read(&mut self, reader: &mut Reader) -> Result<Infallible, Close> {
         let peer = self.peer.clone();
         loop {
-            peer.outbox.has_room().await;
-            let head = reader.head(MAX_MESSAGE_BYTES).await?;
+            let next = async {
+                peer.outbox.has_room().await;
+                reader.head(MAX_MESSAGE_BYTES).await
+            };
+            // Between requests, so that a member who leaves is answered first.
+            let head = tokio::select! {
+                biased;
+                close = self.subscriber.exclusion() => return Err(close),
+                head = next => head?,
+            };
             // Boxed, so that an idle connection does not carry the state of a busy one.
             Box::pin(async {
                 peer.allowance.pace().await;

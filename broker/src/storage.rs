@@ -1,7 +1,6 @@
 //! Opens, restores or moves the store that a configuration names.
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use lofleet_api::{BrokerConfig, CopyReport, Location, S3Config, Secret, StorageConfig};
 use lofleet_store::{
@@ -16,6 +15,7 @@ use crate::StartError;
 
 pub(crate) async fn open(
     config: &BrokerConfig,
+    clock: Clock,
     observer: Arc<dyn Observer>,
     registry: &Registry,
     tasks: &mut JoinSet<()>,
@@ -34,7 +34,7 @@ pub(crate) async fn open(
         },
         collection: Collection { interval: config.collect_interval, grace: config.collect_grace },
         cache_bytes: config.limits.cache_bytes,
-        clock: Clock(SystemTime::now),
+        clock,
     };
     match Store::open(store, observer, registry, tasks).await {
         Ok(store) => Ok((store, secret)),

@@ -3,7 +3,7 @@
 use futures::StreamExt;
 use futures::future::BoxFuture;
 use futures::stream::FuturesOrdered;
-use lofleet_store::{Author, Store, WriteError};
+use lofleet_store::{Author, Sender, Store, WriteError};
 use lofleet_wire::limits::{MAX_BLOCK_BYTES, MAX_EVENT_BYTES, MAX_IDS_PER_REQUEST};
 use lofleet_wire::{Cursor, Event, Raw, ResultCode, SignatureBatch};
 use tokio::sync::{mpsc, oneshot};
@@ -21,6 +21,7 @@ type Committing = BoxFuture<'static, Result<Cursor, WriteError>>;
 struct Job {
     author: Author,
     event: Raw<Event>,
+    sender: Sender,
     /// `None` stands for a bad signature.
     queued: oneshot::Sender<Option<Committing>>,
 }
@@ -41,14 +42,16 @@ impl Verifier {
         &self,
         author: Author,
         event: Raw<Event>,
+        sender: Sender,
     ) -> impl Future<Output = Outcome<Cursor>> + use<> {
         let (queued, committing) = oneshot::channel();
-        let shape = check_shape(&event).map(|()| drop(self.0.send(Job { author, event, queued })));
+        let shape =
+            check_shape(&event).map(|()| drop(self.0.send(Job { author, event, sender, queued })));
         async {
             shape?;
             let committing = committing.await.map_err(|_| Refusal::closing())?;
             let forged =
-                || Refusal::new(ResultCode::BAD_SIGNATURE, "the topic's key did not sign this");
+                || Refusal::new(ResultCode::BAD_SIGNATURE, "the event's signer did not sign it");
             Ok(committing.ok_or_else(forged)?.await?)
         }
     }
@@ -65,7 +68,7 @@ async fn run(store: Store, mut queue: mpsc::UnboundedReceiver<Job>) {
             1.. = queue.recv_many(&mut jobs, MAX_BATCH), if checking.len() < cores => {
                 let jobs = std::mem::take(&mut jobs);
                 if jobs.len() > MAX_INLINE_BATCH || !checking.is_empty() {
-                    checking.push_back(tokio::task::spawn_blocking(|| verify(jobs)));
+                    checking.push_back(lofleet_store::blocking(|| verify(jobs)));
                     continue;
                 }
                 Ok(verify(jobs))
@@ -74,7 +77,8 @@ async fn run(store: Store, mut queue: mpsc::UnboundedReceiver<Job>) {
         };
         let Ok(checked) = checked else { return };
         for (job, holds) in checked {
-            let committing = holds.then(|| Box::pin(store.publish(job.author, job.event)) as _);
+            let committing =
+                holds.then(|| Box::pin(store.publish(job.author, job.event, job.sender)) as _);
             let _ = job.queued.send(committing);
         }
     }
@@ -84,19 +88,25 @@ fn verify(jobs: Vec<Job>) -> impl Iterator<Item = (Job, bool)> {
     let mut batch = SignatureBatch::default();
     for Job { event, .. } in &jobs {
         let (message, sig) = event.signed();
-        batch.push(event.topic(), &message, sig);
+        batch.push(event.signer(), &message, sig);
     }
     jobs.into_iter().zip(batch.verify(&mut rand::rng()))
 }
 
 pub(crate) fn check_shape(event: &Raw<Event>) -> Outcome<()> {
-    let Event::V1(signed) = &**event else {
+    if let Event::V0(_) = &**event {
         let size = event.first_block().map_or(0, |block| block.bytes().len());
         return within(size, MAX_BLOCK_BYTES, "bytes in a block");
-    };
+    }
     within(event.bytes().len(), MAX_EVENT_BYTES, "bytes in an event")?;
     within(event.needs().len(), MAX_IDS_PER_REQUEST, "objects for an event")?;
-    let blocks = &signed.content.blocks;
+    let blocks = match &**event {
+        Event::V1(signed) => &signed.content.blocks,
+        Event::Decision(_) => {
+            return Err(Refusal::bad_value("a decision goes in a `Decide` request"));
+        }
+        Event::V0(_) | Event::V2(_) => return Ok(()),
+    };
     if blocks.is_empty() || blocks.iter().any(|block| block.expiry.is_some()) {
         return Err(Refusal::bad_value(
             "an event carries at least one block, and none that expires",

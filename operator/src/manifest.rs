@@ -77,6 +77,7 @@ fn any_name_of_a_repository_gives_one_that_kubernetes_allows() {
     let token = OverlayToken {
         id: lofleet_wire::Digest([0xab; 32]),
         secret: lofleet_wire::SymKey([1; 32]),
+        pass: None,
     };
     let names = ["notes", "My Notes: 2\n---", "메모"].map(|name| object_name(name, &token));
     assert_eq!(names, ["notes", "my-notes-2-abababab", "abababab"]);

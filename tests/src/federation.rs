@@ -67,7 +67,7 @@ pub struct Overlay {
 impl Overlay {
     #[allow(clippy::new_without_default)]
     pub fn new() -> Self {
-        let token = OverlayToken { id: samples::digest(), secret: samples::secret() };
+        let token = OverlayToken { id: samples::digest(), secret: samples::secret(), pass: None };
         Self { token, topic: samples::keypair(), member: samples::keypair() }
     }
 

@@ -27,7 +27,7 @@ impl Refusal {
     }
 }
 
-type Reply<T> = Result<T, Refusal>;
+pub(crate) type Reply<T> = Result<T, Refusal>;
 
 pub struct Session {
     pub socket: WebSocketStream<MaybeTlsStream<TcpStream>>,
@@ -269,7 +269,7 @@ impl Session {
         self.blocks(OverlayOp::BlockGet(BlockGet { id, include_children: true, topic: None })).await
     }
 
-    async fn cursor(&mut self, op: OverlayOp) -> Reply<Cursor> {
+    pub(crate) async fn cursor(&mut self, op: OverlayOp) -> Reply<Cursor> {
         match self.request(op).await? {
             Some(BrokerOverlayResult::Cursor(cursor)) => Ok(cursor),
             other => panic!("expected a cursor: {other:?}"),

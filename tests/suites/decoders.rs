@@ -10,6 +10,8 @@ mod checks;
 mod federation;
 #[path = "../fuzz/src/gateway.rs"]
 mod gateway;
+#[path = "../fuzz/src/members.rs"]
+mod members;
 #[path = "../fuzz/src/public.rs"]
 mod public;
 #[allow(unreachable_pub)]

@@ -74,7 +74,15 @@ impl Fixture {
 #[test]
 fn a_communitys_data_dump_backup_homes_links_and_releases_are_read_whole() {
     let Some(fixture) = Fixture::new("community") else { return };
-    fixture.make_and_read(&["broker", "postgres", "backup", "homes", "links", "releases"]);
+    fixture.make_and_read(&[
+        "broker",
+        "postgres",
+        "backup",
+        "homes",
+        "membership",
+        "links",
+        "releases",
+    ]);
 }
 
 #[test]

@@ -13,6 +13,7 @@ mod faults;
 mod fleet;
 mod formats;
 mod gateway;
+mod membership;
 mod notes;
 mod operator;
 mod overlay;

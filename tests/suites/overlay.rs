@@ -3,14 +3,17 @@
 mod communities;
 mod discovery;
 mod fleet;
+mod governed;
 mod links;
 mod members;
 mod mesh;
+mod passes;
 mod probe;
 mod radio;
 mod storage;
 mod strangers;
 mod tunnel;
+mod upgrade;
 
 use std::time::{Duration, Instant};
 

@@ -2,9 +2,12 @@
 
 mod accounts;
 mod admin;
+mod admission;
 mod backups;
 mod blocks;
+mod compaction;
 mod damage;
+mod decisions;
 mod events;
 mod external;
 mod guards;
@@ -17,9 +20,14 @@ mod login;
 mod overlays;
 mod space;
 mod tls;
+mod upgrade;
 
-use lofleet_tests::{Broker, BrokerSetup, COLLECT_AT_ONCE, Refusal, Session, samples};
-use lofleet_wire::{Block, Digest, Keypair, Raw, ResultCode, SymKey};
+use std::time::{Duration, SystemTime};
+
+use lofleet_tests::{
+    Broker, BrokerSetup, COLLECT_AT_ONCE, Governed, Refusal, Seat, Session, samples,
+};
+use lofleet_wire::{Block, Digest, Event, Keypair, Raw, ResultCode, Role, SymKey, Timestamp};
 
 /// A broker with an admin, two members, and an overlay that they know the secret of.
 struct Scene {
@@ -59,6 +67,14 @@ impl Scene {
         self.joined(session.unwrap()).await
     }
 
+    /// A repository that the first member has founded and brought here, and the second's seat in it.
+    async fn repository(&self, role: Role) -> (Governed, Session, Seat) {
+        let mut repository = Governed::new(&self.members[0]);
+        let seat = repository.invite(&self.members[1], role);
+        let founder = repository.bring(&self.broker).await;
+        (repository, founder, seat)
+    }
+
     /// What a member is charged for.
     async fn used(&self, index: usize) -> u64 {
         let (usage, key) = (self.broker.admin_client().usage().await, self.members[index].public());
@@ -71,8 +87,16 @@ impl Scene {
     }
 }
 
+fn tomorrow() -> Timestamp {
+    Timestamp::at(SystemTime::now() + Duration::from_secs(24 * 60 * 60))
+}
+
 fn root(tree: &[Raw<Block>]) -> Digest {
     tree.last().unwrap().id()
+}
+
+fn ids<'a>(events: impl IntoIterator<Item = &'a Raw<Event>>) -> Vec<Digest> {
+    events.into_iter().map(|event| event.id()).collect()
 }
 
 #[track_caller]

@@ -5,9 +5,11 @@ mod devices;
 mod documents;
 mod examples;
 mod history;
+mod managing;
 mod revocation;
-mod simulation;
+mod stale;
 mod thief;
+mod wear;
 
 use std::fs;
 

@@ -6,9 +6,11 @@ use axum::extract::{Path, State};
 use axum::http::StatusCode;
 use lofleet_api::{Hosted, ListedOverlay, NewHosted};
 use lofleet_store::{Listing, Request, Sponsor, Store};
-use lofleet_wire::{Digest, Keypair, OverlayToken, Peer, ResultCode};
+use lofleet_wire::limits::MAX_PASS_BYTES;
+use lofleet_wire::{Credential, Digest, Keypair, OverlayToken, Peer, ResultCode, Wire};
 
 use super::{Shared, parse};
+use crate::context::Context;
 use crate::refusal::{Outcome, Refusal, within};
 
 const MAX_NAMED_PEERS: usize = 64;
@@ -19,7 +21,8 @@ pub(super) async fn list(State(context): Shared) -> Outcome<Json<Vec<Hosted>>> {
 
 pub(super) async fn add(State(context): Shared, body: Bytes) -> Outcome<StatusCode> {
     let NewHosted { token, peers, relay, global } = parse(&body)?;
-    let request = Request { wants_all: !relay, is_findable: global, ..request(&token, peers)? };
+    let request =
+        Request { wants_all: !relay, is_findable: global, ..request(&context, &token, peers)? };
     if global {
         context.federation.find_globally(&request.name).ok_or_else(not_global)?;
     }
@@ -33,7 +36,7 @@ pub(super) async fn set_listed(State(context): Shared, body: Bytes) -> Outcome<S
         parse::<Vec<_>>(&body)?
     {
         let listing = Some(Listing { quota, retention_seconds, revision });
-        list.push(Request { listing, ..request(&token, peers)? });
+        list.push(Request { listing, ..request(&context, &token, peers)? });
     }
     context.store.set_listed_overlays(list).await?;
     Ok(StatusCode::NO_CONTENT)
@@ -48,15 +51,26 @@ pub(super) async fn require_unlisted(store: &Store, id: Digest) -> Outcome<()> {
     Ok(())
 }
 
-fn request(token: &str, peers: Vec<Peer>) -> Outcome<Request> {
-    let OverlayToken { id, secret } = token.parse().map_err(|error| {
+fn request(context: &Context, token: &str, peers: Vec<Peer>) -> Outcome<Request> {
+    let OverlayToken { id, secret, pass } = token.parse().map_err(|error| {
         Refusal::bad_value(format!(
             "cannot use the token, which `lofleet repo token` prints: {error}"
         ))
     })?;
     within(peers.len(), MAX_NAMED_PEERS, "named peers of an overlay")?;
     let seed = Keypair::of_overlay(&id, &secret).seed();
-    Ok(Request { name: id, seed, peers, wants_all: true, is_findable: false, listing: None })
+    let broker = context.keypair.public();
+    let credential =
+        pass.map(|it| Credential::endorsed(it.pass, &id, &Keypair::new(&it.bearer), &broker));
+    if credential
+        .as_ref()
+        .is_some_and(|it| !it.is_for(&id, &broker) || it.pass.to_bytes().len() > MAX_PASS_BYTES)
+    {
+        return Err(Refusal::bad_value(
+            "the token's pass does not hold; `lofleet repo token` prints another",
+        ));
+    }
+    Ok(Request { credentials: Vec::from_iter(credential), ..Request::new(id, seed, peers) })
 }
 
 pub(super) async fn remove(State(context): Shared, Path(id): Path<Digest>) -> Outcome<StatusCode> {

@@ -1,7 +1,7 @@
 //! The admin API's routes for members and invitations.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, UNIX_EPOCH};
 
 use axum::Json;
 use axum::body::Bytes;
@@ -109,7 +109,7 @@ pub(super) async fn invite(State(context): Shared, body: Bytes) -> Outcome<Json<
     if !(1..=MAX_INVITATION_SECONDS).contains(&seconds) {
         return Err(Refusal::bad_value("an invitation lasts between a second and a year"));
     }
-    let expires = SystemTime::now() + Duration::from_secs(seconds);
+    let expires = context.store.now() + Duration::from_secs(seconds);
     let invitation =
         context.invite(name(&new.name)?, role(new.admin), expires, new.tls_key).await?;
     let expires = expires.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();

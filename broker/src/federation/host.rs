@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use lofleet_api::PeerStatus;
 use lofleet_overlay::{LinkId, LinkKey, Message, Remembered};
-use lofleet_store::{Author, Hosting, Overlay, Store};
+use lofleet_store::{Author, Governance, Hosting, Overlay, Store};
 use lofleet_wire::{Digest, Keypair, PubKey, SymKey};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, mpsc, watch};
@@ -30,6 +30,8 @@ pub(super) enum Input {
     Message(LinkId, Box<Message>, OwnedSemaphorePermit),
     /// A neighbour has told of its swarm node.
     Vouched,
+    /// A neighbour has shown other passes.
+    Shown,
     /// The global overlay says that these have it too.
     Found(Vec<Remembered>),
 }
@@ -51,6 +53,7 @@ pub(super) struct Neighbour {
 
 pub(super) struct Host {
     pub(super) overlay: Overlay,
+    pub(super) governance: Governance,
     pub(super) key: LinkKey,
     /// What the swarm calls this overlay.
     pub(super) scope: Digest,
@@ -76,6 +79,7 @@ impl Host {
         let (neighbours, status, seen, underway, wanted, changes, changed) = Default::default();
         let host = Arc::new(Self {
             overlay: hosting.overlay,
+            governance: federation.store.governance(hosting.overlay),
             key: LinkKey::new(&Keypair::new(&hosting.seed)),
             scope: Digest(SymKey::derive("Lofleet swarm scope v1", &[&hosting.seed.0]).0),
             hosting: watch::Sender::new(hosting.clone()),
@@ -125,6 +129,10 @@ impl Host {
     fn wake_fetchers(&self) {
         self.wanted.notify_one();
         self.wanted_by_radio.notify_one();
+    }
+
+    pub(super) fn hosting(&self) -> watch::Ref<'_, Hosting> {
+        self.hosting.borrow()
     }
 
     pub(super) fn is_findable(&self) -> bool {

@@ -16,7 +16,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use lofleet_overlay::{Frame, LinkId, Message, Path, SwarmAddress, frames};
-use lofleet_wire::PubKey;
+use lofleet_wire::{Credential, Pass, PubKey};
 use parking_lot::Mutex;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
@@ -86,9 +86,40 @@ pub(super) struct Channel {
     number: u32,
     host: Arc<Host>,
     room: Arc<Semaphore>,
+    shown: Arc<Mutex<Shown>>,
+}
+
+/// The passes that a peer has last shown on a channel, which have been checked.
+#[derive(Default)]
+struct Shown {
+    passes: Vec<Pass>,
+    /// How many frames of credentials it has sent.
+    frames: usize,
 }
 
 impl Channel {
+    pub(super) fn passes(&self) -> Vec<Pass> {
+        self.shown.lock().passes.clone()
+    }
+
+    pub(super) fn send_credentials(
+        &self,
+        frame: fn(frames::Credentials) -> Frame,
+        credentials: Vec<Credential>,
+    ) {
+        if !credentials.is_empty() {
+            let frame = frame(frames::Credentials { channel: self.number, credentials });
+            self.link.send_within(&self.room, &frame);
+        }
+    }
+
+    /// Whether the peer may have blocks.
+    async fn may_read(&self) -> bool {
+        self.host.governance.rules().await.is_ok_and(|rules| {
+            !rules.roster.is_deleted && self.host.admits(&rules, &self.link.peer, &self.passes())
+        })
+    }
+
     pub(super) fn send(&self, message: Message) {
         let frame = Frame::Routed(frames::Routed { channel: self.number, message });
         self.link.send_within(&self.room, &frame);
@@ -203,6 +234,7 @@ impl Link {
             link: self.clone(),
             is_ours: self.is_ours(number),
             room: Arc::new(Semaphore::new(CHANNEL_QUEUE_BYTES)),
+            shown: Arc::default(),
             number,
             host,
         };

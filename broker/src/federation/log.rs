@@ -1,15 +1,19 @@
 //! The store, as one overlay's router needs it: [`StoreLog`].
 
+mod decisions;
+
 use std::sync::Arc;
 
 use futures::future::join_all;
 use lofleet_overlay::{EventId, Known, Log, Page, Place, Refused, TopicState};
-use lofleet_store::{Failure, PEERS, ReadError, Store, Topic, TopicRow, WriteError};
+use lofleet_store::{Failure, PEERS, ReadError, Sender, Store, Topic, TopicRow, WriteError};
 use lofleet_wire::limits::{MAX_HISTORY_COMMITS, MAX_IDS_PER_REQUEST};
 use lofleet_wire::{
-    Bloom, BranchSyncReq, Cursor, Digest, Event, Guard, PubKey, Raw, ResultCode, Wire, versioned,
+    Bloom, BranchSyncReq, Cursor, DECISIONS, Digest, Event, Guard, PubKey, Raw, ResultCode, Wire,
+    versioned,
 };
 
+pub(super) use self::decisions::Carriers;
 use super::{Federation, Host};
 use crate::refusal::{Outcome, Refusal};
 use crate::verifier::check_shape;
@@ -25,9 +29,16 @@ versioned! {
 pub(super) struct StoreLog {
     pub(super) federation: Arc<Federation>,
     pub(super) host: Arc<Host>,
+    /// The end of the log of decisions when the peers were last judged.
+    pub(super) judged: Cursor,
+    pub(super) carriers: Carriers,
 }
 
 impl StoreLog {
+    pub(super) fn new(federation: Arc<Federation>, host: Arc<Host>) -> Self {
+        Self { federation, host, judged: Cursor::START, carriers: Carriers::default() }
+    }
+
     fn topic(&self, key: PubKey) -> (&Store, Topic) {
         (&self.federation.store, self.federation.store.topic(self.host.overlay, key))
     }
@@ -96,6 +107,14 @@ impl Log for StoreLog {
         }
     }
 
+    async fn may_send(&mut self, topic: PubKey, after: Cursor) -> Outcome<bool> {
+        if !self.topic(topic).1.is_reserved() {
+            return Ok(true);
+        }
+        let is_judged = topic != DECISIONS || after.position <= self.judged.position;
+        Ok(self.host.governance.current().await?.decisions == self.judged && is_judged)
+    }
+
     async fn lacking(&mut self, topic: PubKey, ids: &[EventId]) -> Outcome<Vec<EventId>> {
         let (store, topic) = self.topic(topic);
         let pairs = Vec::from_iter(ids.iter().map(|id| (id.commit, id.hash)));
@@ -108,25 +127,35 @@ impl Log for StoreLog {
         origin: PubKey,
         events: Vec<Raw<Event>>,
     ) -> Outcome<Result<(), Refused>> {
+        if events.iter().all(|event| event.as_decision().is_some()) {
+            return self.store_decisions(origin, events).await;
+        }
         let misshapen = events.iter().filter(|event| check_shape(event).is_err()).count();
         if misshapen > 0 {
             return self.refuse(Refused::Forged, misshapen);
         }
         let Federation { store, verifier, metrics, .. } = &*self.federation;
         let author = self.host.author(store, origin);
-        let publishing = Vec::from_iter(events.into_iter().map(|it| verifier.publish(author, it)));
-        let (mut forged, mut full) = (0, 0);
+        let sender = Sender { known_decisions: self.judged.position, lacks_files: true };
+        let publish = |event| verifier.publish(author, event, sender);
+        let publishing = Vec::from_iter(events.into_iter().map(publish));
+        let (mut forged, mut full, mut is_untimely) = (0, 0, false);
         for outcome in join_all(publishing).await {
             match outcome.as_ref().map_err(|refusal| refusal.code) {
                 Ok(_) => metrics.stored.inc(),
-                // It has expired on the way.
-                Err(ResultCode::BAD_VALUE) => {}
+                // It has expired on the way or been replaced, or the overlay has no use for it.
+                Err(ResultCode::BAD_VALUE | ResultCode::DELETED) => {}
+                Err(ResultCode::STALE | ResultCode::NOT_MEMBER) => is_untimely = true,
                 Err(ResultCode::BAD_SIGNATURE) => forged += 1,
                 Err(ResultCode::QUOTA_EXCEEDED | ResultCode::STORAGE_FULL) => full += 1,
                 Err(_) => outcome.map(drop)?,
             }
         }
         match (forged, full) {
+            (0, 0) if is_untimely => {
+                self.host.governance.current().await?;
+                Ok(Err(Refused::Untimely))
+            }
             (0, 0) => Ok(Ok(())),
             (0, _) => self.refuse(Refused::Full, full),
             _ => self.refuse(Refused::Forged, forged),
@@ -166,7 +195,8 @@ impl Log for StoreLog {
     async fn summarize(&mut self, topic: PubKey) -> Outcome<Option<Known>> {
         let (store, topic) = self.topic(topic);
         let end = store.log_ends(&[topic]).await?[0].position;
-        if end > MAX_HISTORY_COMMITS as u64 {
+        // A repository's two logs show no heads, and a filter alone would leave some events out.
+        if end > MAX_HISTORY_COMMITS as u64 || topic.is_reserved() {
             return Ok(None);
         }
         let heads = if_possible(store.heads(topic).await)?;
@@ -186,6 +216,9 @@ impl Log for StoreLog {
 
     async fn beyond(&mut self, topic: PubKey, known: &[Digest]) -> Outcome<Option<Vec<Digest>>> {
         let (store, topic) = self.topic(topic);
+        if topic.is_reserved() {
+            return Ok(None);
+        }
         let heads = if_possible(store.heads(topic).await)?;
         let Some(heads) = heads.filter(|_| known.len() <= MAX_IDS_PER_REQUEST) else {
             return Ok(None);

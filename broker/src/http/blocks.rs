@@ -1,7 +1,6 @@
 //! The HTTP object store: blocks by overlay and id, for the holder of a login's token.
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use axum::Extension;
 use axum::body::Body;
@@ -43,12 +42,13 @@ impl Target {
         ticket: &Ticket,
         headers: &HeaderMap,
         (overlay, id): &(String, String),
+        is_write: bool,
     ) -> Outcome<Self> {
         let unknown =
             || Refusal::new(ResultCode::BAD_SIGNATURE, "this needs the token of a current login");
         let token = bearer_token(headers).ok_or_else(unknown)?;
-        let login =
-            Login::from_token(token, &context.token_key, SystemTime::now()).ok_or_else(unknown)?;
+        let login = Login::from_token(token, &context.token_key, context.store.now())
+            .ok_or_else(unknown)?;
         // The account may be newer than this replica's copy of the directory.
         if login.account(&context.store.directory()).is_none() {
             login.account(&*context.store.fresh_directory().await?).ok_or_else(unknown)?;
@@ -60,7 +60,7 @@ impl Target {
             text.parse().map_err(|error| Refusal::bad_value(format!("the {what} id: {error}")))
         };
         let (name, id) = (parse("overlay", overlay)?, parse("block", id)?);
-        let overlay = context.joins.find(&context.store, &login, name).await?;
+        let overlay = context.joins.find(&context.store, &login, name, is_write).await?;
         Ok(Self { login, allowance, overlay, id })
     }
 }
@@ -79,7 +79,7 @@ pub(super) async fn get(
 ) -> Response {
     let answer = async {
         let Target { allowance, overlay, id, .. } =
-            Target::of(&context, &ticket, &headers, &path).await?;
+            Target::of(&context, &ticket, &headers, &path, false).await?;
         let found =
             context.federation.find(overlay, id).await?.ok_or_else(|| Refusal::no_block(id))?;
         let (size, etag) = (found.size(), format!("\"{id}\""));
@@ -120,7 +120,7 @@ pub(super) async fn put(
 ) -> Response {
     let answer = async {
         let Target { login, allowance, overlay, id } =
-            Target::of(&context, &ticket, &headers, &path).await?;
+            Target::of(&context, &ticket, &headers, &path, true).await?;
         let declared = hyper::body::Body::size_hint(&body).exact();
         let size = declared.map_or(MAX_BLOCK_BYTES, |size| size.try_into().unwrap_or(usize::MAX));
         within(size, MAX_BLOCK_BYTES, "bytes in a block")?;

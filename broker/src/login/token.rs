@@ -23,7 +23,7 @@ versioned! {
 impl Login {
     pub(super) fn new(user: PubKey, signer: PubKey, account: &Account, expiry: SystemTime) -> Self {
         let expires = expiry.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs();
-        let stamp = account.devices.get(&signer).copied().unwrap_or(0);
+        let stamp = account.devices.get(&signer).map_or(0, |device| device.stamp);
         Self { id: rand::random(), user, signer, generation: account.generation, stamp, expires }
     }
 
@@ -34,8 +34,8 @@ impl Login {
     /// The account, unless it or the device has been removed since this login.
     pub(crate) fn account<'a>(&self, directory: &'a Directory) -> Option<&'a Account> {
         let account = directory.accounts.get(&self.user)?;
-        let may_sign =
-            self.signer == self.user || account.devices.get(&self.signer) == Some(&self.stamp);
+        let may_sign = self.signer == self.user
+            || account.devices.get(&self.signer).is_some_and(|it| it.stamp == self.stamp);
         (account.generation == self.generation && may_sign).then_some(account)
     }
 

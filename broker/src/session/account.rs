@@ -1,7 +1,7 @@
 //! Requests about accounts.
 
 use lofleet_store::Role;
-use lofleet_wire::{AccountOp, AccountResult, PubKey, ResultCode, SignedKey, Wire};
+use lofleet_wire::{AccountOp, AccountResult, DeviceChange, PubKey, ResultCode, SignedKey, Wire};
 
 use super::Session;
 use super::overlay::needs_version_1;
@@ -18,6 +18,7 @@ pub(super) fn label(op: &AccountOp) -> &'static str {
         AccountOp::DelClient(_) => "del_client",
         AccountOp::Admin(_) => "admin",
         AccountOp::Device(_) => "device",
+        AccountOp::Enrol(_) => "enrol",
     }
 }
 
@@ -45,27 +46,48 @@ impl Session {
 
     async fn change_account(&self, op: AccountOp) -> Outcome<()> {
         let (store, user) = (&self.peer.context.store, self.login.user);
-        let (device, is_added) = match op {
+        let (device, has_consent) = match op {
             AccountOp::AddUser(signed) => return self.add_user(self.signed_key(&signed)?).await,
             AccountOp::DelUser(signed) => {
                 let key = self.signed_key(&signed)?;
                 self.require_admin().await?;
                 return admin::remove_member(store, key).await;
             }
-            AccountOp::AddClient(signed) => (self.signed_key(&signed)?, true),
-            AccountOp::DelClient(signed) => (self.signed_key(&signed)?, false),
+            AccountOp::AddClient(signed) => (self.signed_key(&signed)?, false),
+            AccountOp::DelClient(signed) => {
+                return Ok(store.remove_device(user, self.signed_key(&signed)?).await?);
+            }
             AccountOp::Device(change) => {
-                let hello = self.hello.as_ref().ok_or_else(needs_version_1)?;
-                change.is_signed_by(&user, hello).then_some(()).ok_or_else(unsigned)?;
-                (change.device, change.is_added)
+                self.check_change(&change)?;
+                if change.is_added {
+                    return Err(Refusal::denied(
+                        "a device must agree to be added, which needs a newer Lofleet; install one",
+                    ));
+                }
+                return Ok(store.remove_device(user, change.device).await?);
+            }
+            AccountOp::Enrol(enrolment) => {
+                self.check_change(&enrolment.change)?;
+                if !enrolment.change.is_added {
+                    return Err(Refusal::bad_value("an enrolment only adds; remove with `Device`"));
+                }
+                if !enrolment.has_consent(&user) {
+                    let why = "the device has not agreed to be this user's; pair it again";
+                    return Err(Refusal::new(ResultCode::BAD_SIGNATURE, why));
+                }
+                (enrolment.change.device, true)
             }
             AccountOp::Admin(_) => return Err(needs_version_1()),
         };
-        match is_added {
-            true if !device.is_usable() => Err(Refusal::bad_value("that is not a device's key")),
-            true => Ok(store.add_device(user, device).await?),
-            false => Ok(store.remove_device(user, device).await?),
+        if !device.is_usable() {
+            return Err(Refusal::bad_value("that is not a device's key"));
         }
+        Ok(store.add_device(user, device, has_consent).await?)
+    }
+
+    fn check_change(&self, change: &DeviceChange) -> Outcome<()> {
+        let hello = self.hello.as_ref().ok_or_else(needs_version_1)?;
+        change.is_signed_by(&self.login.user, hello).then_some(()).ok_or_else(unsigned)
     }
 
     /// The four version 0 requests sign the same bytes, and for ever. So they count only on a login

@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use lofleet_store::{Author, Overlay};
 use lofleet_wire::limits::{MAX_BLOCK_BYTES, MAX_IDS_PER_REQUEST};
@@ -93,7 +92,7 @@ pub(super) async fn send_trees(
 
 /// Puts the same ciphertext again with another expiry, which changes every id and no key.
 pub(super) async fn copy(peer: Arc<Peer>, author: Author, copy: ObjectCopy) -> Outcome<Answer> {
-    if copy.expiry.is_some_and(|expiry| expiry.to_time() <= SystemTime::now()) {
+    if copy.expiry.is_some_and(|expiry| expiry.to_time() <= peer.context.store.now()) {
         return Err(Refusal::bad_value("that expiry has passed"));
     }
     let mut walk = TreeWalk::new(&[copy.id]);

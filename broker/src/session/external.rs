@@ -1,9 +1,8 @@
 //! Answers one request from someone with no account, on the strength of a member's grant.
 
 use std::sync::Arc;
-use std::time::SystemTime;
 
-use lofleet_store::Directory;
+use lofleet_store::{Directory, Rules};
 use lofleet_wire::{
     ExtRequest, ExtResponse, GrantedQuery, GrantedRequest, PubKey, ResultCode, Scope, Timestamp,
 };
@@ -56,15 +55,28 @@ async fn answer(
 ) -> Outcome<()> {
     let (store, terms) = (&context.store, &grant.terms);
     let denied = || Refusal::denied("the grant has expired, or does not cover this");
-    if !grant.allows(query, Timestamp::at(SystemTime::now())) {
+    if !grant.allows(query, Timestamp::at(store.now())) {
         return Err(denied());
     }
     let user = account_of(&*store.fresh_directory().await?, &terms.issuer).ok_or_else(denied)?;
+    let overlay = store.overlay(terms.overlay, &terms.overlay_key);
+    let (governance, link) = (store.governance(overlay), terms.link());
+    let ended = || {
+        Refusal::denied(
+            "the link has been withdrawn, or has not reached this broker; ask for another",
+        )
+    };
+    let stands = |rules: &Rules| {
+        !rules.is_governed() || (rules.roster.links.contains_key(&link) && !rules.roster.is_deleted)
+    };
+    let rules = governance.current().await?;
+    if !stands(&rules) || (rules.is_frozen && store.is_out_of_successors(overlay, user).await?) {
+        return Err(ended());
+    }
     ticket.admit();
     let peer = Peer::new(context.clone(), outbox.clone(), user, Version::V1);
     peer.allowance.pace().await;
-    let (items, overlay) =
-        (Items::external(peer, *id), store.overlay(terms.overlay, &terms.overlay_key));
+    let items = Items::external(peer, *id);
     let sending = async {
         let is_objects = matches!(query, GrantedQuery::Objects(_) | GrantedQuery::Rest(_));
         let _turn = if is_objects { Some(items.peer.allowance.walk().await) } else { None };
@@ -84,8 +96,10 @@ async fn answer(
             _ => Err(denied()),
         }
     };
-    let mut directory = store.watch_directory();
+    let (mut directory, mut rules) = (store.watch_directory(), governance.watch());
     tokio::select! {
+        biased;
+        _ = rules.wait_for(|rules| !rules.as_deref().is_some_and(stands)) => Err(ended()),
         sent = sending => sent,
         _ = directory.wait_for(|all| account_of(all, &terms.issuer).is_none()) => Err(denied()),
     }
@@ -94,6 +108,10 @@ async fn answer(
 /// A member who has set up devices signs with a device's key, since their own is locked.
 fn account_of(directory: &Directory, issuer: &PubKey) -> Option<PubKey> {
     let accounts = &directory.accounts;
-    let by_device = || accounts.iter().find(|(_, account)| account.devices.contains_key(issuer));
+    let by_device = || {
+        accounts
+            .iter()
+            .find(|(_, account)| account.devices.get(issuer).is_some_and(|it| it.has_consent))
+    };
     accounts.get_key_value(issuer).or_else(by_device).map(|(user, _)| *user)
 }

@@ -1,23 +1,20 @@
-//! Joining overlays, and the dispatch of requests within them.
+//! The dispatch of requests within an overlay, each after a check of the connection's access.
 
-use lofleet_store::{Author, Overlay, Sponsor, Store};
-use lofleet_wire::limits::{MAX_GUARDS_PER_REQUEST, MAX_OVERLAYS_PER_CONNECTION};
+use std::sync::Arc;
+
+use lofleet_store::{Author, Sender, Store, WriteError};
+use lofleet_wire::limits::MAX_GUARDS_PER_REQUEST;
 use lofleet_wire::{
-    BrokerOverlayResult, Digest, Federate, Guard, Guards, IdOnly, Keypair, OverlayOp,
-    OverlayStatus, PrivKey, ResultCode, SymKey, TopicSub, Wire,
+    BrokerOverlayResult, Digest, Event, Guard, Guards, IdOnly, OverlayOp, OverlayStatus,
+    ResultCode, TopicSub, Wire,
 };
 
+use super::join::Joined;
 use super::reply::{Answer, Reply};
 use super::{Session, blocks, history};
+use crate::access::Access;
 use crate::login::Version;
 use crate::refusal::{Outcome, Refusal, within};
-
-#[derive(Clone, Copy)]
-pub(super) struct Joined {
-    overlay: Overlay,
-    /// What it takes to federate the overlay.
-    seed: PrivKey,
-}
 
 pub(super) fn label(op: &OverlayOp) -> &'static str {
     match op {
@@ -45,6 +42,11 @@ pub(super) fn label(op: &OverlayOp) -> &'static str {
         OverlayOp::Federate(_) => "federate",
         OverlayOp::Waiting(_) => "waiting",
         OverlayOp::Reach(_) => "reach",
+        OverlayOp::Enter(_) => "enter",
+        OverlayOp::Decide(_) => "decide",
+        OverlayOp::Publish(_) => "publish",
+        OverlayOp::Freeze(_) => "freeze",
+        OverlayOp::Inherit(_) => "inherit",
     }
 }
 
@@ -52,43 +54,96 @@ pub(super) fn needs_version_1() -> Refusal {
     Refusal::new(ResultCode::WRONG_STATE, "this needs a version 1 login")
 }
 
+fn is_of_version_0(op: &OverlayOp) -> bool {
+    use OverlayOp::*;
+    !matches!(
+        op,
+        Follow(_)
+            | BlocksMissing(_)
+            | Guard(_)
+            | Retire(_)
+            | Federate(_)
+            | Waiting(_)
+            | Reach(_)
+            | Enter(_)
+            | Decide(_)
+            | Publish(_)
+            | Freeze(_)
+            | Inherit(_)
+    )
+}
+
+/// What a connection may ask of an overlay that it has joined by `Freeze`.
+fn serves_upgrade(op: &OverlayOp) -> bool {
+    use OverlayOp::*;
+    matches!(
+        op,
+        OverlayConnect(_)
+            | Follow(_)
+            | TopicConnect(_)
+            | TopicDisconnect(_)
+            | BlockGet(_)
+            | BlocksMissing(_)
+            | BranchHeads(_)
+            | BranchSync(_)
+            | Waiting(_)
+            | Reach(_)
+            | Retire(_)
+    )
+}
+
 impl Session {
     pub(super) async fn handle_overlay(&mut self, name: Digest, op: OverlayOp, reply: Reply) {
+        let is_understood = self.peer.version == Version::V1 || is_of_version_0(&op);
         match (op, self.joined.get(&name)) {
             (OverlayOp::OverlayJoin(join), _) => reply.send(self.join(name, &join.secret).await),
+            (OverlayOp::Freeze(_), _) | (_, Some(_)) if !is_understood => {
+                reply.send(Err(needs_version_1()))
+            }
+            (OverlayOp::Freeze(join), _) => reply.send(self.freeze(name, &join.secret).await),
             (OverlayOp::OverlayStatus(_), joined) => {
                 let status = OverlayStatus { joined: joined.is_some(), peers: Vec::new() };
                 reply.send(Ok(Some(BrokerOverlayResult::Status(status))));
             }
             (OverlayOp::OverlayLeave(_), _) => reply.send(self.leave(name).await.map(|()| None)),
             (_, None) => reply.send(Err(Refusal::not_joined())),
-            (OverlayOp::Federate(request), Some(&joined)) if self.peer.version == Version::V1 => {
-                reply.send(self.federate(joined, request).await);
+            (OverlayOp::Enter(enter), Some(joined)) => {
+                reply.send(self.enter(&joined.access, enter).await)
             }
-            (op, Some(&Joined { overlay, .. })) => {
-                let author = self.peer.context.store.author(self.login.user, overlay);
-                self.handle_joined(author, op, reply).await;
+            (OverlayOp::Decide(decide), Some(joined)) => {
+                self.decide(&joined.access, decide, reply).await
             }
+            (OverlayOp::Federate(request), Some(joined)) => {
+                reply.send(self.federate(joined, request).await)
+            }
+            (op, Some(Joined { access, .. })) => match access.require().await {
+                Ok(rules)
+                    if access.is_upgrading && !rules.is_governed() && !serves_upgrade(&op) =>
+                {
+                    reply.send(Err(WriteError::Frozen.into()));
+                }
+                Ok(_) => self.handle_admitted(access.clone(), op, reply).await,
+                Err(refusal) => reply.send(Err(refusal)),
+            },
         }
     }
 
-    async fn handle_joined(&mut self, author: Author, op: OverlayOp, reply: Reply) {
-        let (context, overlay) = (self.peer.context.clone(), author.overlay);
+    async fn handle_admitted(&self, access: Arc<Access>, op: OverlayOp, mut reply: Reply) {
+        let (context, overlay) = (self.peer.context.clone(), access.governance.overlay());
+        let author = context.store.author(self.login.user, overlay);
         let is_v1 = self.peer.version == Version::V1;
         let topic = |key| context.store.topic(overlay, key);
         match op {
-            OverlayOp::Follow(_)
-            | OverlayOp::BlocksMissing(_)
-            | OverlayOp::Guard(_)
-            | OverlayOp::Retire(_)
-            | OverlayOp::Waiting(_)
-            | OverlayOp::Reach(_)
-                if !is_v1 =>
-            {
-                reply.send(Err(needs_version_1()));
+            OverlayOp::Publish(publish) => self.publish(&access, publish, reply).await,
+            OverlayOp::Inherit(old) => {
+                reply.release_room();
+                reply.send(self.inherit(&access, old.id).await.map(|()| None));
             }
-            OverlayOp::Federate(_) => reply.send(Err(needs_version_1())),
-            OverlayOp::OverlayConnect(_)
+            OverlayOp::Enter(_)
+            | OverlayOp::Decide(_)
+            | OverlayOp::Federate(_)
+            | OverlayOp::Freeze(_)
+            | OverlayOp::OverlayConnect(_)
             | OverlayOp::OverlayJoin(_)
             | OverlayOp::OverlayStatus(_)
             | OverlayOp::OverlayLeave(_) => reply.send(Ok(None)),
@@ -98,23 +153,27 @@ impl Session {
                 reply.send(done(context.store.unsubscribe(author, only.topic).await));
             }
             OverlayOp::Follow(follow) => {
-                self.follow(topic(follow.topic), follow.after, reply).await
+                self.follow(topic(follow.topic), follow.after, &access, reply).await
             }
-            OverlayOp::TopicConnect(only) => self.connect(topic(only.topic), reply).await,
+            OverlayOp::TopicConnect(only) => self.connect(topic(only.topic), &access, reply).await,
             OverlayOp::TopicDisconnect(only) => {
                 self.stop_following(topic(only.topic));
                 reply.send(Ok(None));
             }
+            OverlayOp::Event(event) if matches!(*event, Event::V2(_) | Event::Decision(_)) => {
+                reply.send(Err(Refusal::bad_value(
+                    "this goes in a `Publish` or a `Decide` request",
+                )));
+            }
             OverlayOp::Event(event) => {
-                let published = context.verifier.publish(author, event);
+                let published = context.verifier.publish(author, event, Sender::default());
                 reply.when(async move {
                     Ok(is_v1.then_some(BrokerOverlayResult::Cursor(published.await?)))
                 });
             }
             OverlayOp::BlockPut(put) => reply.when(blocks::put(context, author, put.block)),
-            OverlayOp::BlockGet(get) => {
-                reply.stream(ResultCode::STREAM_END, |items| blocks::get(items, overlay, get))
-            }
+            OverlayOp::BlockGet(get) => reply
+                .stream(access, ResultCode::STREAM_END, |items| blocks::get(items, overlay, get)),
             OverlayOp::BlocksMissing(list) => {
                 reply.when(blocks::missing(context, overlay, list.ids))
             }
@@ -145,67 +204,17 @@ impl Session {
             OverlayOp::ObjectCopy(copy) => {
                 reply.in_turn(blocks::copy(self.peer.clone(), author, copy))
             }
-            OverlayOp::BranchHeads(request) => reply.stream(ResultCode::OK, |items| async move {
-                history::heads(&items, overlay, &request).await
-            }),
-            OverlayOp::BranchSync(request) => reply
-                .stream(ResultCode::STREAM_END, |items| async move {
+            OverlayOp::BranchHeads(request) => {
+                reply.stream(access, ResultCode::OK, |items| async move {
+                    history::heads(&items, overlay, &request).await
+                })
+            }
+            OverlayOp::BranchSync(request) => {
+                reply.stream(access, ResultCode::STREAM_END, |items| async move {
                     history::sync(&items, overlay, None, &request).await
-                }),
+                })
+            }
         }
-    }
-
-    /// Leaving twice is harmless.
-    async fn leave(&mut self, name: Digest) -> Outcome<()> {
-        let (context, Some(&Joined { overlay, .. })) = (&self.peer.context, self.joined.get(&name))
-        else {
-            return Ok(());
-        };
-        context.joins.leave(&context.store, &self.login, overlay).await?;
-        self.stop_following_all(overlay);
-        self.joined.remove(&name);
-        Ok(())
-    }
-
-    /// Any secret is accepted, and leads to the storage of those who gave the same one.
-    async fn join(&mut self, name: Digest, secret: &SymKey) -> Outcome<Answer> {
-        let context = self.peer.context.clone();
-        let key = Keypair::of_overlay(&name, secret);
-        let overlay = context.store.overlay(name, &key.public());
-        match self.joined.get(&name) {
-            Some(joined) if joined.overlay == overlay => return Ok(self.peers_of(overlay)),
-            Some(joined) => self.stop_following_all(joined.overlay),
-            None => within(
-                self.joined.len() + 1,
-                MAX_OVERLAYS_PER_CONNECTION,
-                "overlays on a connection",
-            )?,
-        }
-        self.joined.insert(name, Joined { overlay, seed: key.seed() });
-        context.joins.record(&context.store, &self.login, overlay).await;
-        if self.peer.version == Version::V1 {
-            context.federation.handle_join(self.login.user, overlay, &key).await;
-        }
-        Ok(self.peers_of(overlay))
-    }
-
-    async fn federate(
-        &self,
-        Joined { overlay, seed }: Joined,
-        request: Federate,
-    ) -> Outcome<Answer> {
-        let (context, user) = (&self.peer.context, self.login.user);
-        if request.is_wanted {
-            context.federation.host_for(user, overlay.name, seed, request.peers).await?;
-        } else {
-            context.store.unhost(overlay.name, Some(Sponsor::Member(user))).await?;
-        }
-        Ok(self.peers_of(overlay))
-    }
-
-    fn peers_of(&self, overlay: Overlay) -> Answer {
-        let peers = self.peer.context.federation.peers_of(overlay);
-        peers.filter(|_| self.peer.version == Version::V1).map(BrokerOverlayResult::Peers)
     }
 }
 

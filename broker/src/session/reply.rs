@@ -9,6 +9,7 @@ use lofleet_wire::{
     Event, ExtResponse, PubKey, Raw, ResultCode,
 };
 
+use crate::access::Access;
 use crate::budget::{Allowance, Permit, Pool, Room};
 use crate::context::Context;
 use crate::login::Version;
@@ -68,6 +69,11 @@ impl Reply {
         self.finish(ResultCode::OK, outcome);
     }
 
+    /// For a request that may wait long, which must hold up no other account.
+    pub(super) fn release_room(&mut self) {
+        self.held.1.release_broker();
+    }
+
     /// Answers when `work` is done, which it will be even if the client has gone.
     pub(super) fn when(self, work: impl Future<Output = Outcome<Answer>> + Send + 'static) {
         tokio::spawn(async move { self.send(work.await) });
@@ -75,7 +81,7 @@ impl Reply {
 
     /// Like [`Self::when`], for work that walks a tree, and so waits for its account's turn.
     pub(super) fn in_turn(mut self, work: impl Future<Output = Outcome<Answer>> + Send + 'static) {
-        self.held.1.release_broker();
+        self.release_room();
         let peer = self.peer.clone();
         self.when(async move {
             let _turn = peer.allowance.walk().await;
@@ -83,13 +89,18 @@ impl Reply {
         });
     }
 
-    /// Answers with the items that `work` sends, and then with `end`.
-    pub(super) fn stream<F>(mut self, end: ResultCode, work: impl FnOnce(Items) -> F)
-    where
+    /// Answers with the items that `work` sends, and then with `end`. They stop when `access` ends.
+    pub(super) fn stream<F>(
+        mut self,
+        access: Arc<Access>,
+        end: ResultCode,
+        work: impl FnOnce(Items) -> F,
+    ) where
         F: Future<Output = Outcome<()>> + Send + 'static,
     {
-        self.held.1.release_broker();
-        let work = work(Items { peer: self.peer.clone(), id: self.id, overlay: self.overlay });
+        self.release_room();
+        let (peer, access) = (self.peer.clone(), Some(access));
+        let work = work(Items { peer, id: self.id, overlay: self.overlay, access });
         tokio::spawn(async move { self.finish(end, work.await.map(|()| None)) });
     }
 
@@ -132,11 +143,12 @@ pub(super) struct Items {
     id: u64,
     /// `None` for an external request.
     overlay: Option<Digest>,
+    access: Option<Arc<Access>>,
 }
 
 impl Items {
     pub(super) fn external(peer: Arc<Peer>, id: u64) -> Self {
-        Self { peer, id, overlay: None }
+        Self { peer, id, overlay: None, access: None }
     }
 
     pub(super) fn send_block(&self, block: Raw<Block>, held: [Permit; 2]) -> Outcome<()> {
@@ -174,6 +186,7 @@ impl Items {
     }
 
     fn push(&self, frame: Bytes, held: [Permit; 2]) -> Outcome<()> {
+        self.access.iter().try_for_each(|access| access.standing().check())?;
         self.peer
             .outbox
             .push(outbox::holding(frame, held))

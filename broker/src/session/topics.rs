@@ -1,18 +1,27 @@
 //! Starting and stopping the delivery of a topic's events.
 
+use std::sync::Arc;
+
 use lofleet_store::{Overlay, ReadError, Topic};
 use lofleet_wire::limits::MAX_TOPICS_PER_CONNECTION;
 use lofleet_wire::{BrokerOverlayResult, Cursor};
 
 use super::Session;
 use super::reply::Reply;
+use crate::access::Access;
 use crate::login::Version;
 use crate::refusal::{Outcome, within};
 use crate::subscriber::Style;
 
 impl Session {
     /// Delivers every event after a cursor. The answer is queued before the first of them.
-    pub(super) async fn follow(&self, topic: Topic, after: Cursor, reply: Reply) {
+    pub(super) async fn follow(
+        &self,
+        topic: Topic,
+        after: Cursor,
+        access: &Arc<Access>,
+        reply: Reply,
+    ) {
         self.stop_following(topic);
         let end = async {
             let end = self.end_of(topic).await?;
@@ -24,14 +33,14 @@ impl Session {
         match end.await {
             Ok(end) => {
                 reply.send(Ok(Some(BrokerOverlayResult::Cursor(end))));
-                self.start_following(topic, after, end, Style::Deliveries);
+                self.start_following(topic, after, end, Style::Deliveries, access);
             }
             Err(refusal) => reply.send(Err(refusal)),
         }
     }
 
     /// Delivers events from now on. Asking again changes nothing.
-    pub(super) async fn connect(&self, topic: Topic, reply: Reply) {
+    pub(super) async fn connect(&self, topic: Topic, access: &Arc<Access>, reply: Reply) {
         if self.subscriber.topics().contains(&topic) {
             return reply.send(Ok(None));
         }
@@ -42,7 +51,7 @@ impl Session {
         match self.end_of(topic).await {
             Ok(end) => {
                 reply.send(Ok(None));
-                self.start_following(topic, end, end, style);
+                self.start_following(topic, end, end, style, access);
             }
             Err(refusal) => reply.send(Err(refusal)),
         }
@@ -58,9 +67,16 @@ impl Session {
         Ok(self.peer.context.store.log_ends(&[topic]).await?[0])
     }
 
-    fn start_following(&self, topic: Topic, after: Cursor, end: Cursor, style: Style) {
+    fn start_following(
+        &self,
+        topic: Topic,
+        after: Cursor,
+        end: Cursor,
+        style: Style,
+        access: &Arc<Access>,
+    ) {
         self.peer.context.hub.add(topic, &self.subscriber, end);
-        self.subscriber.start(topic, after, style);
+        self.subscriber.start(topic, after, style, access);
     }
 
     pub(super) fn stop_following(&self, topic: Topic) {

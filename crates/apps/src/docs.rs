@@ -1,23 +1,34 @@
 //! Shared documents, on Automerge: each edit of a [`Document`] is one change of a branch.
 //!
-//! An edit may build on another that a revocation or a compaction then takes away. Its author's
-//! device notices, and makes the same difference to the document as it is now.
+//! A compaction keeps the outline of a document's history and blanks what was overwritten or deleted.
+//! An edit that was made without having seen it applies afterwards, and merges as it would have.
+//!
+//! Version 0.1.0 took history away when it revoked or compacted, which stranded the edits that built
+//! on it. When a device opens a document it makes its own such edits again.
 
+mod blank;
+mod compact;
 mod edit;
+mod history;
 mod node;
+mod operations;
 mod patch;
 mod rework;
+mod selection;
 mod state;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
 pub use automerge;
 use automerge::transaction::{Transactable, Transaction};
-use automerge::{Automerge, AutomergeError, ChangeHash, PatchLog, ROOT, ReadDoc};
+use automerge::{Automerge, AutomergeError, ChangeHash, ROOT, ReadDoc};
 use lofleet_client::{Branch, Change, Changes, Position, StorageError, WriteError};
-use lofleet_wire::{Digest, PubKey};
+use lofleet_wire::PubKey;
 
-use self::edit::Edit;
+use self::edit::{Edit, Stored};
 use self::node::Node;
 use self::state::State;
 
@@ -53,13 +64,16 @@ impl Document {
         if !(1..=MAX_NAME_BYTES).contains(&name.len()) {
             return Err(DocError::BadName);
         }
-        let state = State::build(branch.repository().client().key(), Vec::new());
+        let state = State::build(branch.repository().client().key(), &[]);
         let mut document =
             Self { branch: branch.clone(), name: name.into(), state, position: Position::START };
         document.reload().await?;
         document.rework().await.map(|()| document)
     }
 
+    /// A compaction changes the hashes in it, so they mean nothing to another replica. As of heads
+    /// before a compaction, the values that it blanked read as null, under the empty key if theirs
+    /// was deleted.
     pub fn automerge(&self) -> &Automerge {
         &self.state.doc
     }
@@ -69,9 +83,8 @@ impl Document {
         loop {
             let page = self.branch.changes(self.position).await?;
             self.position = page.next;
-            if page.starts_over || !self.state.extend(self.edits(&page.list)) {
-                self.reload().await?;
-                return self.rework().await;
+            if page.starts_over || !self.state.extend(&self.edits(&page.list)) {
+                return Ok(self.reload().await?);
             }
             if !page.has_more {
                 return Ok(());
@@ -80,7 +93,8 @@ impl Document {
     }
 
     /// Commits what `change` does to the document as it was at `heads`, or else as it is. Gives the
-    /// hash of the edit, unless it changed nothing.
+    /// hash of the edit, unless it changed nothing. Hashes that this `Document` gave before a
+    /// compaction still serve as `heads`.
     pub async fn edit(
         &mut self,
         heads: Option<&[ChangeHash]>,
@@ -125,53 +139,45 @@ impl Document {
         supersedes: Option<ChangeHash>,
         change: impl FnOnce(&mut Transaction) -> Result<(), AutomergeError>,
     ) -> Result<Option<ChangeHash>, DocError> {
-        let doc = &mut self.state.doc;
-        let mut transaction = match heads {
-            Some(heads) => {
-                doc.transaction_at(PatchLog::inactive(), heads).map_err(AutomergeError::from)?
+        let made = match self.state.make(heads, change) {
+            Ok(None) if supersedes.is_none() => return Ok(None),
+            Err(error) if self.state.is_spoiled => {
+                self.reload().await?;
+                return Err(error);
             }
-            None => doc.transaction(),
+            made => made?,
         };
-        change(&mut transaction)?;
-        let made = transaction.commit().0.and_then(|hash| doc.get_change_by_hash(&hash));
-        if made.is_none() && supersedes.is_none() {
-            return Ok(None);
-        }
-        if !made.iter().all(edit::is_modest) {
+        let ops = edit::encode(&self.name, supersedes, made.as_ref().map(|it| &*it.change));
+        let written = self.branch.writer().commit(ops, &[]).await;
+        if written.is_err() || self.state.is_spoiled {
             self.reload().await?;
-            return Err(DocError::TooManyOperations);
         }
-        let ops = edit::encode(&self.name, supersedes, made.as_ref());
-        if let Err(error) = self.branch.writer().commit(ops, &[]).await {
-            self.reload().await?;
-            return Err(error.into());
-        }
-        made.iter().for_each(|change| self.state.note_own(change));
-        Ok(made.map(|change| change.hash()))
+        written?;
+        Ok(made.and_then(|made| self.state.history.local(&made.hash)))
     }
 
     async fn reload(&mut self) -> Result<(), StorageError> {
         let Changes { list: changes, next: position, .. } = self.branch.history().await?;
-        self.state = State::build(self.branch.repository().client().key(), self.edits(&changes));
+        self.state.rebuild(&self.edits(&changes));
         self.position = position;
         Ok(())
     }
 
     fn edits(&self, changes: &[Change]) -> Vec<Edit> {
-        changes.iter().filter_map(|change| Edit::parse(change, Some(&self.name))).collect()
+        changes.iter().flat_map(|change| Stored::from(change).edits(&self.name)).collect()
     }
 
-    /// Makes again this device's edits that cannot be applied for lack of what they built on.
+    /// Makes again this device's edits that version 0.1.0 stranded.
     async fn rework(&mut self) -> Result<(), DocError> {
-        let user = self.branch.repository().client().key();
-        let stuck: Vec<_> =
-            self.state.stuck().filter(|edit| edit.author == user).cloned().collect();
-        if stuck.is_empty() {
+        let stranded = self.state.stranded();
+        if stranded.is_empty() {
             return Ok(());
         }
-        let mut past = rework::Past::new(self.edits(&self.branch.former_changes().await?));
-        let reworked = Vec::from_iter(self.state.reworked());
-        for hash in stuck.iter().filter_map(Edit::hash) {
+        let former = self.branch.former_changes().await?;
+        let user = self.branch.repository().client().key();
+        let past = rework::Past::new(user, &self.name, former.iter().map(Stored::from));
+        let reworked = Vec::from_iter(self.state.selection.reworked());
+        for hash in stranded {
             let Some([before, after, later]) = past.around(&hash, &reworked) else { continue };
             match self
                 .commit(None, Some(hash), |edit| {
@@ -195,7 +201,7 @@ pub async fn names(branch: &Branch) -> Result<Vec<String>, StorageError> {
     Ok(std::collections::BTreeSet::from_iter(names).into_iter().collect())
 }
 
-/// Opens each document, which reworks what needs it. Call it when a branch has started over.
+/// Opens each document, which makes again the edits of this device that version 0.1.0 stranded.
 pub async fn rework_all(branch: &Branch) -> Result<(), DocError> {
     for name in
         names(branch).await?.into_iter().filter(|name| (1..=MAX_NAME_BYTES).contains(&name.len()))
@@ -214,44 +220,31 @@ pub(crate) async fn rework_or_warn(branch: &Branch) {
 
 /// The name of the document that a change edits.
 pub(crate) fn edited_by(change: &Change) -> Option<String> {
-    Edit::parse(change, None).map(|edit| edit.name)
+    Stored::from(change).name()
 }
 
-/// Replaces each document's edits with one, by `user`, that gives the same content. Edits that wait
-/// for their authors to rework them stay, and so does a document that is too deep or too large.
+/// Folds each document's edits into few changes, without the values that were overwritten or deleted.
+/// Every change that it gives is one that it was given, at most with other `ops`.
 pub(crate) fn squash(changes: Vec<Change>, user: PubKey) -> Vec<Change> {
     let (mut kept, mut documents) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
     for change in changes {
-        match Edit::parse(&change, None) {
-            Some(edit) => documents.entry(edit.name.clone()).or_default().push((edit, change)),
+        match edited_by(&change) {
+            Some(name) => documents.entry(name).or_default().push(change),
             None => kept.push(change),
         }
     }
-    for (name, all) in documents {
-        let (edits, changes): (Vec<_>, Vec<_>) = all.into_iter().unzip();
-        let state = State::build(user, edits);
-        let (Some(ops), Some(mut whole)) =
-            (fresh_edit(&name, &state.doc, user), changes.last().cloned())
-        else {
-            kept.extend(changes);
-            continue;
-        };
-        (whole.id, whole.author, whole.expires, whole.files) =
-            (Digest::of(&ops), user, None, Vec::new());
-        whole.ops = ops.into();
-        let stuck: std::collections::HashSet<_> = state.stuck().map(|edit| edit.id).collect();
-        kept.extend(
-            [whole].into_iter().chain(changes.into_iter().filter(|it| stuck.contains(&it.id))),
-        );
+    for (name, changes) in documents {
+        let stored = Vec::from_iter(changes.iter().map(Stored::from));
+        let outcomes = compact::compact(&name, &stored, user, edit::MAX_BYTES);
+        kept.extend(changes.into_iter().zip(outcomes).filter_map(|(mut change, ops)| {
+            change.ops = ops?;
+            Some(change)
+        }));
     }
     kept
 }
 
-fn fresh_edit(name: &str, doc: &Automerge, user: PubKey) -> Option<Vec<u8>> {
-    let (content, mut fresh) = (Node::root(doc, None)?, State::build(user, Vec::new()).doc);
-    let mut transaction = fresh.transaction();
-    rework::apply(&mut transaction, &ROOT, &content.emptied(), &content, None).ok()?;
-    let change = transaction.commit().0.and_then(|hash| fresh.get_change_by_hash(&hash));
-    let ops = edit::encode(name, None, change.as_ref());
-    (ops.len() <= edit::MAX_BYTES && change.iter().all(edit::is_modest)).then_some(ops)
+/// Automerge asserts things of changes that a dishonest member need not keep to.
+fn guarded<T>(work: impl FnOnce() -> Option<T>) -> Option<T> {
+    catch_unwind(AssertUnwindSafe(work)).ok().flatten()
 }

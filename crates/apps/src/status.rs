@@ -15,11 +15,13 @@ pub struct Standing {
     pub id: PubKey,
     pub role: &'static str,
     pub allows_sharing: bool,
-    /// Commits that are on no broker.
+    /// Commits and decisions that are on no broker.
     pub queued: u64,
     pub queued_item_count: usize,
     pub queued_items: Vec<QueuedItem>,
     pub awaits_owner: bool,
+    /// What is held back or needs a person, each as a sentence.
+    pub notices: Vec<String>,
     pub communities: Vec<Place>,
     pub folders: Vec<String>,
 }
@@ -78,6 +80,7 @@ impl Standing {
             queued_item_count: items.len(),
             queued_items: items.into_iter().take(MAX_QUEUED_ITEMS).collect(),
             awaits_owner: status.awaits_owner,
+            notices: repository.notices().await?.iter().map(ToString::to_string).collect(),
             communities: communities.into_iter().map(place).collect(),
             folders: folder::synced_paths(repository)
                 .iter()
@@ -97,5 +100,8 @@ pub fn role_label(role: Role) -> &'static str {
 
 /// A role, or why there is none.
 pub fn standing_label(status: &Status) -> &'static str {
+    if status.is_deleted {
+        return "deleted";
+    }
     status.role.map_or(if status.is_revoked { "revoked" } else { "invited" }, role_label)
 }

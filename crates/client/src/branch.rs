@@ -4,17 +4,15 @@ mod rules;
 
 use std::fmt;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use lofleet_repo::MAIN_BRANCH;
-use lofleet_wire::{CommitType, Digest, PubKey, Timestamp};
+use lofleet_wire::{Digest, PubKey, Timestamp};
 use rusqlite::params;
 
 pub use self::rules::{BranchMember, BranchOptions};
-use crate::replica::segments::{self, Segment};
 use crate::replica::views::{self, View};
 use crate::replica::{Db, Stored, blob, changes, commits};
-use crate::{Change, Changes, Position, Repository, RepositoryError, StorageError};
+use crate::{Change, Changes, Position, Repository, RepositoryError, StorageError, platform};
 
 pub(crate) type Validator = Arc<dyn Fn(&Change) -> Result<(), String> + Send + Sync>;
 
@@ -106,7 +104,7 @@ impl Branch {
 
     /// The next changes in the replica, as many as fit a few megabytes.
     pub async fn changes(&self, after: Position) -> Result<Changes, StorageError> {
-        let page = self.read(move |db, view| view.page(db, after, SystemTime::now())).await?;
+        let page = self.read(move |db, view| view.page(db, after, platform::now())).await?;
         let mut page =
             page.unwrap_or(Changes { starts_over: after != Position::START, ..Changes::default() });
         page.list
@@ -133,50 +131,46 @@ impl Branch {
         Ok(self.read(|_, view| Ok(Position(view.end as u64))).await?.unwrap_or_default())
     }
 
-    /// Every change that this replica has of the branch, with those that a revocation or a recent
-    /// compaction took away. With them an application can rework a change that built on one.
+    /// Every change that this replica has of the branch, with those that do not count and those that a
+    /// recent compaction took away.
     pub async fn former_changes(&self) -> Result<Vec<Change>, StorageError> {
-        let (repo, id, now) =
-            (self.repository.stored.row, self.id, Timestamp::at(SystemTime::now()));
-        let filter = "segment IN (SELECT row FROM segments WHERE repo = ? AND branch = ?)
-                      AND kind < 2 AND (expiry ISNULL OR expiry > ?) ORDER BY row";
-        let select = move |db: &_| changes::select(db, filter, params![repo, blob(&id), now.0]);
-        self.repository.replica().read(select).await
+        self.select("source != 1 ORDER BY row").await
     }
 
     /// This device's changes that are on no broker yet, the oldest first.
     pub async fn queued(&self) -> Result<Vec<Change>, StorageError> {
-        let filter = "segment = ?1 AND kind = 1 AND commit_row IN (
-                          SELECT row FROM commits WHERE segment = ?1 AND exposure < 2) ORDER BY row";
-        let found = self.read(move |db, view| changes::select(db, filter, [view.segment]));
-        Ok(found.await?.unwrap_or_default())
+        self.select(
+            "source = 0 AND commit_row IN (SELECT row FROM commits INDEXED BY unsent_commits
+            WHERE repo = ?1 AND unsent NOTNULL AND counts AND dropped ISNULL) ORDER BY row",
+        )
+        .await
     }
 
     /// The last that this replica has of those made by [`crate::Writer::snapshot`] since the latest
-    /// fork. Its parents are the heads that it stands for.
+    /// compaction. Its parents are the heads that it stands for.
     pub async fn latest_snapshot(&self) -> Result<Option<Change>, StorageError> {
-        let filter =
-            "segment = ? AND kind = 2 AND (expiry ISNULL OR expiry > ?) ORDER BY row DESC LIMIT 1";
-        let now = Timestamp::at(SystemTime::now());
-        let found =
-            self.read(move |db, view| changes::select(db, filter, params![view.segment, now.0]));
-        Ok(found.await?.and_then(|mut found| found.pop()))
+        let filter = "source = 1 AND NOT EXISTS (SELECT 1 FROM commits
+            WHERE commits.row = commit_row AND (NOT counts OR commits.dropped NOTNULL)) ORDER BY row DESC LIMIT 1";
+        Ok(self.select(filter).await?.pop())
     }
 
     /// `change` must have come from this branch since it last started over.
     pub async fn durability(&self, change: &Change) -> Result<Durability, StorageError> {
-        let position = change.position;
-        let durability = self.read(move |db, view| {
-            let (Some(tip), Some(row)) = (tip(db, &view)?, view.commit_at(db, position)?) else {
-                return Ok(Durability::default());
-            };
-            let quorum = commits::whole_roster(db, &tip)?.unwrap_or_default().rules.quorum;
-            Ok(Durability {
-                acknowledged_by: commits::acknowledgers(db, row, &tip, usize::MAX)?,
-                quorum: quorum.get(&CommitType::Transaction).copied().unwrap_or(0),
-            })
+        let (repo, position) = (self.repository.stored.row, change.position);
+        let users = self.read(move |db, view| {
+            let commit = view.commit_at(db, position)?;
+            commit.map_or(Ok(Vec::new()), |row| commits::acknowledgers(db, repo, row, usize::MAX))
         });
-        Ok(durability.await?.unwrap_or_default())
+        let quorum = self.policy().await?.map_or(0, |policy| policy.quorum.members);
+        Ok(Durability { acknowledged_by: users.await?.unwrap_or_default(), quorum })
+    }
+
+    async fn select(&self, filter: &str) -> Stored<Vec<Change>> {
+        let (repo, id, now) = (self.repository.stored.row, self.id, Timestamp::at(platform::now()));
+        let filter =
+            format!("repo = ?1 AND branch = ?2 AND (expiry ISNULL OR expiry > ?3) AND {filter}");
+        let select = move |db: &_| changes::select(db, &filter, params![repo, blob(&id), now.0]);
+        self.repository.replica().read(select).await
     }
 
     /// `None` if the branch has not arrived, or has been removed.
@@ -188,10 +182,6 @@ impl Branch {
         let read = move |db: &_| views::find(db, repo, &id)?.map(|view| work(db, view)).transpose();
         self.repository.replica().read(read).await
     }
-}
-
-fn tip(db: &Db, view: &View) -> Stored<Option<Segment>> {
-    view.segment.map(|row| segments::at(db, row)).transpose()
 }
 
 impl fmt::Debug for Branch {

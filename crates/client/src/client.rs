@@ -7,10 +7,10 @@ use std::sync::Arc;
 use lofleet_repo::Link;
 use lofleet_wire::PubKey;
 
-use crate::replica::repos::{self, Repo};
-use crate::replica::{Replica, Tx, blocking, brokers, purge};
-use crate::steps::fork::{self, Seeds};
-use crate::steps::{tickets, user_repo};
+use crate::platform::blocking;
+use crate::replica::{Replica, Tx, purge, repos};
+use crate::steps::tickets::{self, Bearer};
+use crate::steps::user_repo::{self, Entry, Named};
 use crate::{Progress, Repository, RepositoryError, StorageError, home};
 
 /// One user on one device. Clones share everything.
@@ -25,17 +25,12 @@ pub struct Client {
 impl Client {
     /// Opens a home folder. The first use makes the folder and a key.
     pub async fn open(home: impl AsRef<Path>) -> Result<Self, StorageError> {
-        let client = Self::open_with(home.as_ref(), None).await?;
-        if let Err(error) = purge::run(&client.replica).await {
+        let home = Arc::new(std::path::absolute(&home).map_err(home::at(home.as_ref()))?);
+        let folder = home.clone();
+        let (replica, user) = blocking(move || home::open(&folder)).await??;
+        if let Err(error) = purge::run(&replica).await {
             tracing::warn!(error = &error as &dyn std::error::Error, "cannot delete expired data");
         }
-        Ok(client)
-    }
-
-    pub(crate) async fn open_with(home: &Path, seed: Option<u64>) -> Result<Self, StorageError> {
-        let home = Arc::new(std::path::absolute(home).map_err(home::at(home))?);
-        let folder = home.clone();
-        let (replica, user) = blocking(move || home::open(&folder, seed)).await??;
         Ok(Self { home, user, replica, progress: Progress::default() })
     }
 
@@ -74,7 +69,8 @@ impl Client {
     }
 
     /// Takes the keys from a link that [`Repository::invite`] made for this user; the content comes
-    /// with the first sync. `name` defaults to the inviter's. Joining again is harmless.
+    /// with the first sync. `name` defaults to the inviter's. Joining again is harmless, and
+    /// renames the repository if there is a `name`.
     ///
     /// If the repository is federated and the user has logged in only elsewhere, it goes on the broker
     /// of their latest login, which is asked to join its overlay.
@@ -88,11 +84,22 @@ impl Client {
         let own = self.replica.keyring().await?.own.ok_or(RepositoryError::Locked)?;
         let link =
             Link::open(link, &own).map_err(|error| RepositoryError::BadLink(error.into()))?;
-        let name = name.unwrap_or(&link.ticket.name).to_owned();
+        let name = name.map(str::to_owned);
         let join = move |tx: &mut Tx| {
-            let repo = tickets::take_link(tx, link.ticket, &name)?;
+            let called = |theirs: &str| name.clone().unwrap_or_else(|| theirs.into());
+            let repo = match link {
+                Link::V1(it) => {
+                    tickets::take_v1(tx, &it.ticket, &called(&it.ticket.name), Bearer::Link)
+                }
+                Link::V2(it) => {
+                    tickets::take(tx, &it.ticket, &called(&it.ticket.name), Bearer::Link)
+                }
+            }?;
+            if tx.keys.device.is_some() {
+                user_repo::vouch(tx, &own, &[])?;
+            }
             user_repo::record_repo(tx, &repo)?;
-            Ok::<_, RepositoryError>(repo)
+            name.map_or(Ok(repo.clone()), |name| rename(tx, &repo, name))
         };
         Ok(Repository::new(self, self.replica.write(join).await?))
     }
@@ -102,18 +109,24 @@ impl Client {
 pub(crate) fn create(
     tx: &mut Tx,
     name: &str,
-    parent: Option<&Repo>,
-) -> Result<Repo, RepositoryError> {
-    let seeds = Seeds::generate(tx.rng);
-    let mut ticket = seeds.ticket(&tx.keys.member(), parent);
-    if let Some(parent) = parent {
-        ticket.brokers = tickets::issue(tx.db, parent, Vec::new())?.brokers;
-    }
-    let repo = tickets::take(tx, &ticket, name)?;
-    brokers::adopt_repos(tx.db)?;
-    fork::found(tx, &repo, &seeds)?;
+    parent: Option<&repos::Repo>,
+) -> Result<repos::Repo, RepositoryError> {
+    let repo = tickets::create(tx, name, parent)?;
     user_repo::record_repo(tx, &repo)?;
     Ok(repo)
+}
+
+pub(crate) fn rename(
+    tx: &mut Tx,
+    repo: &repos::Repo,
+    name: String,
+) -> Result<repos::Repo, RepositoryError> {
+    tickets::rename(tx.db, repo, &name)?;
+    let renamed = repos::at(tx.db, repo.row)?;
+    if renamed.name != repo.name {
+        user_repo::record(tx, &Entry::Rename(Named { key: repo.id, name }))?;
+    }
+    Ok(renamed)
 }
 
 impl fmt::Debug for Client {

@@ -1,16 +1,20 @@
 //! Drops a repository's history.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
-use crate::steps::compact::{self, Kept};
+use lofleet_repo::Retained;
+use lofleet_wire::Digest;
+
+use crate::steps::compact::Kept;
 use crate::{Branch, Change, Changes, Repository, Role, WriteError};
 
 impl Repository {
     /// Replaces each branch's history with the changes that `keep` returns, in their order. It may
     /// leave changes out, and alter their `ops` and `files`. Only an owner may compact.
     ///
-    /// Files that are kept are downloaded first. Brokers drop the rest at the next sync, and members
-    /// who were offline commit their work again. A branch's changes must fit in memory.
+    /// Files that are kept are downloaded first. Brokers drop the rest at the next sync. Only what this
+    /// replica has is dropped: any other change comes after those that were kept, whenever it arrives.
+    /// A branch's changes must fit in memory.
     ///
     /// ```
     /// # #[tokio::main]
@@ -37,10 +41,20 @@ impl Repository {
         let mut kept = BTreeMap::new();
         for branch in self.branches().await? {
             let Changes { list: changes, next: until, .. } = branch.history().await?;
+            let content = |it: &Change| (it.mark, it.id, it.author, Digest::of(&it.ops));
+            let originals = HashSet::<_>::from_iter(changes.iter().map(content));
             let changes = keep(&branch, changes);
             self.download_attached(&changes).await.map_err(WriteError::Download)?;
-            kept.insert(branch.id, Kept { changes, until });
+            let retain = |change: Change| Retained {
+                branch: branch.id,
+                is_summary: !change.is_excerpt && !originals.contains(&content(&change)),
+                ..change.into_retained()
+            };
+            kept.insert(
+                branch.id,
+                Kept { changes: changes.into_iter().map(retain).collect(), until },
+            );
         }
-        self.write(|tx, repo| compact::compact(tx, repo, kept)).await
+        self.write(|work| work.compact(kept)).await
     }
 }

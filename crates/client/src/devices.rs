@@ -1,21 +1,22 @@
 //! A user's devices.
 //!
-//! Once they are set up, no device keeps the user's own key in the clear. Each has a key of its own
-//! for brokers and the user repository, and they share a working key for all other repositories.
+//! Once they are set up, no device keeps the user's own key in the clear. Each has a key of its own,
+//! and the user's own key vouches for the list of them.
 
 mod adopt;
 
-use lofleet_repo::{Delegation, Role, Vault, phrase};
-use lofleet_wire::{Keypair, PrivKey, PubKey};
+use std::collections::BTreeMap;
+
+use lofleet_repo::{Vault, phrase};
+use lofleet_wire::{Enrolment, Keypair, PrivKey, PubKey, Sig};
 
 use crate::login::register;
 use crate::net::Credentials;
-use crate::replica::keyring::{DeviceState, WorkingKey};
-use crate::replica::repos::{self, Repo};
-use crate::replica::{Db, Stored, Tx, blocking, brokers};
-use crate::steps::append::Written;
-use crate::steps::user_repo::{self, Entry, Named};
-use crate::steps::{duties, fork, members, tickets};
+use crate::platform::{self, blocking};
+use crate::replica::keyring::{self, DeviceState};
+use crate::replica::{Db, Stored, Tx, brokers, repos};
+use crate::steps::user_repo::{self, Enrolled, Entry};
+use crate::steps::{Written, tickets};
 use crate::{Broker, Client, DeviceError, Position, StorageError, SyncError, home};
 
 pub(crate) const MIN_PASSWORD_CHARS: usize = 8;
@@ -51,31 +52,40 @@ impl Client {
         let keys = self.replica.keyring().await?;
         let own = keys.own.filter(|_| keys.device.is_none()).ok_or(DeviceError::AlreadySetUp)?;
         let state = new_state(&own, name, password).await?;
-        let (device, known) = (Keypair::new(&state.seed).public(), self.brokers().await?);
-        let mut unreached = self.tell_brokers(&own, &[(device, true)]).await?;
+        let (device, known) = (consenting(&state), self.brokers().await?);
+        let mut unreached = self.tell_brokers(&own, &[device]).await?;
         if !known.is_empty() && unreached.len() == known.len() {
             return Err(unreached.swap_remove(0).error.into());
         }
         let (name, words) = (name.to_owned(), phrase(&own));
         let set_up = self.replica.write(move |tx| {
-            let repo = become_device(tx, &own, state)?;
-            fork::found(tx, &repo, &user_repo::seeds(&own))?;
-            enrol(tx, &repo, name)?;
+            become_device(tx, &own, state)?;
+            enrol(tx, &own, name)?;
             for broker in brokers::logins(tx.db)?.into_iter().rev() {
                 user_repo::record(tx, &Entry::Login(broker.into()))?;
             }
-            repos::all(tx.db)?.iter().try_for_each(|repo| user_repo::record_repo(tx, repo))?;
-            Ok::<_, DeviceError>(replace_working_key(tx, &own, 0)?)
+            let all = repos::all(tx.db)?;
+            Ok::<_, DeviceError>(all.iter().try_for_each(|repo| user_repo::record_repo(tx, repo))?)
         });
         set_up.await?;
         self.erase_key_file().await.map(|()| words)
     }
 
-    /// Opens the user's own key for the life of this value and its clones. Joining a repository or a
-    /// community, and removing a device, need it. Without devices it does nothing.
+    /// Opens the user's own key for the life of this value and its clones. Joining or leaving a repository,
+    /// joining a community and removing a device need it. Without devices it does nothing.
     pub async fn unlock(&self, password: &str) -> Result<(), DeviceError> {
         if let Some(device) = self.replica.keyring().await?.device {
-            self.replica.set_own_key(Some(open(device.vault, password).await?));
+            let own = open(device.vault, password).await?;
+            self.replica.set_own_key(Some(own.clone()));
+            // Devices that were set up in version 1 get a key each in repositories from now on.
+            let vouch =
+                self.replica.write(move |tx| match keyring::device_lists(tx.db)?.is_empty() {
+                    true => user_repo::vouch(tx, &own, &[]),
+                    false => Ok(()),
+                });
+            if let Err(crate::WriteError::Storage(error)) = vouch.await {
+                return Err(error.into());
+            }
         }
         Ok(())
     }
@@ -85,8 +95,8 @@ impl Client {
         Ok(phrase(&self.own_key().await?))
     }
 
-    /// Shuts devices out of the user's brokers, and replaces every key that they knew. Sync each
-    /// repository afterwards. It needs [`Self::unlock`], and is harmless to repeat.
+    /// Shuts devices out of the user's brokers, and out of each repository at its next
+    /// sync, which replaces the keys. It needs [`Self::unlock`], and is harmless to repeat.
     ///
     /// The brokers that are returned still let the devices in, so try again later.
     pub async fn remove_devices(&self, devices: &[PubKey]) -> Result<Vec<Unreached>, DeviceError> {
@@ -98,19 +108,21 @@ impl Client {
         let _ = self.sync_devices().await;
         let (user, keys) = (own.clone(), devices.to_vec());
         self.replica.write(move |tx| remove(tx, &user, keys)).await?;
-        Ok(self
-            .tell_brokers(&own, &Vec::from_iter(devices.iter().map(|&key| (key, false))))
-            .await?)
+        Ok(self.tell_brokers(&own, &Vec::from_iter(devices.iter().map(|&key| (key, None)))).await?)
     }
 
-    /// What a broker should know: each device, and whether it is still in.
-    pub(crate) async fn device_changes(&self) -> Stored<Vec<(PubKey, bool)>> {
+    /// What a broker should know: each removed device, and each of the others with its consent.
+    pub(crate) async fn device_changes(&self) -> Stored<Vec<(PubKey, Option<Sig>)>> {
         // If the other brokers are away, what this device knows must do.
         let _ = self.sync_devices().await;
         let changes = self.replica.read(|db| {
-            let summary = repos::users(db)?.map(|repo| repos::summary(db, repo.row)).transpose()?;
-            let removed = summary.unwrap_or_default().revoked.into_iter().map(|key| (key, false));
-            Ok(removed.chain(list(db)?.into_iter().map(|device| (device.key, true))).collect())
+            let Some(state) = DeviceState::load(db)? else { return Ok(Vec::new()) };
+            let (known, mut named) = (keyring::devices(db)?, names(db)?);
+            let consent = |key| Some((key, Some(named.remove(&key)?.1?)));
+            let kept = known.kept.into_iter().filter_map(consent).chain([consenting(&state)]);
+            let mut changes = BTreeMap::from_iter(kept);
+            changes.extend(known.removed.into_iter().map(|key| (key, None)));
+            Ok(changes.into_iter().collect())
         });
         changes.await
     }
@@ -125,7 +137,7 @@ impl Client {
     async fn tell_brokers(
         &self,
         own: &Keypair,
-        devices: &[(PubKey, bool)],
+        devices: &[(PubKey, Option<Sig>)],
     ) -> Stored<Vec<Unreached>> {
         let credentials = Credentials::of_user(own);
         let tell = async |(broker, is_login): (Broker, bool)| {
@@ -155,79 +167,75 @@ async fn new_state(own: &Keypair, name: &str, password: &str) -> Result<DeviceSt
         return Err(DeviceError::ShortPassword);
     }
     let (key, password) = (own.clone(), password.to_owned());
-    let vault = blocking(move || Vault::seal(&key, &password, &mut rand::rng())).await?;
-    let seed = PrivKey::generate(&mut rand::rng());
+    let seal = if platform::is_simulated() { Vault::seal_weakly } else { Vault::seal };
+    let vault = blocking(move || seal(&key, &password, &mut platform::rng())).await?;
+    let seed = PrivKey::generate(&mut platform::rng());
     Ok(DeviceState { user: own.public(), seed, vault, working: Vec::new(), position: 0 })
 }
 
-/// Gives the user repository, which is still empty.
-fn become_device(tx: &mut Tx, own: &Keypair, state: DeviceState) -> Result<Repo, DeviceError> {
+fn consenting(state: &DeviceState) -> (PubKey, Option<Sig>) {
+    let device = Keypair::new(&state.seed);
+    (device.public(), Some(Enrolment::consent(&device, &state.user)))
+}
+
+fn become_device(tx: &mut Tx, own: &Keypair, state: DeviceState) -> Result<(), DeviceError> {
     if tx.keys.device.is_some() {
         return Err(DeviceError::AlreadySetUp);
     }
     state.save(tx.db)?;
     (tx.keys.own, tx.keys.device) = (Some(own.clone()), Some(state));
-    let ticket = user_repo::seeds(own).ticket(&own.clone().into(), None);
-    let repo = repos::insert(tx.db, "", &ticket)?;
-    tickets::unpack(tx, &repo, &ticket)?;
-    brokers::adopt_repos(tx.db)?;
-    Ok(repo)
+    tx.states.clear();
+    Ok(user_repo::start(tx, own)?)
 }
 
-/// Makes this device a writer of the user repository.
-fn enrol(tx: &mut Tx, repo: &Repo, name: String) -> Written<()> {
-    let key = tx.keys.device_key().public();
-    members::invite(tx, repo, key, Role::Writer)?;
-    user_repo::record(tx, &Entry::Device(Named { key, name }))
+/// Adds this device to the user's list, under a name.
+fn enrol(tx: &mut Tx, own: &Keypair, name: String) -> Written<()> {
+    user_repo::vouch(tx, own, &[])?;
+    user_repo::record(tx, &Entry::Device(Enrolled::new(&tx.keys.device_key(), &own.public(), name)))
 }
 
-fn remove(tx: &mut Tx, own: &Keypair, mut devices: Vec<PubKey>) -> Result<(), DeviceError> {
-    let repo = repos::users(tx.db)?.ok_or(DeviceError::NotSetUp)?;
-    let summary = repos::summary(tx.db, repo.row)?;
-    let is_known = |key: &&PubKey| summary.seats.contains_key(key) || summary.revoked.contains(key);
-    if let Some(&key) = devices.iter().find(|key| !is_known(key) || **key == own.public()) {
-        return Err(DeviceError::Unknown(key));
+fn remove(tx: &mut Tx, own: &Keypair, devices: Vec<PubKey>) -> Result<(), DeviceError> {
+    let known = keyring::devices(tx.db)?;
+    match devices.iter().find(|key| !known.kept.contains(key) && !known.removed.contains(key)) {
+        Some(&key) => Err(DeviceError::Unknown(key)),
+        None => Ok(user_repo::vouch(tx, own, &devices)?),
     }
-    devices.retain(|key| summary.seats.contains_key(key));
-    members::as_owner(tx, &repo, |tx, government| match devices.is_empty() {
-        true => Ok(()),
-        false => fork::fork(tx, &repo, government, &devices, None),
-    })?;
-    // Counting removals keeps two that were concurrent from ending in one generation.
-    let (removals, latest) =
-        (repos::summary(tx.db, repo.row)?.revoked.len() as u32, tx.keys.member());
-    let known = latest.delegation.map_or(0, |delegation| delegation.generation);
-    if !devices.is_empty() || known < removals {
-        replace_working_key(tx, own, removals.max(known.saturating_add(1)))?;
-    }
-    Ok(())
 }
 
-fn replace_working_key(tx: &mut Tx, own: &Keypair, generation: u32) -> Written<()> {
-    let key = Keypair::generate(tx.rng);
-    let delegation = Delegation::new(own, key.public(), generation);
-    user_repo::record(tx, &Entry::WorkingKey(WorkingKey { seed: key.seed(), delegation }))?;
-    Ok(repos::all(tx.db)?.iter().try_for_each(|repo| duties::perform(tx, repo))?)
+/// What each device calls itself, and its consent. One that version 1 set up has given none.
+fn names(db: &Db) -> Stored<BTreeMap<PubKey, (String, Option<Sig>)>> {
+    let (mut names, Some(repo)) = (BTreeMap::new(), repos::users(db)?) else {
+        return Ok(BTreeMap::new());
+    };
+    for entry in user_repo::entries(db, &repo, Position::START)?.0 {
+        match entry {
+            Entry::DeviceV1(named) => _ = names.entry(named.key).or_insert((named.name, None)),
+            Entry::Device(it) if it.is_signed() => {
+                _ = names.insert(it.device.key, (it.device.name, Some(it.consent)))
+            }
+            _ => {}
+        }
+    }
+    Ok(names)
+}
+
+/// Has a device that version 1 set up give its consent, so that the others can add it at a new broker.
+pub(crate) fn give_consent(tx: &mut Tx) -> Written<()> {
+    let (device, user) = (tx.keys.device_key(), tx.keys.user());
+    match names(tx.db)?.remove(&device.public()) {
+        Some((name, None)) => {
+            user_repo::record(tx, &Entry::Device(Enrolled::new(&device, &user, name)))
+        }
+        _ => Ok(()),
+    }
 }
 
 fn list(db: &Db) -> Stored<Vec<Device>> {
-    let (Some(repo), Some(state)) = (repos::users(db)?, DeviceState::load(db)?) else {
-        return Ok(Vec::new());
-    };
-    let (entries, _) = user_repo::entries(db, &repo, Position::START)?;
-    let name_of = |key: PubKey| {
-        entries.iter().rev().find_map(|(change, entry)| match entry {
-            Entry::Device(named) if named.key == key && change.author == key => {
-                Some(named.name.clone())
-            }
-            _ => None,
-        })
-    };
-    let this = Keypair::new(&state.seed).public();
-    let keys = repos::summary(db, repo.row)?.seats.into_keys().filter(|key| *key != state.user);
-    let mut devices: Vec<_> = keys
-        .map(|key| Device { key, name: name_of(key).unwrap_or_default(), is_this: key == this })
-        .collect();
+    let Some(state) = DeviceState::load(db)? else { return Ok(Vec::new()) };
+    let (this, mut names) = (Keypair::new(&state.seed).public(), names(db)?);
+    let device =
+        |key| Device { key, name: names.remove(&key).unwrap_or_default().0, is_this: key == this };
+    let mut devices = Vec::from_iter(keyring::devices(db)?.kept.into_iter().map(device));
     devices.sort_by(|a, b| a.name.cmp(&b.name));
     Ok(devices)
 }

@@ -25,6 +25,8 @@ pub enum StorageError {
     NewerKey(PathBuf),
     #[error("the replica has format {0}, which needs a newer version of Lofleet")]
     NewerFormat(i64),
+    #[error("the repository is no longer in this home")]
+    Forgotten,
     #[error("cannot use the replica in the home folder")]
     Database(#[source] Cause),
     #[error("the replica in the home folder is damaged")]
@@ -95,8 +97,16 @@ impl BrokerError {
 pub enum SyncError {
     #[error("no broker is known; run `lofleet login` first")]
     NoBroker,
-    #[error("an owner has revoked you from this repository; your copy stays as it is")]
+    #[error(
+        "an owner has revoked you from this repository, or you have left it or removed this device; your copy stays as it is"
+    )]
     Revoked,
+    #[error("an owner has deleted this repository; your copy stays as it is")]
+    Deleted,
+    #[error("an owner has moved this repository to {}; log in there, with an invitation from its admin", list(.0))]
+    Moved(Vec<BrokerUrl>),
+    #[error("cannot bring the repository's members or keys up to date")]
+    Upkeep(#[source] Cause),
     /// See [`crate::Client::unlock`].
     #[error("this needs your password")]
     Locked,
@@ -104,6 +114,12 @@ pub enum SyncError {
     Broker(#[from] BrokerError),
     #[error(transparent)]
     Storage(#[from] StorageError),
+}
+
+pub(crate) fn list(urls: &[BrokerUrl]) -> String {
+    Some(Vec::from_iter(urls.iter().map(BrokerUrl::to_string)).join(" or "))
+        .filter(|all| !all.is_empty())
+        .unwrap_or_else(|| "another broker".into())
 }
 
 impl SyncError {
@@ -149,20 +165,47 @@ pub enum RepositoryError {
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum WriteError {
-    #[error("the repository's latest state has not arrived yet; sync it once its owners have")]
+    #[error(
+        "the repository's latest state has not arrived yet; sync it, once whoever invited you has"
+    )]
     NotArrived,
     #[error("you may not write to this repository; if you were just invited, sync it first")]
     NotWriter,
     #[error("only an owner of the repository may do that")]
     NotOwner,
-    #[error("an owner has revoked you from this repository")]
+    #[error(
+        "an owner has revoked you from this repository, or you have left it or removed this device"
+    )]
     Revoked,
     #[error("{0} is not a member of the repository; `lofleet repo members` shows who is")]
     NotMember(PubKey),
     #[error("{0} may only read the repository; invite them as a writer first")]
     OnlyReads(PubKey),
-    #[error("you cannot revoke yourself, since you would know the new keys; ask another owner")]
+    #[error("you cannot revoke yourself; `lofleet repo leave` takes you out")]
     OwnRevocation,
+    #[error(
+        "only a longer-serving owner may do that; `lofleet repo members` lists the longest-serving first"
+    )]
+    Outranked,
+    #[error("you are the last owner; make someone else an owner first, or delete the repository")]
+    LastOwner,
+    #[error("an owner has removed or demoted them meanwhile; do it again if you still mean it")]
+    RemovedMeanwhile,
+    #[error("the decision is not valid")]
+    Invalid(#[source] Cause),
+    #[error("an owner has deleted this repository")]
+    Deleted,
+    /// See [`crate::Client::unlock`].
+    #[error("this needs your password")]
+    Locked,
+    #[error(
+        "no link in `lofleet repo links` has the id {0}; one that version 0.1 made ends at the next `lofleet repo compact`"
+    )]
+    NoLink(Digest),
+    #[error("{0} of this device's changes are on no broker, and would be lost")]
+    Unsent(u64),
+    #[error(transparent)]
+    Sync(SyncError),
     #[error("the branch has been removed")]
     BranchRemoved,
     #[error("the main branch cannot be removed")]
@@ -175,7 +218,7 @@ pub enum WriteError {
     SharingOff,
     #[error("the application refuses the change: {0}")]
     Rejected(String),
-    #[error("another fork came in between; try again")]
+    #[error("a compaction or a removal came in between; try again")]
     Outdated,
     #[error("cannot download the files that are to be kept")]
     Download(#[source] SyncError),
@@ -219,7 +262,9 @@ pub enum FetchError {
     BadLink(#[source] Cause),
     #[error("the link has expired; ask for a new one")]
     Expired,
-    #[error("the link has expired, or its sender has left the community; ask for a new one")]
+    #[error(
+        "the link has expired or was withdrawn, or its sender is out or has yet to sync; ask for a new one"
+    )]
     Denied,
     #[error("the broker does not have the file; its sender has yet to sync, or it was deleted")]
     NotThere,

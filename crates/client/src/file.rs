@@ -6,11 +6,11 @@ use lofleet_repo::{Attachment, FileReader};
 use lofleet_wire::{Bytes, Digest, Timestamp, versioned};
 
 use crate::replica::blocks;
-use crate::{ReadError, Repository};
+use crate::{ReadError, Repository, platform};
 
 versioned! {
     /// What it takes to fetch and read a file. Equal content in one repository gives equal values,
-    /// until the next revocation or compaction.
+    /// until its keys are next replaced.
     ///
     /// It holds a key, so it belongs in the `ops` of a commit and nowhere public.
     #[derive(Copy)]
@@ -33,7 +33,7 @@ impl FileRef {
 
     /// By this device's clock.
     pub fn has_expired(&self) -> bool {
-        self.expires().is_some_and(|time| time <= SystemTime::now())
+        self.expires().is_some_and(|time| time <= platform::now())
     }
 
     /// In bytes. Reading fails if the content has another length.

@@ -4,9 +4,10 @@ use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::path::Path;
 
-use lofleet_wire::{Digest, Keypair, PrivKey, PubKey, text, versioned};
+use lofleet_wire::{Keypair, PrivKey, PubKey, text, versioned};
 
 use crate::StorageError;
+use crate::platform;
 use crate::replica::Replica;
 use crate::replica::keyring::DeviceState;
 use crate::system::{self, for_writing, keep_private};
@@ -23,7 +24,7 @@ versioned! {
 
 /// Opens the replica, and gives it with the user's public key. It makes whatever is absent, and
 /// blocks while another process does the same.
-pub(crate) fn open(folder: &Path, seed: Option<u64>) -> Result<(Replica, PubKey), StorageError> {
+pub(crate) fn open(folder: &Path) -> Result<(Replica, PubKey), StorageError> {
     system::make_private_folder(folder).map_err(at(folder))?;
     let [lock, key, database] = ["lock", KEY_FILE, "replica.db"].map(|name| folder.join(name));
     let held = for_writing().create(true).open(&lock).map_err(at(&lock))?;
@@ -32,14 +33,17 @@ pub(crate) fn open(folder: &Path, seed: Option<u64>) -> Result<(Replica, PubKey)
     if !database.try_exists().map_err(at(&database))? {
         // A new key beside an old replica would lock its user out of every repository.
         if !key.try_exists().map_err(at(&key))? {
-            let simulated = seed.map(|seed| PrivKey(Digest::of(&seed.to_le_bytes()).0));
-            let seed = simulated.unwrap_or_else(|| PrivKey::generate(&mut rand::rng()));
+            let seed = PrivKey::generate(&mut platform::rng());
             write_key(folder, &key, seed).map_err(at(&key))?;
         }
         for_writing().create_new(true).open(&database).map_err(at(&database))?;
     }
+    // A home whose key this version cannot read is not to be migrated.
+    if key.try_exists().map_err(at(&key))? {
+        read_key(&key)?;
+    }
     keep_private(&database).map_err(at(&database))?;
-    let replica = Replica::open(&database, seed)?;
+    let replica = Replica::open(&database)?;
     // On Unix, SQLite gives these the database's mode. On Windows they take after the folder.
     #[cfg(windows)]
     for log in ["db-wal", "db-shm"].map(|extension| database.with_extension(extension)) {

@@ -24,9 +24,10 @@
 //! | Write changes and files | [`Branch::writer`] |
 //! | Read them | [`Branch::changes`], [`Branch::watch`], [`Repository::read_file`] |
 //! | Refuse changes that break the application's rules | [`Branch::validated_by`] |
-//! | Share | [`Repository::invite`], [`Client::join`], [`Repository::revoke`] |
-//! | Give one file to an outsider | [`Repository::share`], [`SharedFile::fetch`] |
-//! | See how far things have come | [`Client::progress`], [`Branch::queued`], [`Repository::communities`] |
+//! | Share | [`Repository::invite`], [`Client::join`], [`Repository::set_role`], [`Repository::revoke`] |
+//! | Be done with a repository | [`Repository::leave`], [`Repository::delete`], [`Repository::copy`] |
+//! | Give one file to an outsider | [`Repository::share`], [`SharedFile::fetch`], [`Repository::links`] |
+//! | See how far things have come | [`Client::progress`], [`Branch::queued`], [`Repository::notices`], [`Repository::communities`] |
 //! | Divide a repository | [`Repository::create_branch`], [`Repository::create_private_branch`] |
 //! | Reach other communities | [`Repository::federate`] |
 //! | Drop history | [`Repository::compact`] |
@@ -44,9 +45,13 @@ mod devices;
 mod error;
 mod file;
 mod home;
+mod lifecycle;
 mod login;
 mod members;
 mod net;
+mod notice;
+#[doc(hidden)]
+pub mod platform;
 mod progress;
 mod replica;
 mod repository;
@@ -81,9 +86,10 @@ pub use login::Broker;
 #[doc(hidden)]
 pub use login::admin_call;
 pub use members::Member;
+pub use notice::Notice;
 pub use progress::{Meter, Progress, Stage, Transfer};
 pub use repository::{Repository, Status};
-pub use share::{Fetched, SharedFile};
+pub use share::{Fetched, FileLinkEntry, SharedFile};
 pub use sync::{Community, Downloaded, MeshStatus, Synced, Update, WaitingFile, Watch};
 pub use trust::{NoCertificate, Trust};
 pub use writer::Writer;

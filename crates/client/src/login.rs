@@ -3,12 +3,13 @@
 use std::path::Path;
 
 use lofleet_wire::{
-    AccountOp, AccountResult, AdminCall, AdminReply, BrokerUrl, DeviceChange, Invitation, PubKey,
-    ResultCode, SymKey,
+    AccountOp, AccountResult, AdminCall, AdminReply, BrokerUrl, DeviceChange, Enrolment,
+    Invitation, PubKey, ResultCode, Sig, SymKey,
 };
 
 use crate::net::{Connection, Credentials};
 use crate::replica::brokers;
+use crate::steps::tickets;
 use crate::steps::user_repo::{self, Entry};
 use crate::{BrokerError, Client, StorageError, SyncError, Trust, WriteError};
 
@@ -102,8 +103,7 @@ impl Client {
         let broker = Broker { key, url: url.clone(), trust };
         let login = broker.clone();
         let record = self.replica.write(move |tx| {
-            brokers::record_login(tx.db, &login)?;
-            let adopted = brokers::adopt_repos(tx.db)?;
+            let adopted = tickets::take_login(tx, &login)?;
             let told = user_repo::record(tx, &Entry::Login(login.into())).and_then(|()| {
                 adopted.iter().try_for_each(|repo| user_repo::record_repo(tx, repo))
             });
@@ -120,18 +120,22 @@ impl Client {
     }
 }
 
-/// Logs in with the user's own key, adds or removes each device, and gives the broker's key.
+/// Logs in with the user's own key, adds each device that comes with its consent and removes the others,
+/// and gives the broker's key.
 pub(crate) async fn register(
     url: &BrokerUrl,
     trust: &Trust,
     key: Option<PubKey>,
     own: &Credentials,
-    devices: &[(PubKey, bool)],
+    devices: &[(PubKey, Option<Sig>)],
 ) -> Result<PubKey, BrokerError> {
     let (mut connection, hello) = Connection::open(url, trust, key, own).await?;
-    for &(device, is_added) in devices {
-        let change = DeviceChange::new(&own.key, &hello, device, is_added);
-        connection.account(AccountOp::Device(change)).await?;
+    for &(device, consent) in devices {
+        let change = DeviceChange::new(&own.key, &hello, device, consent.is_some());
+        let op = consent.map_or(AccountOp::Device(change.clone()), |consent| {
+            AccountOp::Enrol(Enrolment { change, consent })
+        });
+        connection.account(op).await?;
     }
     Ok(hello.broker)
 }

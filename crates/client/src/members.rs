@@ -4,7 +4,6 @@ use lofleet_repo::Link;
 use lofleet_wire::PubKey;
 
 use crate::replica::repos;
-use crate::steps::{members, tickets};
 use crate::{Repository, Role, StorageError, WriteError};
 
 /// A user in a repository.
@@ -13,40 +12,69 @@ use crate::{Repository, Role, StorageError, WriteError};
 pub struct Member {
     pub key: PubKey,
     pub role: Role,
+    /// Whether an admin has removed their account at one of the repository's brokers. They stay a member
+    /// until an owner revokes them.
+    pub has_lost_account: bool,
 }
 
+/// Each of these is queued like a change, and shows here at once. It is decided when this device has next
+/// caught up with a broker, and is in force once a broker has it. If it has become impossible by then,
+/// [`crate::Synced::abandoned`] says so.
 impl Repository {
-    /// Owners come first, the earliest of them first. Between two who revoke each other, the
-    /// earlier one stands.
+    /// Owners come first, the longest-serving of them first. Each can remove those after them.
     pub async fn members(&self) -> Result<Vec<Member>, StorageError> {
         let repo = self.stored.row;
         let summary = self.replica().read(move |db| repos::summary(db, repo)).await?;
-        let mut seats = Vec::from_iter(summary.seats);
-        seats.sort_by_key(|(_, seat)| (std::cmp::Reverse(seat.role), seat.rank));
-        Ok(seats.into_iter().map(|(key, seat)| Member { key, role: seat.role }).collect())
+        let member = |seat: &repos::Seat| Member {
+            key: seat.user,
+            role: seat.role,
+            has_lost_account: summary.departed.contains(&seat.user),
+        };
+        Ok(summary.members.iter().map(member).collect())
     }
 
-    /// Gives `member` a role, and returns the link for their [`crate::Client::join`], which only they
-    /// can open. They can read the whole history. Someone who has a greater role keeps it.
+    /// Gives `member` this role, whatever they had, and returns the link for their
+    /// [`crate::Client::join`], which only they can open. They can read the whole history.
     pub async fn invite(&self, member: PubKey, role: Role) -> Result<String, WriteError> {
-        self.write(move |tx, repo| {
-            let access = members::invite(tx, repo, member, role)?;
-            let (ticket, signer) =
-                (tickets::issue(tx.db, repo, vec![access])?, tx.keys.member().key);
+        self.write(move |work| {
+            work.require_owner()?;
+            work.check_invitee(&member)?;
+            let ticket = work.ticket()?;
             if ticket.brokers.is_empty() {
                 return Err(WriteError::NoBroker);
             }
-            let link = Link { signer: signer.public(), ticket }.seal(&signer, &member, tx.rng);
-            link.map_err(|_| WriteError::UnusableKey(member))
+            let link = Link::seal(ticket, &work.tx.keys.device_key(), &member, work.tx.rng);
+            let link = link.map_err(|_| WriteError::UnusableKey(member))?;
+            // Inviting oneself only makes a link.
+            if member != work.user {
+                work.change_role(member, Some(role))?;
+            }
+            Ok(link)
         })
         .await
     }
 
-    /// Removes a member, by a fork to new keys that the others follow by themselves.
+    /// Promotes or demotes a member. An owner is demoted only by a longer-serving owner, or by
+    /// themselves, which with several devices needs [`crate::Client::unlock`].
+    pub async fn set_role(&self, member: PubKey, role: Role) -> Result<(), WriteError> {
+        self.write(move |work| {
+            work.role()?;
+            work.state.summary.role(&member).ok_or(WriteError::NotMember(member))?;
+            work.change_role(member, Some(role))
+        })
+        .await
+    }
+
+    /// Removes a member who ranks below this user, and replaces the keys.
     ///
-    /// What this replica has of theirs stays, so sync first. Nothing else that they write counts, and
-    /// they can read nothing that is written by a replica which has seen this.
+    /// Their work that has reached this device's broker stays, and so does all of everyone else's. Brokers
+    /// shut them out, and their links to files end.
     pub async fn revoke(&self, member: PubKey) -> Result<(), WriteError> {
-        self.write(move |tx, repo| members::revoke(tx, repo, &[member])).await
+        self.write(move |work| {
+            work.require_owner()?;
+            (member != work.user).then_some(()).ok_or(WriteError::OwnRevocation)?;
+            work.change_role(member, None)
+        })
+        .await
     }
 }

@@ -8,32 +8,35 @@ pub(crate) mod brokers;
 pub(crate) mod changes;
 pub(crate) mod commits;
 mod db;
-pub(crate) mod epochs;
-pub(crate) mod ingest;
+pub(crate) mod events;
+pub(crate) mod intents;
 pub(crate) mod keyring;
+mod migration;
 pub(crate) mod outbox;
 pub(crate) mod peers;
 pub(crate) mod purge;
 pub(crate) mod repos;
-pub(crate) mod segments;
 pub(crate) mod views;
 
+use std::collections::HashMap;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use lofleet_wire::{Keypair, Timestamp};
 use parking_lot::Mutex;
-use rand::SeedableRng;
 use rand::rngs::StdRng;
 use tokio::sync::watch;
 
 pub(crate) use self::db::{Db, Stored, W, blob};
 use self::keyring::Keyring;
 use crate::StorageError;
+use crate::platform::{self, blocking};
+use crate::steps::State;
 
 /// Entry `n` takes a database from format `n` to `n + 1`. Released entries never change.
-const MIGRATIONS: [&str; 1] = [include_str!("replica/v1.sql")];
+const MIGRATIONS: [fn(&Db) -> Stored<()>; 2] =
+    [|db| db.script(include_str!("replica/v1.sql")), migration::to_format_2];
 /// These write to the file, so a replica that is only opened goes without.
 const NEW_FILE: &str = "PRAGMA page_size = 16384; PRAGMA auto_vacuum = INCREMENTAL";
 /// What expires is overwritten, and the log is cut back to 32 MiB after a large write.
@@ -47,6 +50,7 @@ pub(crate) struct Tx<'a> {
     pub(crate) rng: &'a mut StdRng,
     pub(crate) now: SystemTime,
     pub(crate) keys: Keyring,
+    pub(crate) states: &'a mut HashMap<i64, State>,
     /// Whether a view, or an outbox, has changed.
     pub(crate) has_applied: bool,
     pub(crate) has_queued: bool,
@@ -61,8 +65,8 @@ impl Tx<'_> {
 struct Writing {
     db: Db,
     rng: StdRng,
-    /// Stands in for the clock in a simulation.
-    simulated: Option<SystemTime>,
+    /// By the rows of their repositories.
+    states: HashMap<i64, State>,
 }
 
 #[derive(Clone)]
@@ -78,22 +82,22 @@ struct Connections {
 }
 
 impl Replica {
-    /// The caller keeps other processes from doing the same meanwhile. With a `seed`, all that the
-    /// replica does can be repeated, and nothing is flushed.
-    pub(crate) fn open(path: &Path, seed: Option<u64>) -> Stored<Self> {
+    /// The caller keeps other processes from doing the same meanwhile.
+    pub(crate) fn open(path: &Path) -> Stored<Self> {
         let db = Db::open(path)?;
         let format = db.value::<i64>("PRAGMA user_version", [])?.unwrap_or(0);
         let done = usize::try_from(format).ok().filter(|&done| done <= MIGRATIONS.len());
         let done = done.ok_or(StorageError::NewerFormat(format))?;
         db.script(if done == 0 { NEW_FILE } else { "" })?;
         db.script(SETTINGS)?;
-        db.script(if seed.is_some() { "PRAGMA synchronous = OFF" } else { "" })?;
-        for (step, migration) in MIGRATIONS.iter().enumerate().skip(done) {
-            let script = format!("{migration} PRAGMA user_version = {};", step + 1);
-            db.transaction("BEGIN IMMEDIATE", || db.script(&script))?;
+        db.script(if platform::is_simulated() { "PRAGMA synchronous = OFF" } else { "" })?;
+        for (step, migrate) in MIGRATIONS.iter().enumerate().skip(done) {
+            let set_format = format!("PRAGMA user_version = {}", step + 1);
+            db.transaction("BEGIN IMMEDIATE", || {
+                migrate(&db).and_then(|()| db.script(&set_format))
+            })?;
         }
-        let rng = seed.map_or_else(|| StdRng::from_rng(&mut rand::rng()), StdRng::seed_from_u64);
-        let writing = Writing { db, rng, simulated: seed.map(|_| Timestamp(0).to_time()) }.into();
+        let writing = Writing { db, rng: platform::rng(), states: HashMap::new() }.into();
         let (own_key, applied, queued) = Default::default();
         let reading = Db::open(path)?.into();
         Ok(Self(Arc::new(Connections { writing, reading, own_key, applied, queued })))
@@ -141,6 +145,10 @@ impl Replica {
         blocking(move || shared.write(work)).await?
     }
 
+    pub(crate) fn write_blocking<T>(&self, work: impl FnOnce(&mut Tx) -> Stored<T>) -> Stored<T> {
+        self.0.write(work)
+    }
+
     /// Gives free pages back to the disk, and empties the log of what they held.
     pub(crate) async fn shrink(&self) -> Stored<()> {
         let shared = self.0.clone();
@@ -154,31 +162,19 @@ impl Connections {
         &self,
         work: impl FnOnce(&mut Tx) -> Result<T, E>,
     ) -> Result<T, E> {
-        let Writing { db, rng, simulated } = &mut *self.writing.lock();
-        *simulated = simulated.map(|time| time + Duration::from_secs(1));
+        let Writing { db, rng, states: kept } = &mut *self.writing.lock();
+        // If the transaction is undone, so is all that was worked out in it.
+        let mut states = std::mem::take(kept);
         // The write lock is taken at once, since SQLite cannot wait for it after a read.
         let (output, has_applied, has_queued) = db.transaction("BEGIN IMMEDIATE", || {
-            let keys = Keyring::load(db, self.own_key.lock().clone())?;
-            let now = simulated.unwrap_or_else(SystemTime::now);
-            let mut tx = Tx { db, rng, now, keys, has_applied: false, has_queued: false };
+            let (keys, now) = (Keyring::load(db, self.own_key.lock().clone())?, platform::now());
+            let states = &mut states;
+            let mut tx = Tx { db, rng, now, keys, states, has_applied: false, has_queued: false };
             Ok::<_, E>((work(&mut tx)?, tx.has_applied, tx.has_queued))
         })?;
+        *kept = states;
         self.applied.send_if_modified(|()| has_applied);
         self.queued.send_if_modified(|()| has_queued);
         Ok(output)
-    }
-}
-
-/// Runs `work` on a thread that may block.
-pub(crate) async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> T + Send + 'static,
-) -> Stored<T> {
-    tokio::task::spawn_blocking(work).await.map_err(interrupted)
-}
-
-fn interrupted(error: tokio::task::JoinError) -> StorageError {
-    match error.try_into_panic() {
-        Ok(panic) => std::panic::resume_unwind(panic),
-        Err(shutdown) => StorageError::Database(shutdown.into()),
     }
 }

@@ -7,26 +7,43 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::SystemTime;
 
-use lofleet_repo::{FileLink, MAIN_BRANCH};
-use lofleet_wire::{BrokerUrl, Digest, Grant, IdList, Scope, text};
+use lofleet_repo::{FileLink, Subject};
+use lofleet_wire::{
+    BrokerUrl, Digest, FileShare, Grant, IdList, PubKey, Role, Scope, SymKey, text,
+};
 
 pub use self::fetch::Fetched;
-use crate::replica::{Db, Stored, repos, segments, views};
-use crate::steps::fork::Opening;
-use crate::steps::members::as_owner;
-use crate::steps::{branches, tickets};
+use crate::replica::intents::{self, Intent, NamedShare};
+use crate::replica::{Stored, repos};
+use crate::steps::Work;
 use crate::writer::expiry_at;
 use crate::{FetchError, FileRef, Repository, StorageError, WriteError};
+
+/// A longer name is cut to this many characters in the list of links.
+const MAX_LISTED_NAME_CHARS: usize = 255;
+
+/// A link to a file that still works, as [`Repository::links`] lists it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FileLinkEntry {
+    /// See [`SharedFile::link_id`].
+    pub id: Digest,
+    pub maker: PubKey,
+    /// What its maker called the file.
+    pub name: String,
+    pub expires: SystemTime,
+}
 
 /// A link that [`Repository::share`] made. It holds the file's key and none of the repository's.
 #[derive(Clone)]
 pub struct SharedFile(FileLink);
 
 impl Repository {
-    /// Makes a link that lets anyone fetch `file` from the repository's brokers, once they have it.
+    /// Makes a link that lets anyone fetch `file` from the repository's brokers, from the next sync on.
     ///
-    /// It works until the first whole minute from `expiry` on, and while this device belongs to the
-    /// community. `name` is a suggestion for whoever fetches.
+    /// It works until the first whole minute from `expiry` on, until it is withdrawn, and while this user
+    /// and this device belong to the repository and the community. `name` is a suggestion for whoever
+    /// fetches.
     pub async fn share(
         &self,
         file: &FileRef,
@@ -34,21 +51,25 @@ impl Repository {
         expiry: SystemTime,
     ) -> Result<SharedFile, WriteError> {
         let (file, name) = (*file, name.to_owned());
-        self.write(move |tx, repo| {
-            if repos::summary(tx.db, repo.row)?.revoked.contains(&tx.keys.user()) {
-                return Err(WriteError::Revoked);
-            }
-            if !allows_sharing(tx.db, repo.row)? {
-                return Err(WriteError::SharingOff);
-            }
-            let brokers = tickets::issue(tx.db, repo, Vec::new())?.brokers;
+        self.write(move |work| {
+            work.role()?;
+            work.state.summary.allows_sharing.then_some(()).ok_or(WriteError::SharingOff)?;
+            let brokers = work.ticket()?.brokers;
             if brokers.is_empty() {
                 return Err(WriteError::NoBroker);
             }
             let expiry = file.object.expiry.into_iter().fold(expiry_at(expiry), Ord::min);
-            let (scope, overlay) = (Scope::Objects(IdList { ids: vec![file.id()] }), repo.overlay);
-            let grant =
-                Grant::new(&tx.keys.device_key(), overlay.id, &overlay.secret, scope, expiry);
+            // The second id is no object's. It tells two links to one file apart.
+            let scope = Scope::Objects(IdList {
+                ids: vec![file.id(), Digest(SymKey::generate(work.tx.rng).0)],
+            });
+            let (issuer, overlay) = (work.tx.keys.device_key(), work.repo.overlay);
+            let grant = Grant::new(&issuer, overlay.id, &overlay.secret, scope, expiry);
+            let share = FileShare { link: grant.terms.link(), expiry };
+            work.intend(Intent::Share(NamedShare {
+                share,
+                name: name.chars().take(MAX_LISTED_NAME_CHARS).collect(),
+            }))?;
             Ok(SharedFile(FileLink {
                 name,
                 object: file.object,
@@ -60,36 +81,75 @@ impl Repository {
         .await
     }
 
+    /// All members' links that still work, those that expire first coming first.
+    pub async fn links(&self) -> Result<Vec<FileLinkEntry>, StorageError> {
+        self.write(|work| links(work)).await
+    }
+
+    /// Ends a link. Its maker may, and any owner.
+    pub async fn withdraw_link(&self, id: Digest) -> Result<(), WriteError> {
+        self.write(move |work| {
+            let link = links(work)?
+                .into_iter()
+                .find(|link| link.id == id)
+                .ok_or(WriteError::NoLink(id))?;
+            (work.role()? == Role::Owner || link.maker == work.user)
+                .then_some(())
+                .ok_or(WriteError::NotOwner)?;
+            work.intend(Intent::Withdraw(id))
+        })
+        .await
+    }
+
     /// A new repository does.
     pub async fn allows_sharing(&self) -> Result<bool, StorageError> {
         let repo = self.stored.row;
-        self.replica().read(move |db| allows_sharing(db, repo)).await
+        Ok(self.replica().read(move |db| repos::summary(db, repo)).await?.allows_sharing)
     }
 
-    /// Says whether members' clients make links. Only an owner may. Brokers cannot read the choice,
-    /// so links that were made before work until they expire.
+    /// Says whether members may make links. Only an owner may. Those that were made before go on working;
+    /// [`Self::withdraw_link`] ends them.
     pub async fn set_sharing(&self, is_allowed: bool) -> Result<(), WriteError> {
-        self.write(move |tx, repo| {
-            as_owner(tx, repo, |tx, government| {
-                let mut opening = Opening::continuing(tx, repo, &MAIN_BRANCH)?;
-                let policy = &mut opening.lineage.policy;
-                if std::mem::replace(&mut policy.allows_sharing, is_allowed) == is_allowed {
-                    return Ok(());
-                }
-                policy.revision = policy.revision.saturating_add(1);
-                branches::add(tx, repo, government, opening)
-            })
+        self.write(move |work| {
+            work.require_owner()?;
+            // Even a choice that changes nothing here may answer one that has yet to arrive.
+            work.intend(Intent::Sharing(is_allowed))
         })
         .await
     }
 }
 
-fn allows_sharing(db: &Db, repo: i64) -> Stored<bool> {
-    let Some(row) = views::find(db, repo, &MAIN_BRANCH)?.and_then(|it| it.target.or(it.segment))
-    else {
-        return Ok(false);
-    };
-    Ok(segments::definition(db, &segments::at(db, row)?)?.policy().allows_sharing)
+fn links(work: &Work) -> Stored<Vec<FileLinkEntry>> {
+    let (group, mut links) = (&work.state.group, Vec::new());
+    for (&id, link) in &group.roster.links {
+        let name = match group.note(&link.decision).map(|note| &note.subject) {
+            Some(Subject::File(name)) => name.clone(),
+            _ => String::new(),
+        };
+        links.push(FileLinkEntry {
+            id,
+            maker: group.user(&link.member),
+            name,
+            expires: link.expiry.to_time(),
+        });
+    }
+    for pending in intents::all(work.db, work.repo.row)? {
+        match pending.intent {
+            Intent::Share(NamedShare { share, name }) => {
+                links.push(FileLinkEntry {
+                    id: share.link,
+                    maker: work.user,
+                    name,
+                    expires: share.expiry.to_time(),
+                });
+            }
+            Intent::Withdraw(id) => links.retain(|link| link.id != id),
+            _ => {}
+        }
+    }
+    links.retain(|link| link.expires > work.tx.now);
+    links.sort_by_key(|link| (link.expires, link.id));
+    Ok(links)
 }
 
 impl SharedFile {
@@ -101,6 +161,11 @@ impl SharedFile {
     /// The file's id.
     pub fn id(&self) -> Digest {
         self.0.object.root.id
+    }
+
+    /// What [`Repository::withdraw_link`] takes. It gives no access.
+    pub fn link_id(&self) -> Digest {
+        self.0.grant.terms.link()
     }
 
     /// In bytes.

@@ -1,15 +1,30 @@
-//! For tests: replicas that can be replayed from a seed, events carried by hand, and all the keys
-//! that a dishonest member could take from their own home. None of this is a stable interface.
+//! For tests: a simulated [`World`], events carried by hand, and all the keys that a dishonest member
+//! could take from their own home. None of this is a stable interface.
 
-use std::path::Path;
+use std::rc::Rc;
 
-use lofleet_repo::{BranchKeys, OverlayKeys, Signer};
-use lofleet_wire::{Block, Event, Keypair, Raw, Ref};
+use lofleet_membership::{Ledger, Roster};
+use lofleet_repo::{ContentKey, OverlayKeys, RepoSecret};
+use lofleet_wire::{Block, Digest, Event, Keypair, Pass, PubKey, Raw};
 
-use crate::replica::ingest::waiting;
-use crate::replica::{Stored, W, blocks, brokers, epochs, outbox, repos, segments};
-use crate::steps::{duties, settle};
-use crate::{Broker, Client, Repository, Trust};
+use crate::platform::{self, World};
+use crate::replica::{Stored, blocks, brokers, events, outbox, repos};
+use crate::{Broker, Client, Repository, SyncError, Trust};
+
+/// While it lasts, every client on this thread lives in a simulated world.
+#[must_use]
+pub struct Entered(Option<Rc<dyn World>>);
+
+/// The clients must run on a current-thread runtime.
+pub fn enter(world: Rc<dyn World>) -> Entered {
+    Entered(platform::replace_world(Some(world)))
+}
+
+impl Drop for Entered {
+    fn drop(&mut self) {
+        platform::replace_world(self.0.take());
+    }
+}
 
 /// What one replica would send to an empty broker.
 #[derive(Clone, Default)]
@@ -18,65 +33,66 @@ pub struct Bundle {
     pub blocks: Vec<Raw<Block>>,
 }
 
+/// All that a home knows of one repository.
 pub struct Secrets {
-    pub signer: Signer,
-    /// Every key that opens envelopes.
-    pub openers: Vec<Keypair>,
     pub overlay: OverlayKeys,
-    pub stewards: Vec<Keypair>,
-    pub topics: Vec<Topic>,
+    /// `None` until a repository of version 1 is upgraded.
+    pub secret: Option<RepoSecret>,
+    pub user: PubKey,
+    /// The key that this device logs in with, and its pass.
+    pub device: Keypair,
+    pub pass: Pass,
+    /// Every private key in the home. Blinded, each may sign.
+    pub openers: Vec<Keypair>,
+    pub keys: Vec<ContentKey>,
+    pub ledger: Ledger,
+    pub roster: Roster,
+    pub commits: Vec<Digest>,
 }
 
-pub struct Topic {
-    pub keys: BranchKeys,
-    pub signer: Option<Keypair>,
-    pub commits: Vec<Ref>,
-}
-
-/// A client with a made-up broker that is never dialled.
-pub async fn open(home: &Path, seed: u64) -> Stored<Client> {
-    let client = Client::open_with(home, Some(seed)).await?;
+/// Logs in to a made-up broker that is never dialled.
+pub async fn pretend_login(client: &Client) -> Stored<()> {
     let url = "127.0.0.1:1".parse().expect("this is an address");
-    let broker = Broker { key: lofleet_wire::PubKey([1; 32]), url, trust: Trust::default() };
-    client.replica.write(move |tx| brokers::record_login(tx.db, &broker)).await?;
-    Ok(client)
+    let broker = Broker { key: PubKey([1; 32]), url, trust: Trust::default() };
+    client.replica.write(move |tx| brokers::record_login(tx.db, &broker)).await
 }
 
-/// Does what is due, and gives what may be sent, which then counts as shared.
-pub async fn export(repository: &Repository) -> Stored<Bundle> {
-    let export = repository.write(|tx, repo| {
-        let (mut bundle, mut after) = (Bundle::default(), 0);
-        if repos::summary(tx.db, repo.row)?.revoked.contains(&tx.keys.user()) {
-            return Ok(bundle);
-        }
-        duties::tend(tx, repo)?;
-        let Some(host) = brokers::hosts(tx.db, repo.row)?.pop() else { return Ok(bundle) };
-        while let page @ [.., last] = &outbox::page(tx.db, host.row, after)?[..] {
-            after = last.row;
+/// Does what is due after catching up, and gives all that may be sent, which then counts as shared.
+pub async fn export(repository: &Repository) -> Result<Bundle, SyncError> {
+    let export = repository.write(|work| {
+        let (db, repo, mut bundle) = (work.db, work.repo.row, Bundle::default());
+        let host = brokers::hosts(db, repo)?.pop().ok_or(SyncError::NoBroker)?.row;
+        outbox::Log::BOTH.into_iter().try_for_each(|log| outbox::forget_log(db, host, log))?;
+        loop {
+            work.tend()?;
+            let mut page = outbox::decisions(db, host)?;
+            if page.is_empty() && !work.state.summary.is_revoked {
+                page = outbox::commits(db, host, 0)?;
+            }
+            if page.is_empty() {
+                return Ok(Bundle {
+                    blocks: db.decoded("SELECT bytes FROM blocks WHERE repo = ?", [repo])?,
+                    ..bundle
+                });
+            }
             for outgoing in page {
-                tx.db.run("UPDATE commits SET exposure = 2 WHERE row = ?", [outgoing.row])?;
-                bundle.events.push(outgoing.event.clone());
+                outbox::confirm(db, host, outgoing.row)?;
+                bundle.events.push(outgoing.event);
             }
         }
-        let sql = "SELECT bytes FROM blocks WHERE repo = ?";
-        Ok(Bundle { blocks: tx.db.decoded(sql, [repo.row])?, ..bundle })
     });
     export.await
 }
 
-/// Takes the events of followed topics, in the order given, and gives how many commits applied.
-pub async fn import(repository: &Repository, bundle: Bundle) -> Stored<u64> {
-    let import = repository.write(move |tx, repo| {
-        blocks::insert(tx.db, repo.row, &bundle.blocks)?;
-        let mut applied = 0;
-        for (_, segment, object) in waiting::objects(tx.db, repo.row, 0)? {
-            applied += settle::receive_object(tx, repo, &segments::at(tx.db, segment)?, object)?;
-        }
-        for run in bundle.events.chunk_by(|a, b| a.topic() == b.topic()) {
-            let followed = segments::followed(tx.db, repo.row)?;
-            if let Some(segment) = followed.iter().find(|it| it.keys.topic == *run[0].topic()) {
-                applied += settle::receive(tx, repo, segment, run, None)?;
-            }
+/// Takes events as from a broker, in the order given, and gives how many decisions and commits were new.
+pub async fn import(repository: &Repository, bundle: Bundle) -> Result<u64, SyncError> {
+    let import = repository.write(move |work| {
+        let (db, repo) = (work.db, work.repo.row);
+        let host = brokers::hosts(db, repo)?.pop().ok_or(SyncError::NoBroker)?.row;
+        blocks::insert(db, repo, &bundle.blocks)?;
+        let mut applied = work.receive(&bundle.events, host)?;
+        for object in events::awaited_objects(db, repo)? {
+            applied += work.receive_object(object)?;
         }
         Ok(applied)
     });
@@ -84,19 +100,22 @@ pub async fn import(repository: &Repository, bundle: Bundle) -> Stored<u64> {
 }
 
 pub async fn secrets(repository: &Repository) -> Stored<Secrets> {
-    let secrets = repository.write(|tx, repo| {
-        let mut topics = Vec::new();
-        for segment in segments::all(tx.db, repo.row)? {
-            let signer = crate::steps::append::topic_key(tx, repo, &segment)?;
-            let rows = tx
-                .db
-                .all("SELECT id, key FROM commits WHERE segment = ? ORDER BY row", [segment.row])?;
-            let commits = rows.into_iter().map(|(W(id), W(key))| Ref { id, key }).collect();
-            topics.push(Topic { keys: segment.keys, signer, commits });
-        }
-        let stewards = epochs::stewards(tx.db, repo.row)?.iter().map(Keypair::new).collect();
-        let (signer, openers) = (tx.keys.governor(repo), tx.keys.openers());
-        Ok(Secrets { signer, openers, overlay: repo.overlay, stewards, topics })
+    let secrets = repository.write(|work| {
+        let (db, repo, device) = (work.db, work.repo.row, work.tx.keys.device_key());
+        let learned = db.decoded("SELECT bytes FROM learned WHERE repo = ?", [repo])?.into_iter();
+        let key = |it| if let lofleet_repo::Learned::Key(key) = it { Some(key) } else { None };
+        Ok(Secrets {
+            overlay: work.repo.overlay,
+            secret: work.repo.secret,
+            user: work.user,
+            pass: work.pass(device.public())?,
+            device,
+            openers: work.tx.keys.openers(),
+            keys: learned.filter_map(key).collect(),
+            ledger: work.state.group.ledger.clone(),
+            roster: work.state.group.roster.clone(),
+            commits: db.decoded("SELECT id FROM commits WHERE repo = ? ORDER BY row", [repo])?,
+        })
     });
     secrets.await
 }

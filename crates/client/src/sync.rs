@@ -4,14 +4,16 @@
 //! after a lost connection an exchange simply starts again and finds less to do.
 
 mod download;
+mod enter;
+mod exchange;
 mod federate;
 mod follow;
-mod guard;
 mod publish;
 mod radio;
 mod reach;
 mod retry;
 mod session;
+mod upgrade;
 mod watch;
 
 use futures::future::join_all;
@@ -23,11 +25,16 @@ pub(crate) use self::retry::Retry;
 use self::session::Session;
 pub use self::watch::{Update, Watch};
 use crate::replica::brokers::{self, Host};
-use crate::replica::{outbox, purge, repos};
+use crate::replica::{events, outbox, purge, repos};
 use crate::steps::user_repo;
-use crate::{Change, Client, FileRef, Meter, Repository, Stage, SyncError, Unreached};
+use crate::{
+    Change, Client, FileRef, Meter, Repository, Stage, SyncError, Unreached, WriteError, platform,
+};
 
-/// What [`Repository::sync`] did, in commits.
+/// What one broker brings goes to the others in the next round, and so do the decisions made on it.
+const MAX_ROUNDS: usize = 4;
+
+/// What [`Repository::sync`] did, in commits and decisions.
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct Synced {
@@ -35,6 +42,8 @@ pub struct Synced {
     pub sent: u64,
     /// Brokers that failed, while another one did not.
     pub unreached: Vec<Unreached>,
+    /// Why queued decisions were given up, each as a sentence.
+    pub abandoned: Vec<String>,
 }
 
 /// What a download did.
@@ -56,6 +65,7 @@ struct Tally {
     uploaded_blocks: u64,
     mesh: MeshStatus,
     reached: Vec<Reached>,
+    abandoned: Vec<String>,
     /// Counts what is downloaded.
     meter: Option<Meter>,
 }
@@ -87,20 +97,10 @@ impl Client {
     /// Exchanges keys, brokers and repositories with the user's other devices. Every
     /// [`Repository::sync`] does this first.
     pub async fn sync_devices(&self) -> Result<Synced, SyncError> {
-        let Some(repo) = self.replica.read(repos::users).await? else {
-            return Ok(Synced::default());
-        };
-        let (row, synced) = (repo.row, Repository::new(self, repo).exchange().await?);
-        let removed = self.replica.read(move |db| {
-            let revoked = repos::summary(db, row)?.revoked.pop();
-            Ok(if user_repo::is_working_key_known(db)? { revoked } else { None })
-        });
-        if let Some(key) = removed.await? {
-            tracing::warn!(
-                "two devices were removed at once, so your changes stay queued until you run `lofleet device remove {key}` again"
-            );
+        match self.replica.read(repos::users).await? {
+            Some(repo) => Repository::new(self, repo).exchange().await,
+            None => Ok(Synced::default()),
         }
-        Ok(synced)
     }
 }
 
@@ -108,7 +108,8 @@ impl Repository {
     /// Receives the brokers' commits, then sends those that they lack with their files. The content
     /// of other members' files stays on the brokers until it is downloaded.
     ///
-    /// It follows forks, and does this device's share of the upkeep, such as acknowledging.
+    /// In between it signs the decisions that were queued, and does this device's share of the upkeep,
+    /// such as replacing keys and acknowledging.
     pub async fn sync(&self) -> Result<Synced, SyncError> {
         self.sync_surroundings().await?;
         let mut synced = self.exchange().await?;
@@ -118,13 +119,14 @@ impl Repository {
             match child.exchange().await {
                 Ok(more) => {
                     (synced.received, synced.sent) =
-                        (synced.received + more.received, synced.sent + more.sent)
+                        (synced.received + more.received, synced.sent + more.sent);
+                    synced.abandoned.extend(more.abandoned);
                 }
-                Err(SyncError::Revoked) => {}
+                Err(SyncError::Revoked | SyncError::Deleted) => {}
                 Err(error) => return Err(error),
             }
         }
-        // An envelope may have brought keys that the other devices need.
+        // The other devices are to hear of an upgrade or a move.
         let users = |db: &_| repos::users(db)?.map_or(Ok(0), |repo| outbox::queued(db, repo.row));
         if self.replica().read(users).await? > 0 {
             self.sync_surroundings().await?;
@@ -174,7 +176,9 @@ impl Repository {
     /// Tries one broker after another until nothing is missing.
     async fn download_from_any(&self, job: Job<'_>) -> Result<Downloaded, SyncError> {
         let (mut outcome, mut bytes) = (Err(SyncError::NoBroker), 0);
-        for host in self.hosts().await? {
+        let repo = self.stored.row;
+        self.upgrade().await?;
+        for host in self.replica().read(move |db| brokers::hosts(db, repo)).await? {
             match self.run(&host, job).await {
                 Ok(Tally { downloaded, .. }) => {
                     bytes += downloaded.bytes;
@@ -206,43 +210,152 @@ impl Repository {
         Ok(())
     }
 
-    /// With several brokers, all are read before any is sent to, since any may hold a revocation.
-    async fn exchange(&self) -> Result<Synced, SyncError> {
-        let (mut hosts, mut synced) = (self.hosts().await?, Synced::default());
+    pub(crate) async fn exchange(&self) -> Result<Synced, SyncError> {
+        let (repo, mut synced) = (self.stored.row, Synced::default());
+        if !self.upgrade().await? {
+            return Ok(synced);
+        }
+        let (first, mut read) = (self.hosts().await?, Vec::new());
+        for _ in 0..MAX_ROUNDS {
+            let (failed, done) =
+                (Vec::from_iter(synced.unreached.iter().map(|it| it.broker.key)), read.clone());
+            let due = self.replica().read(move |db| {
+                let mut hosts = brokers::to_sync(db, repo, platform::now())?;
+                hosts.retain(|host| !failed.contains(&host.broker.key));
+                let is_due = |it: &Host| {
+                    Ok(!done.contains(&it.row) || !it.is_in_use() || outbox::has_due(db, it.row)?)
+                };
+                let any_due = hosts
+                    .iter()
+                    .map(is_due)
+                    .collect::<Result<Vec<_>, crate::StorageError>>()?
+                    .contains(&true);
+                Ok(if any_due { hosts } else { Vec::new() })
+            });
+            let hosts = due.await?;
+            if hosts.is_empty() {
+                break;
+            }
+            read.extend(hosts.iter().map(|host| host.row));
+            self.exchange_with(hosts, &mut synced).await?;
+        }
+        self.conclude(first, synced).await
+    }
+
+    /// With several brokers, all are read before any is sent to, since any may hold a removal.
+    async fn exchange_with(
+        &self,
+        mut hosts: Vec<Host>,
+        synced: &mut Synced,
+    ) -> Result<(), SyncError> {
+        let repo = self.stored.row;
         let jobs = if hosts.len() > 1 {
             &[Job::Read, Job::Relay, Job::Exchange][..]
         } else {
             &[Job::Exchange]
         };
         for &job in jobs {
+            // A broker that is no longer in use may be the only one that has a file.
+            if matches!(job, Job::Relay)
+                && self
+                    .replica()
+                    .read(move |db| events::next_not_whole(db, repo, 0, true))
+                    .await?
+                    .is_none()
+            {
+                continue;
+            }
             let outcomes = join_all(hosts.iter().map(|host| self.run(host, job))).await;
             for (host, outcome) in std::mem::take(&mut hosts).into_iter().zip(outcomes) {
                 match outcome {
                     Ok(tally) => {
                         (synced.received, synced.sent) =
                             (synced.received + tally.received, synced.sent + tally.sent);
+                        synced.abandoned.extend(tally.abandoned);
                         hosts.push(host);
                     }
-                    Err(error @ SyncError::Broker(_)) => {
-                        synced.unreached.push(Unreached { broker: host.broker, error })
+                    // Another broker may bring the invitation that this one lacks.
+                    Err(SyncError::Revoked) if !matches!(job, Job::Exchange) => hosts.push(host),
+                    Err(
+                        error @ (SyncError::Broker(_) | SyncError::Revoked | SyncError::Deleted),
+                    ) => {
+                        self.note_told(&host, false).await?;
+                        synced.unreached.push(Unreached { broker: host.broker, error });
                     }
                     Err(error) => return Err(error),
                 }
             }
         }
-        if hosts.is_empty() {
-            // If any broker is merely away, so is the repository.
-            let errors = synced.unreached.into_iter().map(|unreached| unreached.error);
-            return Err(errors
-                .min_by_key(|error| !error.is_temporary())
-                .unwrap_or(SyncError::NoBroker));
+        for host in &hosts {
+            self.note_told(host, true).await?;
         }
-        Ok(synced)
+        Ok(())
     }
 
+    async fn note_told(&self, host: &Host, is_reached: bool) -> Result<(), SyncError> {
+        let row = host.row;
+        if !host.is_in_use() {
+            let note = move |tx: &mut crate::replica::Tx| match is_reached
+                && outbox::has_due(tx.db, row)?
+            {
+                true => Ok(()),
+                false => brokers::note_told(tx.db, row, (!is_reached).then_some(tx.now)),
+            };
+            self.replica().write(note).await?;
+        }
+        Ok(())
+    }
+
+    /// An exchange has succeeded if it has with any broker in use.
+    async fn conclude(&self, before: Vec<Host>, mut synced: Synced) -> Result<Synced, SyncError> {
+        let (repo, hosts) = (self.stored.row, self.hosts().await?);
+        let summary = self.replica().read(move |db| repos::summary(db, repo)).await?;
+        if hosts != before && !summary.is_revoked {
+            match self.transact(user_repo::record_repo).await {
+                Err(WriteError::Storage(error)) => return Err(error.into()),
+                Err(error) => {
+                    tracing::debug!("cannot tell the other devices of the brokers: {error}")
+                }
+                Ok(()) => {}
+            }
+        }
+        let has_failed =
+            |host: &Host| synced.unreached.iter().any(|it| it.broker.key == host.broker.key);
+        let is_away = hosts.iter().all(has_failed);
+        let is_refused =
+            |it: &Unreached| matches!(it.error, SyncError::Revoked | SyncError::Deleted);
+        match is_away {
+            _ if summary.is_deleted && (!is_away || synced.unreached.iter().any(is_refused)) => {
+                Err(SyncError::Deleted)
+            }
+            _ if summary.is_revoked && (!is_away || synced.unreached.iter().any(is_refused)) => {
+                Err(SyncError::Revoked)
+            }
+            true if hosts.is_empty() && !summary.elsewhere.is_empty() => {
+                Err(SyncError::Moved(summary.elsewhere))
+            }
+            true => {
+                synced
+                    .unreached
+                    .retain(|it| hosts.iter().any(|host| host.broker.key == it.broker.key));
+                Err(most_hopeful(synced.unreached.into_iter().map(|unreached| unreached.error)))
+            }
+            false => Ok(synced),
+        }
+    }
+
+    /// Whether a broker that is no longer in use has something to hear.
+    async fn has_retired_due(&self) -> Result<bool, SyncError> {
+        let repo = self.stored.row;
+        let hosts =
+            self.replica().read(move |db| brokers::to_sync(db, repo, platform::now())).await?;
+        Ok(!hosts.iter().all(Host::is_in_use))
+    }
+
+    /// Those in use.
     async fn hosts(&self) -> Result<Vec<Host>, SyncError> {
         let repo = self.stored.row;
-        Ok(self.replica().read(move |db| brokers::hosts(db, repo)).await?)
+        Ok(self.replica().read(move |db| brokers::in_use(db, repo)).await?)
     }
 
     async fn family(&self) -> Result<Vec<Self>, SyncError> {
@@ -255,9 +368,6 @@ impl Repository {
         let (mut tally, mut retry) = (Tally::default(), Retry::new());
         if let Job::Download(_, meter) | Job::DownloadAll(meter) = job {
             tally.meter = Some(meter.clone());
-        }
-        if matches!(job, Job::Relay) && download::next_not_whole(self, 0, true).await?.is_none() {
-            return Ok(tally);
         }
         loop {
             let before = tally.progress();
@@ -287,16 +397,23 @@ impl Repository {
         let mut session = Session::open(self, host, tally).await?;
         retry.handle_connected();
         match job {
+            Job::Read | Job::Relay | Job::DownloadAll(_) if !session.is_admitted => Ok(()),
             Job::Read => session.catch_up().await,
             Job::Relay => session.download_history(true).await,
             Job::Exchange => session.exchange().await.map(drop),
             Job::Download(groups, _) => session.download_groups(groups).await,
             Job::DownloadAll(_) => session.download_history(false).await,
             Job::Reach => session.ask_reach().await,
+            Job::Mesh { .. } if !session.is_upgraded => Ok(()),
             Job::Mesh { ids, is_asking } => {
                 session.tally.mesh = session.mesh(ids, is_asking).await?;
                 Ok(())
             }
         }
     }
+}
+
+/// If any broker is merely away, so is the repository.
+fn most_hopeful(errors: impl Iterator<Item = SyncError>) -> SyncError {
+    errors.min_by_key(|error| !error.is_temporary()).unwrap_or(SyncError::NoBroker)
 }

@@ -1,18 +1,51 @@
 //! Replicas with no broker between them: events are carried over by hand.
 
+use std::cell::Cell;
+use std::collections::BTreeSet;
 #[cfg(unix)]
 use std::os::unix::fs::PermissionsExt;
-use std::time::Duration;
+use std::rc::Rc;
+use std::time::{Duration, SystemTime};
 
+use rand::SeedableRng;
+use rand::rngs::StdRng;
 use tempfile::TempDir;
 
 use crate::replica::purge;
 use crate::simulation::{self, export, import};
 use crate::*;
 
+/// A world with no network, whose time stands still until a test moves it.
+struct Clock(Cell<SystemTime>);
+
+impl platform::World for Clock {
+    fn now(&self) -> SystemTime {
+        self.0.get()
+    }
+
+    fn rng(&self) -> StdRng {
+        StdRng::from_rng(&mut rand::rng())
+    }
+
+    fn dial(&self, _: &BrokerUrl) -> std::io::Result<Box<dyn platform::Transport>> {
+        Err(std::io::ErrorKind::NetworkUnreachable.into())
+    }
+}
+
+/// Gives a function that lets time pass.
+fn stop_the_clock() -> impl Fn(Duration) {
+    let clock = Rc::new(Clock(SystemTime::now().into()));
+    let entered = simulation::enter(clock.clone());
+    move |span| {
+        let _while_it_lasts = &entered;
+        clock.0.set(clock.0.get() + span);
+    }
+}
+
 async fn user() -> (TempDir, Client) {
     let home = TempDir::new().unwrap();
-    let client = simulation::open(home.path(), rand::random()).await.unwrap();
+    let client = Client::open(home.path()).await.unwrap();
+    simulation::pretend_login(&client).await.unwrap();
     (home, client)
 }
 
@@ -52,9 +85,11 @@ async fn commits_that_arrive_backwards_and_twice_apply_once_in_causal_order() {
     assert!(matches!(write(&bo.main(), "early").await, Err(WriteError::NotArrived)));
     for text in ["one", "two", "three"] {
         write(&ada.main(), text).await.unwrap();
+        export(&ada).await.unwrap();
     }
     let mut bundle = export(&ada).await.unwrap();
-    bundle.events.reverse();
+    let first_commit = bundle.events.len() - 3;
+    bundle.events[first_commit..].reverse();
     bundle.events.extend(bundle.events.clone());
     import(&bo, bundle).await.unwrap();
     assert_eq!(ops(&bo.main()).await, ["one", "two", "three"]);
@@ -69,7 +104,8 @@ async fn a_commit_follows_both_of_two_concurrent_ones_and_a_writer_decides_nothi
         (write(&ada.main(), "left").await.unwrap(), write(&bo.main(), "right").await.unwrap());
     deliver(&bo, &ada).await;
     write(&ada.main(), "both").await.unwrap();
-    assert_eq!(ada.main().history().await.unwrap().list[2].parents, [right, left]);
+    let parents = ada.main().history().await.unwrap().list.remove(2).parents;
+    assert_eq!(BTreeSet::from_iter(parents), [left, right].into());
     let owner = ada.client().key();
     assert!(matches!(bo.invite(owner, Role::Reader).await, Err(WriteError::NotOwner)));
     assert!(matches!(bo.revoke(owner).await, Err(WriteError::NotOwner)));
@@ -79,34 +115,33 @@ async fn a_commit_follows_both_of_two_concurrent_ones_and_a_writer_decides_nothi
 }
 
 #[tokio::test]
-async fn a_view_starts_over_only_when_a_fork_takes_a_change_away() {
-    let (_homes, ada, bo) = pair().await;
-    let ((_cy_home, cy), (_dee_home, dee)) =
-        (guest(&ada, Role::Writer).await, guest(&ada, Role::Writer).await);
-    deliver(&ada, &bo).await;
-    deliver(&ada, &dee).await;
-    let id = write(&bo.main(), "offline").await.unwrap();
-    let before = bo.main().position().await.unwrap();
-    ada.revoke(cy.client().key()).await.unwrap();
-    deliver(&ada, &bo).await;
-    let page = bo.main().changes(before).await.unwrap();
-    assert!(!page.starts_over && page.list.is_empty());
-
-    deliver(&ada, &dee).await;
-    write(&dee.main(), "too late").await.unwrap();
-    deliver(&dee, &bo).await;
-    let before = bo.main().position().await.unwrap();
-    ada.revoke(dee.client().key()).await.unwrap();
-    deliver(&ada, &bo).await;
-    let page = bo.main().changes(before).await.unwrap();
-    assert_eq!(
-        (page.starts_over, Vec::from_iter(page.list.iter().map(|it| it.id))),
-        (true, vec![id])
-    );
+async fn a_removed_members_late_change_stays_only_if_a_writer_had_shown_it() {
+    for writer_saw_it in [false, true] {
+        let (_homes, ada, bo) = pair().await;
+        let ((_cy_home, reader), (_dee_home, dee)) =
+            (guest(&ada, Role::Reader).await, guest(&ada, Role::Writer).await);
+        write(&ada.main(), "first").await.unwrap();
+        deliver(&ada, &dee).await;
+        write(&dee.main(), "late").await.unwrap();
+        deliver(&dee, &reader).await;
+        deliver(if writer_saw_it { &dee } else { &ada }, &bo).await;
+        let before = reader.main().position().await.unwrap();
+        ada.revoke(dee.client().key()).await.unwrap();
+        deliver(&ada, &bo).await;
+        for other in [&reader, &ada] {
+            deliver(&bo, other).await;
+        }
+        let page = reader.main().changes(before).await.unwrap();
+        assert!(page.starts_over || writer_saw_it);
+        for member in [&ada, &bo, &reader] {
+            let expected = &["first", "late"][..1 + usize::from(writer_saw_it)];
+            assert_eq!(ops(&member.main()).await, expected);
+        }
+    }
 }
 
 #[tokio::test]
-async fn a_branch_has_its_own_rights_which_a_fork_narrows_and_a_revocation_carries_over() {
+async fn a_branch_has_its_own_rights_which_a_fork_narrows_and_a_revocation_leaves_alone() {
     let (_homes, ada, bo) = pair().await;
     let ((_home, cy), writer) = (guest(&ada, Role::Reader).await, bo.client().key());
     let options = || BranchOptions::default().restricted().metadata("schema 2");
@@ -140,7 +175,7 @@ async fn a_branch_has_its_own_rights_which_a_fork_narrows_and_a_revocation_carri
 }
 
 #[tokio::test]
-async fn a_branch_and_an_invitation_that_a_fork_left_behind_are_carried_over() {
+async fn a_branch_and_an_invitation_made_beside_a_revocation_stay() {
     let (_homes, ada, bo) = pair().await;
     let (_cy_home, cy) = guest(&ada, Role::Owner).await;
     deliver(&ada, &cy).await;
@@ -157,6 +192,7 @@ async fn a_branch_and_an_invitation_that_a_fork_left_behind_are_carried_over() {
 
 #[tokio::test]
 async fn a_quorum_is_reached_by_later_commits_or_explicitly_after_the_delay() {
+    let wait = stop_the_clock();
     let (_homes, ada, bo) = pair().await;
     let (_home, cy) = guest(&ada, Role::Writer).await;
     ada.main().set_quorum(2, Duration::from_secs(20)).await.unwrap();
@@ -172,10 +208,9 @@ async fn a_quorum_is_reached_by_later_commits_or_explicitly_after_the_delay() {
     }
     let early = acknowledged().await;
     assert_eq!((early.has_quorum(), early.acknowledged_by), (false, vec![bo.client().key()]));
-    // Each transaction takes a second of simulated time.
-    for _ in 0..20 {
-        sql(cy.client(), "").await;
-    }
+    deliver(&cy, &ada).await;
+    assert!(!acknowledged().await.has_quorum());
+    wait(Duration::from_secs(21));
     deliver(&cy, &ada).await;
     assert!(acknowledged().await.has_quorum());
     assert_eq!(ops(&ada.main()).await, ["one", "two"]);
@@ -209,6 +244,7 @@ async fn a_snapshot_is_no_change_and_names_what_it_stands_for() {
 
 #[tokio::test]
 async fn what_a_compaction_dropped_long_ago_is_deleted_and_what_it_kept_is_not() {
+    let wait = stop_the_clock();
     let (_homes, ada, _) = pair().await;
     let (mut writer, mut files) = (ada.main().writer(), Vec::new());
     for content in [b"old", b"new"] {
@@ -216,8 +252,10 @@ async fn what_a_compaction_dropped_long_ago_is_deleted_and_what_it_kept_is_not()
         writer.commit(&content[..], &files[files.len() - 1..]).await.unwrap();
     }
     ada.compact(|_, mut changes| changes.split_off(1)).await.unwrap();
-    // The simulated clock is years behind the real one.
-    sql(ada.client(), "UPDATE segments SET dropped = 0 WHERE dropped NOTNULL").await;
+    export(&ada).await.unwrap();
+    purge::run(ada.replica()).await.unwrap();
+    assert_eq!(ada.read_file(&files[0]).next().await.unwrap().unwrap(), "old");
+    wait(Duration::from_secs(31 * 24 * 60 * 60));
     purge::run(ada.replica()).await.unwrap();
     assert!(matches!(ada.read_file(&files[0]).next().await, Err(ReadError::NotDownloaded)));
     assert_eq!(ada.read_file(&files[1]).next().await.unwrap().unwrap(), "new");

@@ -2,14 +2,15 @@
 
 use std::time::{Duration, SystemTime};
 
-use lofleet_repo::{Attachment, CommitDraft, FileBuilder, FileError, RepoKeys};
+use lofleet_repo::{Attachment, ContentKey, FileBuilder, FileError, Kind, RepoKeys};
 use lofleet_wire::limits::MAX_TREE_BLOCKS;
-use lofleet_wire::{Bytes, CommitBody, Digest, Snapshot, Timestamp, Transaction};
+use lofleet_wire::{Bytes, Digest, Timestamp};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use crate::replica::blocks::{Batch, Walk};
-use crate::replica::{Db, changes, commits, segments, views};
-use crate::steps::append::{Written, append, writable};
+use crate::replica::{Db, changes};
+use crate::steps::Written;
+use crate::steps::append::Draft;
 use crate::{Branch, FileRef, WriteError};
 
 const READ_BYTES: u64 = 1024 * 1024;
@@ -82,8 +83,7 @@ impl Writer {
         ops: impl Into<Bytes>,
         files: &[FileRef],
     ) -> Result<Digest, WriteError> {
-        let ops = ops.into();
-        self.append(files, |_| CommitBody::Transaction(Transaction { ops })).await
+        self.append(Kind::Change, ops.into(), files).await
     }
 
     /// Publishes the application's state as of the changes in the replica, for
@@ -94,30 +94,23 @@ impl Writer {
         content: impl Into<Bytes>,
         files: &[FileRef],
     ) -> Result<Digest, WriteError> {
-        let content = content.into();
-        self.append(files, |heads| CommitBody::Snapshot(Snapshot { heads, content })).await
+        self.append(Kind::Snapshot, content.into(), files).await
     }
 
-    async fn append(
-        &mut self,
-        files: &[FileRef],
-        body: impl FnOnce(Vec<Digest>) -> CommitBody + Send + 'static,
-    ) -> Written<Digest> {
+    async fn append(&mut self, kind: Kind, body: Bytes, files: &[FileRef]) -> Written<Digest> {
         let Branch { repository, id, validator, .. } = self.branch.clone();
         self.unsaved.flush(repository.replica(), repository.stored.row).await?;
-        let (refs, expiry) = (Vec::from_iter(files.iter().map(|it| it.object)), self.change_expiry);
-        let append = repository.write(move |tx, repo| {
-            let unexpired = refs.iter().copied().filter(|file| !tx.has_expired(file.expiry));
-            count_blocks(tx.db, repo.row, &Vec::from_iter(unexpired))?;
-            let segment = writable(tx, repo, &id)?;
-            let heads = commits::tip(tx.db, &segment)?.into_iter().flat_map(|tip| tip.heads);
-            let draft =
-                CommitDraft::new(body(heads.map(|head| head.reference.id).collect()), tx.now);
-            let id = append(tx, repo, &segment, CommitDraft { refs, expiry, ..draft })?.id;
+        let (files, expiry) =
+            (Vec::from_iter(files.iter().map(|it| it.object)), self.change_expiry);
+        let append = repository.write(move |work| {
+            let unexpired = files.iter().copied().filter(|file| !work.tx.has_expired(file.expiry));
+            check_blocks(work.db, work.repo.row, &Vec::from_iter(unexpired))?;
+            let id =
+                work.append(Draft { files, expiry, ..Draft::new(kind, id, work.tx.now, body) })?;
             if let Some(check) = validator {
                 let latest = changes::select(
-                    tx.db,
-                    "row = (SELECT max(row) FROM changes) AND kind = 1",
+                    work.db,
+                    "row = (SELECT max(row) FROM changes) AND source = 0",
                     [],
                 )?;
                 let mut made = latest.iter().filter(|change| change.id == id);
@@ -128,16 +121,17 @@ impl Writer {
         append.await
     }
 
-    /// Those of the latest epoch that the branch is known to have, even if its view lags.
+    /// Any key will do, since the commit carries the file's own. With the latest, equal files are equal.
     async fn keys(&mut self) -> Written<RepoKeys> {
-        let (repository, id) = (&self.branch.repository, self.branch.id);
+        let branch = self.branch.id;
         if self.keys.is_none() {
-            let repo = repository.stored.row;
-            let latest = repository.replica().read(move |db| {
-                let row = views::find(db, repo, &id)?.and_then(|view| view.target.or(view.segment));
-                row.map(|row| segments::at(db, row)).transpose()
+            let latest = self.branch.repository.write(move |work| {
+                work.check_writable(&branch)?;
+                let key =
+                    work.key_for_files()?.unwrap_or_else(|| ContentKey::generate(work.tx.rng));
+                Ok::<_, WriteError>(key.for_files(work.repo.id))
             });
-            self.keys = latest.await?.map(|segment| segment.keys.repo);
+            self.keys = Some(latest.await?);
         }
         self.keys.ok_or(WriteError::NotArrived)
     }
@@ -151,13 +145,13 @@ impl Writer {
     }
 }
 
-/// Requires that all are here, since a commit that no broker accepts would hold up every later one.
-pub(crate) fn count_blocks(db: &Db, repo: i64, files: &[Attachment]) -> Written<usize> {
+/// Requires that all are here, since nobody else could supply them.
+fn check_blocks(db: &Db, repo: i64, files: &[Attachment]) -> Written<()> {
     let walk = Walk::new(files.iter().map(|file| file.root.id)).run(db, repo)?;
     if walk.present.len() > MAX_FILE_BLOCKS {
         return Err(WriteError::TooLarge("the files of one commit have too many blocks".into()));
     }
-    walk.absent.first().map_or(Ok(walk.present.len()), |&id| Err(WriteError::MissingBlock(id)))
+    walk.absent.first().map_or(Ok(()), |&id| Err(WriteError::MissingBlock(id)))
 }
 
 fn file_error(error: FileError) -> WriteError {

@@ -4,7 +4,9 @@
 //! holder of its secret can make or recognise, and that holds for this link and direction alone.
 
 use lofleet_wire::limits::MAX_MESSAGE_BYTES;
-use lofleet_wire::{Bytes, Digest, Keypair, PrivKey, PubKey, SymKey, Wire, choice, record};
+use lofleet_wire::{
+    Bytes, Credential, Digest, Keypair, PrivKey, PubKey, SymKey, Wire, choice, record,
+};
 
 use crate::{Message, Record};
 
@@ -13,6 +15,8 @@ pub const MAX_FRAME_BYTES: usize = MAX_MESSAGE_BYTES + 256 * 1024;
 /// Blocks cross in pieces of this size, so that events can go in between.
 pub const PIECE_BYTES: usize = 63 * 1024;
 pub const LEAST_FRAME_BYTES: usize = 256;
+/// In one frame.
+pub const MAX_CREDENTIALS: usize = 8;
 
 pub mod frames {
     //! The payloads of [`super::Frame`]. A channel is a number that its opener chose: even by the side
@@ -70,6 +74,11 @@ pub mod frames {
             pub overlay: Digest,
             pub seed: PrivKey,
         }
+
+        pub struct Credentials {
+            pub channel: u32,
+            pub credentials: Vec<Credential>,
+        }
     }
 
     choice! {
@@ -102,6 +111,10 @@ choice! {
         11 => GossipReply(Vec<Record>),
         12 => Range(frames::Range),
         13 => RangeReply(frames::RangeReply),
+        /// The sender's own, in place of any that it has shown before.
+        14 => Show(frames::Credentials),
+        /// From an edge: credentials for its upstream.
+        15 => Endorse(frames::Credentials),
     }
 }
 

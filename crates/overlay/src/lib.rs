@@ -18,14 +18,15 @@ mod message;
 mod router;
 
 pub use frame::{
-    Frame, LEAST_FRAME_BYTES, LinkKey, MAX_FRAME_BYTES, PIECE_BYTES, Search, SwarmAddress, frames,
+    Frame, LEAST_FRAME_BYTES, LinkKey, MAX_CREDENTIALS, MAX_FRAME_BYTES, PIECE_BYTES, Search,
+    SwarmAddress, frames,
 };
 pub use global::{Global, Record};
 pub use log::{EventId, Log, Page, Place, Refused, TopicState};
 pub use membership::{DialFailure, Membership, Remembered};
 pub use mesh::{Allowance, MAX_RANGE_BYTES, MIN_RANGE_BYTES, Path, range_bytes};
 pub use message::{Advert, Known, Message};
-pub use router::{LinkId, Output, Route, Router, Settings};
+pub use router::{Access, LinkId, Output, Route, Router, Settings};
 
 #[cfg(test)]
 mod simulation;

@@ -50,6 +50,10 @@ pub enum Refused {
     Forged,
     /// There is no room for it now.
     Full,
+    /// The decisions here were not yet, or no longer, those that it takes. That passes soon.
+    Untimely,
+    /// It follows a decision that is not here.
+    Orphaned,
 }
 
 /// One overlay's part of a store. After an error the router must be given its links anew.
@@ -69,6 +73,12 @@ pub trait Log {
         after: Cursor,
         most_bytes: usize,
     ) -> Result<Option<Page>, Self::Error>;
+
+    /// Whether each link's [`crate::Access`] still holds for a page that has just been read, and that
+    /// ends at `after`. If not, the caller of the router sets them anew.
+    async fn may_send(&mut self, _topic: PubKey, _after: Cursor) -> Result<bool, Self::Error> {
+        Ok(true)
+    }
 
     /// Those of `ids` that the log does not have.
     async fn lacking(

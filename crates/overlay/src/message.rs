@@ -28,6 +28,8 @@ choice! {
         /// Says that all of the last page is stored.
         8 => Ack(Ack),
         9 => Next(Next),
+        /// The overlay has been upgraded, and these are its successors. The router leaves it to its caller.
+        10 => Frozen(Vec<Digest>),
     }
 
     pub enum Item {

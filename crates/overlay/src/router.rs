@@ -2,6 +2,7 @@
 //!
 //! Times are spans since the Unix epoch, from a clock that does not jump.
 
+mod access;
 mod feed;
 mod intake;
 mod neighbours;
@@ -14,6 +15,7 @@ use lofleet_wire::{Digest, Guard, Keypair, PeerAddress, PubKey};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
+pub use self::access::Access;
 use self::feed::Feed;
 use self::intake::{Asked, Intake};
 use self::topics::Topic;
@@ -70,6 +72,7 @@ struct Neighbour {
     path: Path,
     since: Duration,
     is_dialled: bool,
+    access: Access,
     edges: BTreeMap<PubKey, Edge>,
     /// Retirements that wait until this link has caught up.
     retirements: BTreeMap<(PubKey, PubKey), Guard>,
@@ -96,6 +99,8 @@ struct Edge {
     unsent_ack: Option<Ack>,
     /// After a refusal, when to subscribe again.
     not_before: Option<Duration>,
+    /// Whether the next subscription starts from the start, whatever place is saved.
+    has_lost_place: bool,
 }
 
 pub struct Router {
@@ -215,6 +220,7 @@ impl Router {
             Message::Want(want) => self.handle_want(link, want),
             Message::Supply(supply) => self.handle_supply(log, link, supply).await?,
             Message::Ack(ack) => self.handle_ack(link, ack),
+            Message::Frozen(_) => {}
         }
         self.settle(log).await
     }

@@ -1,39 +1,50 @@
-//! Signs commits, and reads what they say of themselves.
+//! A [`Commit`], and the events that carry runs of them.
 //!
-//! A commit's metadata names its type, so the right to make it can be checked without its body.
+//! A commit names no key and no decision, and its id is fixed when it is made. It is sealed and
+//! signed when it is first sent, so what waited in a queue goes out under the key of that day.
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use lofleet_wire::limits::MAX_PARENTS;
 use lofleet_wire::{
-    Block, Commit, CommitBody, CommitContent, CommitType, Digest, Event, Keypair, Need,
-    ObjectContent, PubKey, Raw, Ref, SymKey, Timestamp, Wire, record, versioned,
+    BlindedKey, Block, Bytes, Digest, Event, EventV2, Mark, Need, PubKey, Raw, Ref, SymKey,
+    Timestamp, Wire, choice, record,
 };
 use rand::CryptoRng;
 
-use crate::signer::generation;
-use crate::{
-    BlockSize, BranchKeys, BuiltObject, Delegation, EventError, ObjectBuilder, OpenedEvent, Signer,
-};
+use crate::{BlockSize, ContentKey, ObjectBuilder};
 
-/// The most `deps` and `acks` of one commit.
-pub const MAX_PARENTS: usize = 256;
+/// The id of the branch that every repository has.
+pub const MAIN_BRANCH: Digest = Digest([0; 32]);
 /// The most objects that one commit refers to.
 pub const MAX_REFS: usize = 1024;
-/// The most bytes of one transaction.
+/// The most bytes of one change.
 pub const MAX_OPS_BYTES: usize = 16 * 1024 * 1024;
-/// The largest encoded body. The largest transaction fits in a snapshot.
+/// The largest body. The largest change fits in a part of a compaction.
 pub const MAX_BODY_BYTES: usize = MAX_OPS_BYTES + 1024 * 1024;
-/// The largest body that rides in its event. With the bounds above, every event fits its limit.
-const MAX_INLINE_BODY_BYTES: usize = 64 * 1024;
+/// A larger body is an object of its own, and a run of several commits ends before this size.
+pub const MAX_RUN_BYTES: usize = 64 * 1024;
 /// 9999-12-31T23:59:59.999Z, the last time that can be written down.
 const MAX_UNIX_MILLIS: u64 = 253_402_300_799_999;
+const RUN: &str = "Lofleet commits v2";
 
-versioned! {
-    struct CommitMetadata {
-        commit_type: CommitType,
-        unix_millis: u64,
-        delegation: Option<Delegation>,
-        origin: Option<Digest>,
+choice! {
+    #[derive(Copy)]
+    pub enum Kind {
+        /// An application's change.
+        0 => Change,
+        /// An application's state, as of the commit's parents.
+        1 => Snapshot,
+        /// Nothing but its parents.
+        2 => Ack,
+        /// A [`crate::Part`] of a compaction. It has no parents, and is none.
+        3 => Part,
+    }
+
+    pub enum Body {
+        0 => Inline(Bytes),
+        /// One that is large, or expires.
+        1 => Object(Attachment),
     }
 }
 
@@ -44,42 +55,21 @@ record! {
         pub root: Ref,
         pub expiry: Option<Timestamp>,
     }
-}
 
-/// Why a commit cannot be made.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum DraftError {
-    #[error("a commit follows at most {MAX_PARENTS} commits")]
-    TooManyParents,
-    #[error("a commit refers to at most {MAX_REFS} objects")]
-    TooManyRefs,
-    #[error("a commit holds at most {MAX_OPS_BYTES} bytes")]
-    BodyTooLarge,
-}
-
-/// A commit before it is signed.
-#[derive(Clone, Debug)]
-pub struct CommitDraft {
-    pub seq: u32,
-    pub deps: Vec<Ref>,
-    pub acks: Vec<Ref>,
-    pub refs: Vec<Attachment>,
-    pub body: CommitBody,
-    pub time: SystemTime,
-    /// When the body expires.
-    pub expiry: Option<Timestamp>,
-    /// The commit that this one repeats, because a fork left it behind.
-    pub origin: Option<Digest>,
-}
-
-/// A commit that is ready to publish.
-#[derive(Debug)]
-pub struct SealedCommit {
-    pub opened: OpenedEvent,
-    pub event: Raw<Event>,
-    /// The blocks of a body that is large or expires, which the event lists as a need.
-    pub body_blocks: Vec<Raw<Block>>,
+    pub struct Commit {
+        pub kind: Kind,
+        /// `None` for the main branch.
+        pub branch: Option<Digest>,
+        /// By the author's clock, which nothing checks.
+        pub unix_millis: u64,
+        /// Tells apart what two of a user's devices do alike at one moment.
+        pub nonce: u32,
+        pub parents: Vec<Digest>,
+        /// The id that its change had in a version 1 repository.
+        pub origin: Option<Digest>,
+        pub files: Vec<Attachment>,
+        pub body: Body,
+    }
 }
 
 pub fn unix_millis(time: SystemTime) -> u64 {
@@ -91,146 +81,108 @@ pub fn from_unix_millis(millis: u64) -> SystemTime {
     UNIX_EPOCH + Duration::from_millis(millis.min(MAX_UNIX_MILLIS))
 }
 
-impl CommitDraft {
-    /// With no parents, and nothing attached.
-    pub fn new(body: CommitBody, time: SystemTime) -> Self {
-        let (deps, acks, refs) = Default::default();
-        Self { seq: 0, deps, acks, refs, body, time, expiry: None, origin: None }
-    }
+/// The mark of a change whose id is not that of its commit. It covers the author, so nobody can make
+/// a change that passes for someone else's.
+pub fn change_mark(author: &PubKey, id: &Digest) -> Mark {
+    Digest::of(&[author.0, id.0].concat()).mark()
+}
 
-    /// Signs the commit as `author`, and its event with the branch's `topic` key.
-    pub fn seal(
-        self,
-        branch: &BranchKeys,
-        author: &Signer,
-        topic: &Keypair,
+impl Body {
+    /// Also gives the blocks of an object. Their keys are random, so no old key confirms a guess.
+    pub fn new(
+        content: Bytes,
+        expiry: Option<Timestamp>,
         rng: &mut impl CryptoRng,
-    ) -> Result<SealedCommit, DraftError> {
-        self.check_size()?;
-        let metadata = CommitMetadata {
-            commit_type: self.body.commit_type(),
-            unix_millis: unix_millis(self.time),
-            delegation: author.delegation,
-            origin: self.origin,
-        };
-        let (key, body) = (branch.convergence_key(), ObjectContent::Body(self.body).to_bytes());
-        if body.len() > MAX_BODY_BYTES {
-            return Err(DraftError::BodyTooLarge);
+    ) -> (Self, Vec<Raw<Block>>) {
+        if content.len() <= MAX_RUN_BYTES && expiry.is_none() {
+            return (Self::Inline(content), Vec::new());
         }
-        let is_inline = body.len() <= MAX_INLINE_BODY_BYTES && self.expiry.is_none();
-        let mut builder = ObjectBuilder::new(key, BlockSize::MAX, self.expiry);
-        builder.write(&body);
-        let mut body = builder.finish(&[]);
-        let content = CommitContent {
-            author: author.key.public(),
-            seq: self.seq,
-            branch: branch.definition,
-            deps: self.deps,
-            acks: self.acks,
-            refs: self.refs.iter().map(|attachment| attachment.root).collect(),
-            metadata: metadata.to_bytes(),
-            body: body.root,
-            expiry: self.expiry,
-        };
-        let sig = author.key.sign(&content.to_bytes());
-        let object = build(key, Commit { sig, content: content.clone() });
-        let need = |it: &Attachment| Need { id: it.root.id, expiry: it.expiry, is_body: false };
-        let mut needs: Vec<_> = self.refs.iter().map(need).collect();
-        let mut blocks: Vec<_> = object.blocks.into_iter().rev().collect();
-        let body_block = body.blocks.pop_if(|_| is_inline);
-        let body_need = Need { id: body.root.id, expiry: self.expiry, is_body: true };
-        needs.extend((!is_inline).then_some(body_need));
-        blocks.extend(body_block.iter().cloned().chain(object.dep_list));
-        needs.sort_unstable_by_key(|need| need.id);
-        needs.dedup();
-        let event = branch.seal_event(&object.root, blocks, needs, topic, rng);
-        let commit = SignedCommit::new(object.root, content, metadata);
-        let opened = OpenedEvent { commit, body_block, attachments: self.refs };
-        Ok(SealedCommit { opened, event, body_blocks: body.blocks })
+        let mut builder = ObjectBuilder::new(SymKey::generate(rng), BlockSize::MAX, expiry);
+        builder.write(&content);
+        let object = builder.finish(&[]);
+        (Self::Object(Attachment { root: object.root, expiry }), object.blocks)
     }
 
-    fn check_size(&self) -> Result<(), DraftError> {
-        match &self.body {
-            _ if self.deps.len() + self.acks.len() > MAX_PARENTS => Err(DraftError::TooManyParents),
-            _ if self.refs.len() > MAX_REFS => Err(DraftError::TooManyRefs),
-            CommitBody::Transaction(it) if it.ops.len() > MAX_OPS_BYTES => {
-                Err(DraftError::BodyTooLarge)
-            }
-            _ => Ok(()),
-        }
+    pub fn object(&self) -> Option<Attachment> {
+        if let Self::Object(object) = self { Some(*object) } else { None }
     }
 }
 
-fn parents(content: &CommitContent) -> impl Iterator<Item = Digest> {
-    content.deps.iter().chain(&content.acks).map(|parent| parent.id)
+impl Commit {
+    /// `author` is a user's own key, whichever of their devices made it.
+    pub fn id(&self, author: &PubKey) -> Digest {
+        Digest(SymKey::derive("Lofleet commit id v2", &[&author.0, &self.to_bytes()]).0)
+    }
+
+    pub fn branch(&self) -> Digest {
+        self.branch.unwrap_or(MAIN_BRANCH)
+    }
+
+    pub fn expiry(&self) -> Option<Timestamp> {
+        self.body.object()?.expiry
+    }
+
+    pub fn needs(&self) -> impl Iterator<Item = Need> {
+        let need = |it: Attachment, is_body| Need { id: it.root.id, expiry: it.expiry, is_body };
+        let body = self.body.object().map(|it| need(it, true));
+        body.into_iter().chain(self.files.iter().map(move |&it| need(it, false)))
+    }
+
+    /// Whether it can come next in a run that ends with `last`, whose id is `last_id`.
+    pub fn continues(&self, last: &Self, last_id: &Digest) -> bool {
+        self.parents == [*last_id]
+            && self.branch == last.branch
+            && [self, last].iter().all(|it| it.kind != Kind::Part && it.needs().next().is_none())
+    }
+
+    fn is_sound(&self) -> bool {
+        self.parents.len() <= MAX_PARENTS
+            && self.files.len() <= MAX_REFS
+            && self.branch != Some(MAIN_BRANCH)
+            && (self.kind != Kind::Part || self.parents.is_empty())
+    }
 }
 
-fn build(convergence_key: SymKey, commit: Commit) -> BuiltObject {
-    let parents: Vec<_> = parents(&commit.content).collect();
-    ObjectBuilder::build(convergence_key, &ObjectContent::Commit(commit), &parents)
+fn needs_of(commits: &[Commit]) -> Vec<Need> {
+    let mut needs = Vec::from_iter(commits.iter().flat_map(Commit::needs));
+    needs.sort_unstable_by_key(|need| (need.id, need.expiry, need.is_body));
+    needs.dedup();
+    needs
 }
 
-/// A commit of this branch that its author did sign. Whether they had the right to is for
-/// [`crate::authorize`] to say.
-#[derive(Clone, Debug)]
-pub struct SignedCommit {
-    pub reference: Ref,
-    pub content: CommitContent,
-    pub commit_type: CommitType,
-    /// By the author's clock, which nothing checks.
-    pub time: SystemTime,
-    pub delegation: Option<Delegation>,
-    pub origin: Option<Digest>,
+/// Each commit after the first [continues](Commit::continues) the run, so its parent is left out.
+/// `member` is the author's pseudonym, and `signer` that or one of their devices'.
+pub fn seal_run(
+    mut commits: Vec<Commit>,
+    replaces: Vec<Mark>,
+    key: &ContentKey,
+    member: &PubKey,
+    signer: &BlindedKey,
+) -> Raw<Event> {
+    commits.iter_mut().skip(1).for_each(|commit| commit.parents.clear());
+    let sealed = key.cipher(RUN).seal(&[member.0, signer.public().0].concat(), &commits.to_bytes());
+    let (needs, key) = (needs_of(&commits), key.id());
+    EventV2 { signer: signer.public(), key, needs, replaces, sealed }.sign(signer).into()
 }
 
-impl SignedCommit {
-    fn new(reference: Ref, content: CommitContent, metadata: CommitMetadata) -> Self {
-        let CommitMetadata { commit_type, unix_millis, delegation, origin } = metadata;
-        let time = from_unix_millis(unix_millis);
-        Self { reference, content, commit_type, time, delegation, origin }
-    }
-
-    /// Checks all but the signatures, which the caller must.
-    pub(crate) fn parse(
-        branch: &BranchKeys,
-        convergence_key: SymKey,
-        reference: Ref,
-        commit: Commit,
-    ) -> Result<Self, EventError> {
-        let content = commit.content.clone();
-        if content.branch != branch.definition {
-            return Err(EventError::OtherBranch);
+/// The commits with their ids. `None` unless the event holds a sound run by this member, whose real
+/// key is `author`. The caller checks the signature.
+pub fn open_run(
+    event: &EventV2,
+    key: &ContentKey,
+    member: &PubKey,
+    author: &PubKey,
+) -> Option<Vec<(Digest, Commit)>> {
+    let plain = key.cipher(RUN).open(&[member.0, event.signer.0].concat(), &event.sealed)?;
+    let commits = Vec::<Commit>::from_bytes(plain).ok().filter(|it| needs_of(it) == event.needs)?;
+    let mut run = Vec::<(Digest, Commit)>::new();
+    for mut commit in commits {
+        if let Some((id, last)) = run.last() {
+            commit.parents.push(*id);
+            commit.continues(last, id).then_some(())?;
         }
-        if parents(&content).count() > MAX_PARENTS || content.refs.len() > MAX_REFS {
-            return Err(EventError::TooManyLinks);
-        }
-        // Otherwise a member could replay another's commit under a new id by changing its header.
-        if build(convergence_key, commit).root != reference {
-            return Err(EventError::NotCanonical);
-        }
-        let metadata = CommitMetadata::from_bytes(content.metadata.clone())?;
-        if metadata.delegation.is_some_and(|delegation| delegation.key != content.author) {
-            return Err(EventError::BadDelegation);
-        }
-        Ok(Self::new(reference, content, metadata))
+        commit.is_sound().then_some(())?;
+        run.push((commit.id(author), commit));
     }
-
-    /// The commits that must be applied before this one: its `deps`, then its `acks`.
-    pub fn parents(&self) -> impl Iterator<Item = Digest> {
-        parents(&self.content)
-    }
-
-    /// The member on whose behalf it is made.
-    pub fn user(&self) -> PubKey {
-        self.delegation.map_or(self.content.author, |delegation| delegation.user)
-    }
-
-    pub fn generation(&self) -> u32 {
-        generation(self.delegation.as_ref())
-    }
-
-    /// Whether it is part of the snapshot that a compacted branch opens with.
-    pub fn is_compaction(&self, branch: &BranchKeys) -> bool {
-        self.commit_type == CommitType::Snapshot && self.user() == branch.id && !branch.is_root()
-    }
+    Some(run).filter(|run| !run.is_empty())
 }

@@ -110,7 +110,7 @@ pub struct FileReader {
 
 impl FileReader {
     pub fn new(root: Ref, length: u64) -> Self {
-        let object = ObjectReader::of_any_epoch(root);
+        let object = ObjectReader::under_any_key(root);
         Self { object, unseen_header: header(length).into(), length, left: length }
     }
 

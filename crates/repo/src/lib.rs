@@ -1,45 +1,39 @@
-//! All that needs a content key: objects, commits, branches, epochs and links.
+//! All that needs a content key: objects, commits, keys, branches and links.
 //!
 //! Nothing here does I/O or reads a clock, and random numbers come from the caller. The formats are
 //! described in `docs/repositories.md`.
 
-mod access;
-mod branch;
 mod chunker;
+mod cipher;
 mod commit;
-mod definition;
-mod epoch;
+mod content_key;
+mod devices;
 mod file;
-mod government;
+mod group;
 mod keys;
 mod link;
 mod object;
-mod roster;
+mod policy;
 mod sealed_box;
-mod signer;
+mod secret;
 mod snapshot;
-mod succession;
-#[cfg(test)]
-mod tests;
-mod validate;
+pub mod v1;
 mod vault;
 
-pub use access::{Access, Envelope};
-pub use branch::{BranchKeys, EventError, OpenedEvent};
 pub use commit::{
-    Attachment, CommitDraft, DraftError, MAX_BODY_BYTES, MAX_OPS_BYTES, MAX_PARENTS, MAX_REFS,
-    SealedCommit, SignedCommit, from_unix_millis, unix_millis,
+    Attachment, Body, Commit, Kind, MAIN_BRANCH, MAX_BODY_BYTES, MAX_OPS_BYTES, MAX_REFS,
+    MAX_RUN_BYTES, change_mark, from_unix_millis, open_run, seal_run, unix_millis,
 };
-pub use definition::{Definition, Lineage, MAIN_BRANCH, Policy};
-pub use epoch::{Charter, EpochKeys, Fork, MAX_MEMBERS, Role, RootStart, Seat};
+pub use content_key::ContentKey;
+pub use devices::SignedDevices;
 pub use file::{FileBuilder, FileError, FileReader};
-pub use government::{Act, Fact, Government};
+pub use group::{Group, KeyPlan, Learned, Lister, MAX_MEMBERS, NoteContent, Subject};
 pub use keys::RepoKeys;
 pub use link::{BrokerHint, FileLink, Link, LinkError, OverlayKeys, Ticket};
+pub use lofleet_wire::Role;
 pub use object::{BlockSize, BuiltObject, ObjectBuilder, ObjectError, ObjectReader, WholeObject};
-pub use roster::{Admission, Roster, Rules, Standing};
+pub use policy::{BranchChange, BranchGrant, BranchNote, Policies, Policy, Quorum};
 pub use sealed_box::UnusableKey;
-pub use signer::{Delegation, Signer};
-pub use snapshot::{Mark, Retained, SnapshotPart, mark};
-pub use validate::{Invalid, Parent, authorize, roster_after};
+pub use secret::{FirstMember, Names, RepoSecret};
+pub use snapshot::{Head, Part, Retained, Snapshot};
 pub use vault::{PhraseError, Vault, parse_phrase, phrase};

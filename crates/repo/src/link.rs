@@ -1,15 +1,16 @@
 //! The [`Link`] that lets one person into a repository, signed by the inviter and sealed to the
 //! invitee, and the [`FileLink`] that gives anyone one file.
 
+use lofleet_wire::codec::Reader;
 use lofleet_wire::text::{self, TextError};
 use lofleet_wire::{
-    BrokerUrl, DecodeError, Digest, Grant, Keypair, Peer, PubKey, Sig, SymKey, Wire, record,
-    versioned,
+    BrokerUrl, DecodeError, Digest, Grant, Keypair, Peer, PubKey, Sig, SymKey, Wire, choice,
+    record, versioned,
 };
 use rand::CryptoRng;
 
 use crate::sealed_box::SealedBox;
-use crate::{Access, Attachment, UnusableKey};
+use crate::{Attachment, ContentKey, RepoSecret, UnusableKey, v1};
 
 const DOMAIN: &[u8] = b"Lofleet link v1\0";
 
@@ -28,7 +29,7 @@ pub enum LinkError {
 }
 
 record! {
-    /// What brokers know a repository by. No fork changes it, and private branches share it.
+    /// What brokers know a repository by.
     #[derive(Copy)]
     pub struct OverlayKeys {
         pub id: Digest,
@@ -50,20 +51,28 @@ record! {
         /// For a private branch, the repository that it belongs to.
         pub parent: Option<PubKey>,
         pub overlay: OverlayKeys,
-        /// The first epoch, whose id fixes the root commit.
-        pub genesis: Digest,
-        pub access: Vec<Access>,
+        pub secret: RepoSecret,
+        /// Content keys, for a device that no envelope has been made for yet.
+        pub keys: Vec<ContentKey>,
         pub brokers: Vec<BrokerHint>,
         /// Where another community's broker can join the overlay.
         pub peers: Vec<Peer>,
     }
+}
 
+choice! {
     /// What a link holds.
-    pub struct Link {
-        /// The key that signs the link: the inviter's own, or their working key.
-        pub signer: PubKey,
-        pub ticket: Ticket,
+    pub enum Link {
+        0 => V1(SignedTicket<v1::Ticket>),
+        1 => V2(SignedTicket<Ticket>),
     }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SignedTicket<T> {
+    signer: PubKey,
+    pub ticket: T,
+    sig: Sig,
 }
 
 versioned! {
@@ -74,11 +83,6 @@ versioned! {
         pub length: u64,
         pub grant: Grant,
         pub brokers: Vec<BrokerHint>,
-    }
-
-    struct SignedLink {
-        link: Link,
-        sig: Sig,
     }
 
     struct SealedLink {
@@ -96,13 +100,15 @@ impl Link {
     pub const KIND: &'static str = "repo";
 
     pub fn seal(
-        self,
+        ticket: Ticket,
         inviter: &Keypair,
         recipient: &PubKey,
         rng: &mut impl CryptoRng,
     ) -> Result<String, UnusableKey> {
-        let signed = SignedLink { sig: inviter.sign(&self.signed_bytes(recipient)), link: self };
-        let sealed = SealedBox::seal(recipient, DOMAIN, &signed.to_bytes(), rng)?;
+        let signer = inviter.public();
+        let sig = inviter.sign(&signed_bytes(recipient, &signer, &ticket));
+        let link = Self::V2(SignedTicket { signer, ticket, sig });
+        let sealed = SealedBox::seal(recipient, DOMAIN, &link.to_bytes(), rng)?;
         Ok(text::encode(Self::KIND, &SealedLink { sealed }))
     }
 
@@ -110,13 +116,35 @@ impl Link {
         let SealedLink { sealed } = text::decode(Self::KIND, text)?;
         let me = recipient.public();
         let content = sealed.open(recipient, DOMAIN).ok_or(LinkError::OtherRecipient(me))?;
-        let SignedLink { link, sig } = SignedLink::from_bytes(content)?;
-        let holds = link.signer.verifies(&link.signed_bytes(&me), &sig);
+        let link = Self::from_bytes(content)?;
+        let holds = match &link {
+            Self::V1(signed) => signed.is_for(&me),
+            Self::V2(signed) => signed.is_for(&me),
+        };
         holds.then_some(link).ok_or(LinkError::BadSignature)
     }
+}
 
-    /// Names the recipient, so that they cannot pass the link on in the inviter's name.
-    fn signed_bytes(&self, recipient: &PubKey) -> Vec<u8> {
-        [DOMAIN, &recipient.0, &self.to_bytes()].concat()
+impl<T: Wire> SignedTicket<T> {
+    fn is_for(&self, recipient: &PubKey) -> bool {
+        self.signer.verifies(&signed_bytes(recipient, &self.signer, &self.ticket), &self.sig)
     }
+}
+
+impl<T: Wire> Wire for SignedTicket<T> {
+    fn encode(&self, out: &mut Vec<u8>) {
+        self.signer.encode(out);
+        self.ticket.encode(out);
+        self.sig.encode(out);
+    }
+
+    fn decode(input: &mut Reader) -> Result<Self, DecodeError> {
+        let (signer, ticket) = (Wire::decode(input)?, Wire::decode(input)?);
+        Ok(Self { signer, ticket, sig: Wire::decode(input)? })
+    }
+}
+
+/// Names the recipient, so that they cannot pass the link on in the inviter's name.
+fn signed_bytes(recipient: &PubKey, signer: &PubKey, ticket: &impl Wire) -> Vec<u8> {
+    [DOMAIN, &recipient.0, &signer.to_bytes(), &ticket.to_bytes()].concat()
 }

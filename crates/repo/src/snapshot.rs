@@ -1,35 +1,50 @@
-//! The content of the snapshots that a compacted branch opens with.
+//! What a compaction leaves: a [`Snapshot`], which travels in [`Part`]s.
 
-use lofleet_wire::{Bytes, Digest, PubKey, Timestamp, record, versioned};
+use std::collections::HashSet;
+
+use lofleet_wire::{Bytes, Digest, Mark, PubKey, Timestamp, record, versioned};
 
 use crate::Attachment;
-
-/// Stands for a change in a list of those that a snapshot took in.
-pub type Mark = [u8; 8];
 
 record! {
     /// A change that outlives its commit, on the word of the owner who compacted.
     pub struct Retained {
+        pub branch: Digest,
         pub id: Digest,
+        pub mark: Mark,
+        /// Whether the owner rewrote it, so that it may stand for other changes too.
+        pub is_summary: bool,
         pub author: PubKey,
         pub unix_millis: u64,
         pub expiry: Option<Timestamp>,
         pub attachments: Vec<Attachment>,
         pub ops: Bytes,
     }
+
+    /// A commit that no other follows.
+    #[derive(Copy, PartialOrd, Ord)]
+    pub struct Head {
+        pub branch: Digest,
+        pub id: Digest,
+    }
 }
 
 versioned! {
     #[derive(Default)]
-    pub struct SnapshotPart {
+    pub struct Part {
         pub retained: Vec<Retained>,
-        /// Changes that the snapshot accounts for, kept or not, so their authors do not repeat them.
+        /// The commits and changes that the compaction accounts for, kept or not, from the start of
+        /// the repository on. A late commit may have them as parents.
         pub covered: Vec<Mark>,
+        pub heads: Vec<Head>,
     }
 }
 
-/// It covers the author, so nobody can make a change that passes for someone else's.
-pub fn mark(author: &PubKey, id: &Digest) -> Mark {
-    let hash = Digest::of(&[author.0, id.0].concat());
-    std::array::from_fn(|index| hash.0[index])
+/// All that the parts of one compaction say, but for the retained changes.
+#[derive(Clone, Debug, Default)]
+pub struct Snapshot {
+    pub covered: HashSet<Mark>,
+    pub heads: Vec<Head>,
+    /// The events that brokers drop for it.
+    pub replaces: HashSet<Mark>,
 }

@@ -42,8 +42,23 @@ pub enum PhraseError {
 
 impl Vault {
     pub fn seal(key: &Keypair, password: &str, rng: &mut impl CryptoRng) -> Self {
-        let mut vault =
-            Self { memory_kib: MEMORY_KIB, passes: PASSES, salt: [0; 24], sealed: Bytes::new() };
+        Self::seal_at_cost(key, password, MEMORY_KIB, PASSES, rng)
+    }
+
+    /// At the least cost that Argon2 allows, for simulations.
+    #[doc(hidden)]
+    pub fn seal_weakly(key: &Keypair, password: &str, rng: &mut impl CryptoRng) -> Self {
+        Self::seal_at_cost(key, password, 8 * LANES, 1, rng)
+    }
+
+    fn seal_at_cost(
+        key: &Keypair,
+        password: &str,
+        memory_kib: u32,
+        passes: u32,
+        rng: &mut impl CryptoRng,
+    ) -> Self {
+        let mut vault = Self { memory_kib, passes, salt: [0; 24], sealed: Bytes::new() };
         rng.fill_bytes(&mut vault.salt);
         let cipher = vault.cipher(password).expect("our own costs are within bounds");
         let sealed = cipher.encrypt(&XNonce::from(vault.salt), &key.seed().0[..]);

@@ -48,11 +48,19 @@ impl Store {
         self.commit_change(transaction).await
     }
 
-    pub async fn add_device(&self, user: PubKey, device: PubKey) -> Result<(), WriteError> {
+    /// Consent that a device has once given stays.
+    pub async fn add_device(
+        &self,
+        user: PubKey,
+        device: PubKey,
+        has_consent: bool,
+    ) -> Result<(), WriteError> {
         let mut transaction = self.begin_change().await?;
-        let insert = "INSERT INTO devices SELECT key, $2, $3 FROM accounts \
-                      WHERE key = $1 AND direct_role + listed_role > 0 ON CONFLICT DO NOTHING";
-        transaction.run(query!(insert, user, device, rand::random_range(1..i64::MAX))).await?;
+        let insert = "INSERT INTO devices SELECT key, $2, $3, $4 FROM accounts \
+                      WHERE key = $1 AND direct_role + listed_role > 0 \
+                      ON CONFLICT (account, device) DO UPDATE SET has_consent = 1 WHERE $4 = 1";
+        let stamp = rand::random_range(1..i64::MAX);
+        transaction.run(query!(insert, user, device, stamp, i64::from(has_consent))).await?;
         let count = query!("SELECT count(*) FROM devices WHERE account = $1", user);
         if transaction.first(count).await? > Some(MAX_DEVICES as u64) {
             transaction.roll_back().await?;

@@ -13,7 +13,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use crate::identity::Identity;
 use crate::pack::{PackName, state};
 use crate::sql::query;
-use crate::{Failure, Job, Lease, Store};
+use crate::{Failure, Job, Lease, Store, upkeep};
 
 const MIN_LEASE: Duration = Duration::from_secs(4);
 /// A round takes each step at most this often, so that none starves the next.
@@ -33,15 +33,19 @@ pub(crate) async fn run(store: Store) {
     let interval = store.0.collection.interval;
     loop {
         tokio::time::sleep(interval.mul_f64(rand::random_range(0.75..1.25))).await;
-        let outcome = async {
-            let lifetime = interval.saturating_mul(4).max(MIN_LEASE);
-            let Some(lease) = store.lease_for(Job::Collect, lifetime).await? else { return Ok(()) };
-            let outcome = lease.during(round(&lease)).await;
-            outcome.and(lease.finish("").await)
-        };
-        if let Err(failure) = outcome.await {
+        if let Err(failure) = store.collect().await {
             store.0.metrics.failed("collect", &failure);
         }
+    }
+}
+
+impl Store {
+    /// Runs one round of the collector now, unless another replica is at it.
+    pub async fn collect(&self) -> Result<(), Failure> {
+        let lifetime = self.0.collection.interval.saturating_mul(4).max(MIN_LEASE);
+        let Some(lease) = self.lease_for(Job::Collect, lifetime).await? else { return Ok(()) };
+        let outcome = lease.during(round(&lease)).await;
+        outcome.and(lease.finish("").await)
     }
 }
 
@@ -62,6 +66,7 @@ async fn round(lease: &Lease) -> Result<(), Failure> {
         };
     }
     let outcomes = [
+        repeat!(upkeep::step),
         repeat!(expire::blocks),
         repeat!(expire::aged),
         repeat!(expire::blobs),

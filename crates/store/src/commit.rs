@@ -4,20 +4,22 @@
 //! Nobody is answered, and no subscriber hears of an event, before the commit has returned. Every
 //! step is idempotent, so a transaction whose outcome is unknown is simply run again.
 
-mod events;
+pub(crate) mod events;
 pub(crate) mod packs;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use lofleet_wire::{Block, Bytes, Cursor, Digest, Event, PubKey, Raw, limits};
 use tokio::sync::{mpsc, oneshot};
 
+use crate::governance::Fences;
 use crate::joins::{self, Join};
 use crate::ledger::Ledger;
 use crate::packer::Uploaded;
 use crate::store::Inner;
-use crate::{Author, Failure, Overlay, Topic, TopicId, WriteError, notices};
+use crate::{Author, Failure, Overlay, Sender, Topic, TopicId, WriteError, notices};
 
 const MAX_BATCH_WEIGHT: usize = limits::MAX_IDS_PER_REQUEST;
 /// A lone small write is committed on this task's own thread, if the last one took no longer.
@@ -68,7 +70,15 @@ pub(crate) struct Publish {
     pub(crate) hash: Digest,
     pub(crate) lookup: i64,
     pub(crate) event: Raw<Event>,
-    pub(crate) done: Done<Cursor>,
+    pub(crate) sender: Sender,
+    pub(crate) done: Done<Published>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Published {
+    pub(crate) cursor: Cursor,
+    /// Whether a compaction was waiting for this event.
+    pub(crate) was_awaited: bool,
 }
 
 #[allow(clippy::large_enum_variant)]
@@ -88,7 +98,7 @@ struct Batch {
 
 struct Committed {
     puts: Vec<Outcome<()>>,
-    events: Vec<Outcome<Cursor>>,
+    events: Vec<Outcome<Published>>,
     appended: Vec<Appended>,
 }
 
@@ -149,10 +159,12 @@ impl Batch {
         let putters = self.packs.iter().flat_map(|pack| &pack.puts).map(|put| put.author);
         let authors: Vec<_> = putters.chain(self.events.iter().map(|event| event.author)).collect();
         let mut transaction = store.sql.begin().await?;
+        let overlays = BTreeSet::from_iter(authors.iter().map(|author| author.overlay.id));
         let mut ledger = Ledger::lock(&mut transaction, authors).await?;
-        let puts = packs::index(store, &mut transaction, &mut ledger, &self.packs).await?;
+        let fences = Fences::read(&mut transaction, overlays).await?;
+        let puts = packs::index(store, &mut transaction, &mut ledger, &fences, &self.packs).await?;
         let (events, appended) =
-            events::append(store, &mut transaction, &mut ledger, &self.events).await?;
+            events::append(store, &mut transaction, &mut ledger, &fences, &self.events).await?;
         notices::logs_grew(store, &mut transaction, &appended).await?;
         joins::record(&mut transaction, &self.joins).await?;
         ledger.save(&mut transaction, store.clock).await?;
@@ -171,11 +183,7 @@ impl Batch {
                 send(puts, committed.puts);
                 send(events, committed.events);
                 send(joins, std::iter::repeat(Ok(())));
-                for (overlay, topics) in notices::hosted_topics(store, &committed.appended) {
-                    store.observer.changed(overlay, Some(&topics));
-                }
-                // The task that was woken last runs first.
-                committed.appended.into_iter().for_each(|log| store.observer.appended(log));
+                announce(store, committed.appended);
             }
             Err(failure) => {
                 send(puts.chain(joins), std::iter::repeat(Err(failure.clone().into())));
@@ -183,6 +191,15 @@ impl Batch {
             }
         }
     }
+}
+
+/// Tells this replica's observer of events that have been committed.
+pub(crate) fn announce(store: &Inner, appended: Vec<Appended>) {
+    for (overlay, topics) in notices::hosted_topics(store, &appended) {
+        store.observer.changed(overlay, Some(&topics));
+    }
+    // The task that was woken last runs first.
+    appended.into_iter().for_each(|log| store.observer.appended(log));
 }
 
 fn send<T>(to: impl Iterator<Item = Done<T>>, outcomes: impl IntoIterator<Item = Outcome<T>>) {

@@ -10,7 +10,7 @@ use lofleet_wire::{Digest, PubKey, SymKey};
 use tokio::sync::watch;
 
 use crate::sql::{Connection, query};
-use crate::{Failure, Hosting, Listing, Overlay, Payer, Store, hosting, notices};
+use crate::{Failure, Hosting, Listing, Overlay, Payer, Store, hosting, notices, succession};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Role {
@@ -35,8 +35,15 @@ pub struct Account {
     pub direct: Option<Role>,
     /// Differs after the account has been removed and added again.
     pub generation: i64,
-    /// Each with a stamp that differs after the device has been removed and added again.
-    pub devices: BTreeMap<PubKey, i64>,
+    pub devices: BTreeMap<PubKey, Device>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Device {
+    /// Differs after the device has been removed and added again.
+    pub stamp: i64,
+    /// Whether it has agreed to be this account's. Otherwise the account may have named anyone's key.
+    pub has_consent: bool,
 }
 
 #[derive(Debug, Default)]
@@ -46,6 +53,8 @@ pub struct Directory {
     pub accounts: BTreeMap<PubKey, Account>,
     pub(crate) quotas: BTreeMap<Payer, u64>,
     pub(crate) hostings: BTreeMap<i64, Hosting>,
+    /// For each successor, the name of the overlay that it took over from.
+    pub(crate) predecessors: BTreeMap<i64, Digest>,
 }
 
 impl Directory {
@@ -124,24 +133,25 @@ async fn load(
     };
     let mut accounts: BTreeMap<PubKey, Account> =
         connection.all(select).await?.into_iter().filter_map(account).collect();
-    for (key, device, stamp) in
-        connection.all(query!("SELECT account, device, stamp FROM devices")).await?
-    {
+    let select = query!("SELECT account, device, stamp, has_consent FROM devices");
+    for (key, device, stamp, consent) in connection.all::<(_, _, _, i64)>(select).await? {
         if let Some(account) = accounts.get_mut(&key) {
-            account.devices.insert(device, stamp);
+            account.devices.insert(device, Device { stamp, has_consent: consent != 0 });
         }
     }
     let quotas = connection.all(query!("SELECT kind, name, bytes FROM quotas")).await?.into_iter();
     let mut quotas: BTreeMap<_, _> =
         quotas.map(|(kind, name, bytes)| (Payer::from_columns(kind, name), bytes)).collect();
-    let hostings = hosting::load(connection, key, &accounts).await?;
+    let mut hostings = hosting::load(connection, key, &accounts).await?;
+    let predecessors = succession::load(connection, &mut hostings).await?;
     quotas.extend(
         accounts.iter().filter_map(|(&key, it)| Some((Payer::Member(key), it.listed_quota?))),
     );
     quotas.extend(
         hostings
             .values()
+            .filter(|it| !it.has_inherited_listing)
             .filter_map(|it| Some((Payer::Overlay(it.overlay.name), it.listing()?.quota?))),
     );
-    Ok(Directory { version, accounts, quotas, hostings })
+    Ok(Directory { version, accounts, quotas, hostings, predecessors })
 }

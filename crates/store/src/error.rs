@@ -26,6 +26,10 @@ pub enum Failure {
     PackGivenUp,
     #[error("a block kept moving while it was read")]
     Unsettled,
+    #[error("an overlay's decisions are damaged, or changed while they were read")]
+    UnreadableDecisions,
+    #[error("other replicas kept adding decisions to the overlay")]
+    Contended,
     #[error("another replica has taken over this job")]
     LeaseLost,
     #[error("cannot read a blob that was put aside on the broker's disk")]
@@ -74,6 +78,32 @@ pub enum WriteError {
     TooMany(usize, &'static str),
     #[error("the broker does not have block {0}")]
     NotFound(Digest),
+    #[error("the repository's members have changed; read its decisions, and send it again")]
+    Stale,
+    #[error("the broker has none of this repository's decisions; send those first")]
+    NotGoverned,
+    #[error("this repository takes no events of an older format; install a newer Lofleet")]
+    Governed,
+    #[error("this repository has been upgraded; install the new Lofleet to go on using it")]
+    Frozen,
+    #[error("an owner has deleted this repository")]
+    Deleted,
+    /// Only for what a peer sends.
+    #[error("a compaction has replaced the event")]
+    Replaced,
+    #[error(transparent)]
+    Failed(#[from] Failure),
+}
+
+/// Why none of a batch of decisions was stored.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum DecideError {
+    #[error(transparent)]
+    Invalid(#[from] lofleet_membership::Invalid),
+    #[error("you have been removed, and only a member can bring a removed signer's decisions")]
+    Removed,
+    #[error("only a member can bring a removed signer's decisions; bring your invitation first")]
+    NotMember,
     #[error(transparent)]
     Failed(#[from] Failure),
 }

@@ -29,6 +29,10 @@ impl Store {
         let mut ledger = Ledger::lock(&mut transaction, [author]).await?;
         for guard in guards {
             let topic = self.topic(overlay, guard.topic);
+            // Only its decisions may drop anything of a repository's two logs.
+            if topic.is_reserved() {
+                continue;
+            }
             let known: Vec<(PubKey, i64)> =
                 transaction.all(query!(STATES, overlay.id, topic.id)).await?;
             let has_events = has_events(&mut transaction, topic).await?;

@@ -5,8 +5,10 @@
 
 use std::collections::BTreeMap;
 
+use lofleet_wire::codec::Reader;
 use lofleet_wire::{
-    Bytes, Digest, Keypair, Peer, PrivKey, PubKey, SymKey, Wire, choice, record, versioned,
+    Bytes, Credential, DecodeError, Digest, Keypair, Peer, PrivKey, PubKey, SymKey, Wire, choice,
+    record,
 };
 
 use crate::seal::Seal;
@@ -37,17 +39,63 @@ record! {
     }
 }
 
-versioned! {
-    pub struct Request {
-        pub name: Digest,
-        /// Of [`Keypair::of_overlay`].
-        pub seed: PrivKey,
-        pub peers: Vec<Peer>,
-        /// Whether to carry every topic, or only those that someone subscribes to.
-        pub wants_all: bool,
-        /// Whether the global overlay may tell of it.
-        pub is_findable: bool,
-        pub listing: Option<Listing>,
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Request {
+    pub name: Digest,
+    /// Of [`Keypair::of_overlay`].
+    pub seed: PrivKey,
+    pub peers: Vec<Peer>,
+    /// Whether to carry every topic, or only those that someone subscribes to.
+    pub wants_all: bool,
+    /// Whether the global overlay may tell of it.
+    pub is_findable: bool,
+    pub listing: Option<Listing>,
+    /// What a token or an edge has given this broker to show to its peers.
+    pub credentials: Vec<Credential>,
+}
+
+/// Version 0 has no credentials, and version 1 ends with them.
+impl Wire for Request {
+    fn encode(&self, out: &mut Vec<u8>) {
+        let has_credentials = !self.credentials.is_empty();
+        has_credentials.encode(out);
+        self.name.encode(out);
+        self.seed.encode(out);
+        self.peers.encode(out);
+        self.wants_all.encode(out);
+        self.is_findable.encode(out);
+        self.listing.encode(out);
+        if has_credentials {
+            self.credentials.encode(out);
+        }
+    }
+
+    fn decode(input: &mut Reader) -> Result<Self, DecodeError> {
+        let has_credentials = bool::decode(input)?;
+        Ok(Self {
+            name: Wire::decode(input)?,
+            seed: Wire::decode(input)?,
+            peers: Wire::decode(input)?,
+            wants_all: Wire::decode(input)?,
+            is_findable: Wire::decode(input)?,
+            listing: Wire::decode(input)?,
+            credentials: if has_credentials { Wire::decode(input)? } else { Vec::new() },
+        })
+    }
+}
+
+impl Request {
+    /// For all of an overlay, with nothing else asked.
+    pub fn new(name: Digest, seed: PrivKey, peers: Vec<Peer>) -> Self {
+        let (listing, credentials) = Default::default();
+        Self { name, seed, peers, wants_all: true, is_findable: false, listing, credentials }
+    }
+
+    /// The same request, for the overlay that takes over from this one.
+    pub(crate) fn for_successor(&self, name: Digest) -> Self {
+        let seed =
+            Keypair::of_overlay(&name, &Keypair::new(&self.seed).successor_secret(&name)).seed();
+        Self { name, seed, credentials: Vec::new(), ..self.clone() }
     }
 }
 
@@ -57,9 +105,20 @@ pub struct Hosting {
     pub overlay: Overlay,
     pub seed: PrivKey,
     pub requests: BTreeMap<Sponsor, Request>,
+    /// The overlays that have taken over from it.
+    pub successors: Vec<Overlay>,
+    /// The peers that its predecessor had when it took over.
+    pub inherited_peers: Vec<PubKey>,
+    /// Whether the declared list names only its predecessor.
+    pub(crate) has_inherited_listing: bool,
 }
 
 impl Hosting {
+    pub(crate) fn new(overlay: Overlay, seed: PrivKey) -> Self {
+        let (requests, successors, inherited_peers, has_inherited_listing) = Default::default();
+        Self { overlay, seed, requests, successors, inherited_peers, has_inherited_listing }
+    }
+
     /// The member who pays for what peers send, unless an admin asked too.
     pub fn payer(&self) -> Option<PubKey> {
         match self.requests.keys().next()? {
@@ -88,7 +147,13 @@ impl Store {
         if directory.hosting(overlay).and_then(|it| it.requests.get(&sponsor)) == Some(&request) {
             return Ok(());
         }
-        let (mut transaction, sponsor) = (self.begin_change().await?, sponsor.to_bytes());
+        let mut transaction = self.begin_change().await?;
+        let select = "SELECT successor, successor_name FROM successions \
+                      WHERE overlay = $1 AND is_in_force = 1";
+        for (id, name) in transaction.all(query!(select, overlay.id)).await? {
+            self.pass_on(&mut transaction, sponsor, &request, Overlay { id, name }).await?;
+        }
+        let sponsor = sponsor.to_bytes();
         let sealed = Bytes::from(seal(&self.0.key).close(&place(overlay.id, &sponsor), &request));
         let upsert = "INSERT INTO hostings VALUES ($1, $2, $3) \
                       ON CONFLICT (overlay, sponsor) DO UPDATE SET request = $3";
@@ -101,6 +166,20 @@ impl Store {
         Ok(self.commit_change(transaction).await?)
     }
 
+    /// Makes a request for a frozen overlay count for its successor too, unless that has its own.
+    pub(crate) async fn pass_on(
+        &self,
+        transaction: &mut Connection,
+        sponsor: Sponsor,
+        request: &Request,
+        successor: Overlay,
+    ) -> Result<(), Failure> {
+        let (sponsor, request) = (sponsor.to_bytes(), request.for_successor(successor.name));
+        let sealed = Bytes::from(seal(&self.0.key).close(&place(successor.id, &sponsor), &request));
+        let insert = "INSERT INTO hostings VALUES ($1, $2, $3) ON CONFLICT DO NOTHING";
+        transaction.run(query!(insert, successor.id, &sponsor, &sealed)).await
+    }
+
     /// Makes this the whole declared list. An unchanged list writes nothing.
     pub async fn set_listed_overlays(&self, list: Vec<Request>) -> Result<(), WriteError> {
         if list.len() > MAX_REQUESTS_PER_SPONSOR {
@@ -111,6 +190,7 @@ impl Store {
         let directory = self.fresh_directory().await?;
         let listed = directory
             .hostings()
+            .filter(|it| !it.has_inherited_listing)
             .filter_map(|it| Some((it.overlay.id, it.requests.get(&Sponsor::List)?)));
         if list == listed.collect() {
             return Ok(());
@@ -164,7 +244,9 @@ pub(crate) async fn withdraw(
 }
 
 async fn forget_neighbours(transaction: &mut Connection) -> Result<(), Failure> {
-    let delete = "DELETE FROM neighbours WHERE overlay NOT IN (SELECT overlay FROM hostings)";
+    let delete = "DELETE FROM neighbours WHERE overlay NOT IN (SELECT overlay FROM hostings) \
+        AND overlay NOT IN \
+        (SELECT successor FROM successions WHERE overlay IN (SELECT overlay FROM hostings))";
     transaction.run(query!(delete)).await
 }
 
@@ -183,8 +265,7 @@ pub(crate) async fn load(
             continue;
         };
         if !matches!(sponsor, Sponsor::Member(key) if !accounts.contains_key(&key)) {
-            let (overlay, seed) = (Overlay { id, name: request.name }, request.seed);
-            let new = Hosting { overlay, seed, requests: BTreeMap::new() };
+            let new = Hosting::new(Overlay { id, name: request.name }, request.seed);
             hostings.entry(id).or_insert(new).requests.insert(sponsor, request);
         }
     }

@@ -3,7 +3,7 @@
 //! Each is 63 bits of a hash under the store's key. Every replica computes the same one with no
 //! query, and nobody without the key can search for two that collide.
 
-use lofleet_wire::{Digest, PubKey, SymKey};
+use lofleet_wire::{COMMITS, DECISIONS, Digest, Mark, PubKey, SymKey};
 
 /// The low bits of an event's lookup number, which tell apart events with the same first block.
 pub(crate) const EVENT_BITS: i64 = (1 << 23) - 1;
@@ -14,6 +14,13 @@ pub struct Overlay {
     /// Negative, so that overlays sort, and are locked, before accounts.
     pub(crate) id: i64,
     pub name: Digest,
+}
+
+impl Overlay {
+    /// For work that has only a row to go by, and needs no name.
+    pub(crate) fn numbered(id: i64) -> Self {
+        Self { id, name: Digest([0; 32]) }
+    }
 }
 
 /// What other replicas call a topic.
@@ -30,6 +37,11 @@ pub struct Topic {
 impl Topic {
     pub fn id(&self) -> TopicId {
         TopicId(self.id)
+    }
+
+    /// Whether it is one of a repository's two logs.
+    pub fn is_reserved(&self) -> bool {
+        [DECISIONS, COMMITS].contains(&self.key)
     }
 }
 
@@ -67,8 +79,23 @@ impl Ids {
         self.number(b'b', &overlay.id.to_le_bytes(), &block.0) & !EVENT_BITS
     }
 
-    pub(crate) fn event_lookup(&self, overlay: Overlay, block: &Digest, event: &Digest) -> i64 {
+    fn event_lookup(&self, overlay: Overlay, block: &Digest, event: &Digest) -> i64 {
         self.block_lookup(overlay, block) | self.number(b'e', &[], &event.0) & EVENT_BITS
+    }
+
+    /// The lookup number of an event in one of a repository's two logs.
+    pub(crate) fn mark_lookup(&self, overlay: Overlay, mark: &Mark) -> i64 {
+        let mut name = [0; 32];
+        name[..mark.len()].copy_from_slice(mark);
+        self.number(b'm', &overlay.id.to_le_bytes(), &name)
+    }
+
+    /// The lookup number of any event of `topic`, given its first block or else its hash.
+    pub(crate) fn lookup(&self, topic: Topic, block: &Digest, event: &Digest) -> i64 {
+        match topic.is_reserved() {
+            true => self.mark_lookup(topic.overlay, &event.mark()),
+            false => self.event_lookup(topic.overlay, block, event),
+        }
     }
 
     fn number(&self, kind: u8, scope: &[u8], name: &[u8; 32]) -> i64 {

@@ -12,6 +12,10 @@ use crate::{Author, Clock, Failure, Overlay, WriteError};
 
 /// What a block or an event is charged beyond its own bytes, for its rows.
 const ROW_BYTES: i64 = 256;
+/// The payer of an event that counts against no quota.
+pub(crate) const UNCHARGED: i64 = -1;
+/// The payer of an inherited block, while an account pays for it in the old overlay.
+pub(crate) const SHARED: i64 = 0;
 /// The longest that a deleted block stays in a pack that is mostly in use.
 pub(crate) const COMPACT_WITHIN: Duration = Duration::from_secs(24 * 60 * 60);
 const ADD: &str = "INSERT INTO ledgers {rows} \
@@ -59,6 +63,14 @@ impl Ledger {
         overlay: Overlay,
     ) -> Result<Self, Failure> {
         Self::lock_rows(transaction, [(overlay.id, overlay.name.0)]).await
+    }
+
+    /// The same for two overlays.
+    pub(crate) async fn lock_overlays(
+        transaction: &mut Connection,
+        overlays: [Overlay; 2],
+    ) -> Result<Self, Failure> {
+        Self::lock_rows(transaction, overlays.map(|it| (it.id, it.name.0))).await
     }
 
     /// The same for overlays that hold something, whose rows therefore exist.
@@ -113,7 +125,14 @@ impl Ledger {
     }
 
     pub(crate) fn refund(&mut self, overlay: i64, payer: i64, size: u64) {
-        [overlay, payer].into_iter().for_each(|id| self.add(id, -cost(size)));
+        if payer != UNCHARGED {
+            [overlay, payer].into_iter().for_each(|id| self.add(id, -cost(size)));
+        }
+    }
+
+    /// Charges an overlay, and no account, for a block that it inherits.
+    pub(crate) fn share(&mut self, overlay: i64, size: u64) {
+        self.add(overlay, cost(size));
     }
 
     /// For an expired event, whose row stays.
@@ -131,8 +150,15 @@ impl Ledger {
         *self.packs.entry(pack).or_default() -= size as i64;
     }
 
+    /// Notes that one more row of the index uses these bytes of a pack.
+    pub(crate) fn occupy(&mut self, pack: PackName, size: u64) {
+        *self.packs.entry(pack).or_default() += size as i64;
+    }
+
     fn add(&mut self, id: i64, bytes: i64) {
-        self.entries.entry(id).or_default().change += bytes;
+        if id != SHARED {
+            self.entries.entry(id).or_default().change += bytes;
+        }
     }
 
     pub(crate) async fn save(
@@ -144,7 +170,7 @@ impl Ledger {
         let rows = changed.map(|(id, entry)| values![id, entry.name, entry.change]);
         transaction.run(query!(ADD).rows(rows)).await?;
         let (now, latest) = (clock.now(), clock.after(COMPACT_WITHIN));
-        for (pack, change) in self.packs {
+        for (pack, change) in self.packs.into_iter().filter(|(_, change)| *change != 0) {
             transaction.run(query!(ADD_TO_PACK, pack.0, change, now, latest, state::LIVE)).await?;
         }
         Ok(())

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use lofleet_wire::{Bytes, Cursor, Digest, Event, Raw};
 
-use crate::commit::{self, Job, Publish};
+use crate::commit::{self, Job, Publish, Published};
 use crate::sql::query;
 use crate::{Author, Failure, ReadError, Store, Topic, WriteError};
 
@@ -32,6 +32,15 @@ pub struct Page {
     pub after: Cursor,
 }
 
+/// What the sender of one of a repository's commits knew and had.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sender {
+    /// How many decisions were known to them, and to whoever admitted them.
+    pub known_decisions: u64,
+    /// Whether to take the event though objects that it needs are missing. Those are then wanted.
+    pub lacks_files: bool,
+}
+
 impl Store {
     /// Queues an event whose signature the caller has checked. Events enter the log in the order of
     /// these calls. The future gives the place just after the event.
@@ -39,13 +48,22 @@ impl Store {
         &self,
         author: Author,
         event: Raw<Event>,
+        sender: Sender,
     ) -> impl Future<Output = Result<Cursor, WriteError>> + use<> {
         let (done, outcome) = commit::pending();
         let (topic, hash) = (self.topic(author.overlay, *event.topic()), event.id());
         let block = event.first_block().map_or(hash, |block| block.id());
-        let lookup = self.0.ids.event_lookup(author.overlay, &block, &hash);
-        self.0.submit(Job::Publish(Publish { author, topic, hash, lookup, event, done }));
-        outcome
+        let lookup = self.0.ids.lookup(topic, &block, &hash);
+        let publish = Publish { author, topic, hash, lookup, event, sender, done };
+        self.0.submit(Job::Publish(publish));
+        let store = self.clone();
+        async move {
+            let Published { cursor, was_awaited } = outcome.await?;
+            if was_awaited {
+                Box::pin(store.keep_up(author.overlay)).await;
+            }
+            Ok(cursor)
+        }
     }
 
     /// The end of each topic's log.

@@ -27,6 +27,15 @@ pub(crate) async fn directory_changed(transaction: &mut Connection) -> Result<()
     transaction.notify(DIRECTORY).await
 }
 
+/// Has the other replicas read an overlay's rules again. `decisions` is its log of them.
+pub(crate) async fn rules_changed(
+    store: &Inner,
+    transaction: &mut Connection,
+    decisions: TopicId,
+) -> Result<(), Failure> {
+    transaction.notify(&format!("{:x} {:x}", store.replica, decisions.0)).await
+}
+
 /// The notice is the sender's number and then the topics', in hexadecimal.
 pub(crate) async fn logs_grew(
     store: &Inner,
@@ -107,7 +116,10 @@ async fn hear(store: &Store, server: &Server) -> Result<(), Failure> {
         } else if let Some(rest) = notice.payload().strip_prefix(OVERLAY) {
             hear_of_overlay(&store.0, rest);
         } else if numbers.next() != Some(store.0.replica) {
-            numbers.for_each(|id| store.0.observer.grew(TopicId(id)));
+            for topic in numbers.map(TopicId) {
+                store.hear_of_rules(topic).await;
+                store.0.observer.grew(topic);
+            }
         }
     }
     Ok(())
@@ -116,7 +128,8 @@ async fn hear(store: &Store, server: &Server) -> Result<(), Failure> {
 pub(crate) async fn poll(store: Store) {
     while let Some(server) = store.0.sql.server() {
         sleep(POLL_INTERVAL).await;
-        if let Err(failure) = store.fresh_directory().await.and(server.end_stuck_sessions().await) {
+        let polled = store.fresh_directory().await.and(store.poll_rules().await);
+        if let Err(failure) = polled.and(server.end_stuck_sessions().await) {
             store.0.metrics.failed("poll the database", &failure);
         }
     }

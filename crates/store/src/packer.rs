@@ -105,7 +105,7 @@ pub(crate) async fn upload(
     };
     let (hash, content, slots) = match is_small {
         true => seal(),
-        false => tokio::task::spawn_blocking(seal).await.map_err(|_| Failure::Stopped)?,
+        false => crate::blocking(seal).await?,
     };
     let size = content.len();
     let _timer = store.metrics.upload_seconds.start_timer();

@@ -10,7 +10,7 @@ use crate::ledger::cost;
 use crate::pack::state;
 use crate::sql::query;
 use crate::store::Inner;
-use crate::{Author, Directory, Failure, Holder, PUBLIC, Store, WriteError};
+use crate::{Author, Directory, Failure, Holder, Overlay, PUBLIC, Store, WriteError};
 
 const MAX_REMEMBERED_REFUSALS: usize = 4096;
 /// The most members, and the most overlays, that [`Usage`] lists.
@@ -58,6 +58,15 @@ impl Limits {
         })
     }
 
+    /// An overlay with no quota of its own has that of the one that it took over from.
+    fn of_overlay(&self, overlay: Overlay) -> Option<u64> {
+        let own = Payer::Overlay(overlay.name);
+        match self.1.predecessors.get(&overlay.id) {
+            Some(&name) if !self.1.quotas.contains_key(&own) => self.of(Payer::Overlay(name)),
+            _ => self.of(own),
+        }
+    }
+
     /// Whether `more` bytes fit beside what the member and the overlay have `used`.
     pub(crate) fn check(
         &self,
@@ -66,11 +75,13 @@ impl Limits {
         more: i64,
     ) -> Result<(), WriteError> {
         let place = if author.overlay.name == PUBLIC { "public store" } else { "overlay" };
-        let payers =
-            [("member", Payer::Member(author.user)), (place, Payer::Overlay(author.overlay.name))];
-        for ((whose, payer), used) in payers.into_iter().zip(used) {
+        let quotas = [
+            ("member", self.of(Payer::Member(author.user))),
+            (place, self.of_overlay(author.overlay)),
+        ];
+        for ((whose, quota), used) in quotas.into_iter().zip(used) {
             let wanted = u64::try_from(used + more).unwrap_or(0);
-            if let Some(quota) = self.of(payer).filter(|&quota| wanted > quota) {
+            if let Some(quota) = quota.filter(|&quota| wanted > quota) {
                 return Err(WriteError::OverQuota(whose, quota));
             }
         }
@@ -148,11 +159,17 @@ impl Store {
         let (limits, mut payers) =
             (Limits(self.0.quotas, self.fresh_directory().await?), Vec::new());
         for (kind, least, most) in [(0, 0, i64::MAX), (1, i64::MIN, -1)] {
-            let select = "SELECT name, used FROM ledgers WHERE id BETWEEN $1 AND $2 AND used > 0 \
+            let select = "SELECT id, name, used FROM ledgers WHERE id BETWEEN $1 AND $2 AND used > 0 \
                           ORDER BY used DESC LIMIT $3";
-            for (name, used) in self.0.sql.all(query!(select, least, most, MAX_USAGE_ROWS)).await? {
+            for (id, name, used) in
+                self.0.sql.all(query!(select, least, most, MAX_USAGE_ROWS)).await?
+            {
                 let payer = Payer::from_columns(kind, name);
-                payers.push((payer, used, limits.of(payer)));
+                let quota = match payer {
+                    Payer::Overlay(name) => limits.of_overlay(Overlay { id, name }),
+                    Payer::Member(_) => limits.of(payer),
+                };
+                payers.push((payer, used, quota));
             }
         }
         let listed: std::collections::BTreeSet<_> = payers.iter().map(|row| row.0).collect();
@@ -178,7 +195,8 @@ impl Store {
 
     async fn pack_totals(&self) -> Result<(u64, u64, u64), Failure> {
         let select = "SELECT count(*), CAST(coalesce(sum(size), 0) AS BIGINT), \
-            CAST(coalesce(sum(live), 0) AS BIGINT) FROM packs WHERE state >= $1 AND size > 0";
+            CAST(coalesce(sum(CASE WHEN live < filled THEN live ELSE filled END), 0) AS BIGINT) \
+            FROM packs WHERE state >= $1 AND size > 0";
         Ok(self.0.sql.first(query!(select, state::LIVE)).await?.unwrap_or_default())
     }
 }

@@ -95,7 +95,11 @@ impl Store {
             }
         };
         transaction.run(change).await?;
-        transaction.commit().await
+        transaction.commit().await?;
+        if outcome == RadioOutcome::Whole {
+            self.keep_up(overlay).await;
+        }
+        Ok(())
     }
 
     /// Lets these wanted objects cross whatever their size. Asking again writes nothing.

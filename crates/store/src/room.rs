@@ -24,7 +24,13 @@ impl Disks {
 
     /// A disk that does not say how full it is counts as having room.
     pub(crate) fn have_room_for(&self, bytes: u64) -> bool {
-        self.sizes().all(|[free, size]| size == 0 || free >= bytes + RESERVE_BYTES.min(size / 10))
+        self.have_room_within(bytes, 1)
+    }
+
+    /// The same for a write that may use the reserve, but for one part in `parts` of it.
+    pub(crate) fn have_room_within(&self, bytes: u64, parts: u64) -> bool {
+        let kept = |size: u64| RESERVE_BYTES.min(size / 10) / parts;
+        self.sizes().all(|[free, size]| size == 0 || free >= bytes + kept(size))
     }
 
     /// The free bytes and the size of each.

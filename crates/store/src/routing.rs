@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
-use lofleet_wire::{Bytes, Cursor, Digest, Guard, PubKey, Sig};
+use lofleet_wire::{Bytes, COMMITS, Cursor, Digest, Guard, PubKey, Sig};
 
 use crate::lookups::select_events;
 use crate::sql::{query, values};
-use crate::{Failure, Overlay, Store, Topic};
+use crate::{Failure, Overlay, Store, Topic, compaction};
 
 /// The places of the peers that were heard from longest ago are forgotten first.
 const MAX_PLACES_PER_TOPIC: i64 = 128;
@@ -56,7 +56,8 @@ impl Store {
         Ok(rows)
     }
 
-    /// The hashes of those events that the log has, given each one's first block and hash.
+    /// The hashes of those events that the log has, or that a compaction has replaced, given each
+    /// one's first block and hash.
     pub async fn known_events(
         &self,
         topic: Topic,
@@ -64,10 +65,18 @@ impl Store {
     ) -> Result<HashSet<Digest>, Failure> {
         let mut known = HashSet::new();
         for events in events.chunks(EVENTS_PER_LOOK) {
-            let lookup = |(block, hash): &_| self.0.ids.event_lookup(topic.overlay, block, hash);
+            let lookup = |(block, hash): &_| self.0.ids.lookup(topic, block, hash);
             let select = select_events!("body", "l.lookup IN {list} AND l.topic = $1");
             let select = query!(select, topic.id).list(events.iter().map(lookup));
             known.extend(self.0.sql.all::<Bytes>(select).await?.iter().map(|it| Digest::of(it)));
+            if topic.key == COMMITS {
+                let select =
+                    query!(compaction::REPLACED, topic.overlay.id).list(events.iter().map(lookup));
+                let replaced: Vec<i64> = self.0.sql.all(select).await?;
+                known.extend(
+                    events.iter().filter(|it| replaced.contains(&lookup(it))).map(|it| it.1),
+                );
+            }
         }
         Ok(known)
     }
@@ -75,6 +84,11 @@ impl Store {
     pub async fn place(&self, topic: Topic, peer: PubKey) -> Result<Option<Bytes>, Failure> {
         let select = "SELECT place FROM places WHERE topic = $1 AND peer = $2";
         self.0.sql.first(query!(select, topic.id, peer)).await
+    }
+
+    /// Makes every peer's log of a topic be read from its start.
+    pub async fn forget_places(&self, topic: Topic) -> Result<(), Failure> {
+        self.0.sql.write(query!("DELETE FROM places WHERE topic = $1", topic.id)).await
     }
 
     /// A place only saves work, so backups leave it out.

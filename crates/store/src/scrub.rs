@@ -1,6 +1,6 @@
 //! Reads everything that is stored, and reports what is not as it was written.
 
-use lofleet_wire::{Cursor, Digest};
+use lofleet_wire::Cursor;
 
 use crate::pack::{self, PackName, state};
 use crate::sql::query;
@@ -82,7 +82,7 @@ async fn logs(store: &Store, report: &mut Scrubbed) -> Result<(), Failure> {
         let Some(last) = page.last() else { return Ok(()) };
         after = last.0;
         for (id, overlay, key, end) in page {
-            let topic = Topic { id, key, overlay: Overlay { id: overlay, name: Digest([0; 32]) } };
+            let topic = Topic { id, key, overlay: Overlay::numbered(overlay) };
             let mut cursor = Cursor::START;
             while cursor.position < end {
                 match store.read_log(topic, cursor).await {

@@ -20,6 +20,8 @@ pub(crate) use self::query::{Query, Value, query, values};
 pub(crate) use self::row::FromRow;
 use self::row::Row;
 pub(crate) use self::schema::FORMAT;
+#[cfg(test)]
+pub(crate) use self::schema::MIGRATIONS;
 pub use self::sqlite::has_database;
 use crate::{Failure, OpenError};
 

@@ -1,6 +1,7 @@
 //! Opening and closing the [`Store`], and the tasks that it runs.
 
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use lofleet_wire::{Digest, PubKey, SymKey};
 use prometheus::Registry;
@@ -9,6 +10,7 @@ use tokio::task::JoinSet;
 
 use crate::cache::Cache;
 use crate::commit::{self, Job, Put};
+use crate::governance::Governed;
 use crate::ids::Ids;
 use crate::metrics::Metrics;
 use crate::objects::Objects;
@@ -60,6 +62,7 @@ pub(crate) struct Inner {
     pub(crate) names: packer::Names,
     pub(crate) puts: mpsc::UnboundedSender<Put>,
     pub(crate) cache: Cache,
+    pub(crate) governed: Governed,
     pub(crate) lookups: mpsc::UnboundedSender<finder::Lookup>,
     jobs: mpsc::UnboundedSender<Job>,
 }
@@ -105,6 +108,7 @@ impl Store {
             names: packer::Names::default(),
             puts,
             cache: Cache::new(cache_bytes),
+            governed: Governed::default(),
             lookups,
             jobs,
         }));
@@ -127,6 +131,11 @@ impl Store {
     /// Closes the database. The tasks must have been stopped.
     pub async fn close(&self) {
         self.0.sql.close().await;
+    }
+
+    /// The time by the clock that it was opened with.
+    pub fn now(&self) -> SystemTime {
+        (self.0.clock.0)()
     }
 
     /// The storage of those who joined `name` with the secret that `overlay_key` derives from.

@@ -8,10 +8,10 @@ use std::collections::BTreeSet;
 use lofleet_wire::Digest;
 use lofleet_wire::limits::MAX_IDS_PER_REQUEST;
 
-use crate::ledger::Ledger;
+use crate::ledger::{Ledger, SHARED};
 use crate::pack::PackName;
 use crate::sql::{Connection, query, values};
-use crate::{Failure, trees};
+use crate::{Failure, succession, trees};
 
 /// About the most rows that one transaction deals with. The collector does the rest.
 const MAX_WORK: usize = 16_384;
@@ -56,7 +56,7 @@ pub(crate) async fn sweep(
             .await?;
         for (id, pack, size, children, expiry, payer, keeper) in rows {
             let keeper = if now >= expiry { NOBODY } else { keeper };
-            if keeper == payer {
+            if keeper == payer || keeper == SHARED {
                 continue;
             }
             if work >= MAX_WORK && !changes.is_empty() {
@@ -66,12 +66,29 @@ pub(crate) async fn sweep(
             work += children as usize;
             changes.push(Change { id, pack: PackName(pack), size, children, payer, keeper });
         }
+        keep_shared(transaction, overlay, &mut changes).await?;
         let parents = changes.iter().filter(|change| change.children > 0).map(|change| change.id);
         suspects.extend(trees::children(transaction, overlay, parents.collect()).await?);
         apply(transaction, ledger, overlay, changes).await?;
     }
     let left = suspects.into_iter().map(|id| values![overlay, id]);
     transaction.run(query!(ADD_ORPHANS).rows(left)).await
+}
+
+/// An inherited block gets no payer of its own while the old overlay still has it.
+async fn keep_shared(
+    transaction: &mut Connection,
+    overlay: i64,
+    changes: &mut Vec<Change>,
+) -> Result<(), Failure> {
+    let is_taken_over = |change: &Change| change.payer == SHARED && change.keeper != NOBODY;
+    let select = "SELECT id FROM blocks WHERE id IN {list} \
+                  AND overlay = (SELECT overlay FROM successions WHERE successor = $1)";
+    let ids = Vec::from_iter(changes.iter().filter(|it| is_taken_over(it)).map(|it| it.id));
+    let paid_for =
+        BTreeSet::<Digest>::from_iter(transaction.all(query!(select, overlay).list(ids)).await?);
+    changes.retain(|change| !paid_for.contains(&change.id));
+    Ok(())
 }
 
 async fn apply(
@@ -102,5 +119,5 @@ async fn apply(
     ] {
         transaction.run(query!(delete, overlay).list(dead.iter().copied())).await?;
     }
-    Ok(())
+    succession::pass_on_charges(transaction, overlay, &dead).await
 }

@@ -15,6 +15,8 @@ pub(crate) mod hold {
     pub(crate) const PUT: i64 = 0;
     pub(crate) const PIN: i64 = 1;
     pub(crate) const TOPIC: i64 = 2;
+    /// Held by one event of a repository's commits, since a compaction drops those singly.
+    pub(crate) const EVENT: i64 = 3;
     pub(crate) const INSERT: &str = "INSERT INTO holds {rows} ON CONFLICT DO NOTHING";
     /// No block may be in its rows twice.
     pub(crate) const RENEW: &str = "INSERT INTO holds {rows} \

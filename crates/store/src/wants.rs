@@ -23,6 +23,9 @@ const ASKED_FOR: Duration = Duration::from_secs(20);
 /// Stands for the topic of a block that only a client asked for.
 pub(crate) const NO_TOPIC: PubKey = PubKey([0; 32]);
 
+/// Drops the wants of listed blocks that nothing holds any longer.
+pub(crate) const UNWANT: &str = "DELETE FROM wants WHERE overlay = $1 AND block IN {list} \
+    AND NOT EXISTS (SELECT 1 FROM holds WHERE overlay = $1 AND block = wants.block)";
 pub(crate) const INSERT: &str = "INSERT INTO wants {rows} ON CONFLICT DO NOTHING";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -70,6 +73,7 @@ impl Store {
         if outcomes.is_empty() {
             return Ok(());
         }
+        let has_fetched = outcomes.iter().any(|(_, is_fetched)| *is_fetched == Some(true));
         let mut transaction = self.lock_wants(overlay).await?;
         for (want, is_fetched) in outcomes {
             let (topic, failures) = (want.topic.unwrap_or(NO_TOPIC), want.failures);
@@ -86,7 +90,11 @@ impl Store {
             };
             transaction.run(change).await?;
         }
-        transaction.commit().await
+        transaction.commit().await?;
+        if has_fetched {
+            self.keep_up(overlay).await;
+        }
+        Ok(())
     }
 
     /// Makes due at once whatever has failed, since something has changed.

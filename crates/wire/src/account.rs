@@ -6,6 +6,8 @@ use crate::{Keypair, PubKey, ResultCode, ServerHelloV1, Sig, choice, record, ver
 
 const DEVICE_DOMAIN: &[u8] = b"Lofleet device change v1\0";
 
+const CONSENT_DOMAIN: &[u8] = b"Lofleet device consent v2\0";
+
 versioned! {
     pub struct BrokerRequest {
         pub id: u64,
@@ -24,6 +26,12 @@ versioned! {
         pub device: PubKey,
         pub is_added: bool,
         pub sig: Sig,
+    }
+
+    pub struct Enrolment {
+        pub change: DeviceChange,
+        /// See [`Enrolment::consent`].
+        pub consent: Sig,
     }
 
     /// A call to the admin API, made with an admin's login in place of the admin token.
@@ -49,6 +57,8 @@ choice! {
         4 => Admin(AdminCall),
         /// Version 1.
         5 => Device(DeviceChange),
+        /// Adds a device that has agreed to it.
+        6 => Enrol(Enrolment),
     }
 
     pub enum BrokerResponse {
@@ -88,5 +98,16 @@ impl DeviceChange {
 
     fn signed_bytes(hello: &ServerHelloV1, device: &PubKey, is_added: bool) -> Vec<u8> {
         [DEVICE_DOMAIN, &hello.broker.0, &hello.nonce, &device.0, &[is_added.into()]].concat()
+    }
+}
+
+impl Enrolment {
+    /// A device's word that it is this user's. It holds at every broker, and for good.
+    pub fn consent(device: &Keypair, user: &PubKey) -> Sig {
+        device.sign(&[CONSENT_DOMAIN, &user.0].concat())
+    }
+
+    pub fn has_consent(&self, user: &PubKey) -> bool {
+        self.change.device.verifies(&[CONSENT_DOMAIN, &user.0].concat(), &self.consent)
     }
 }

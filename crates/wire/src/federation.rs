@@ -4,7 +4,9 @@ use std::fmt;
 use std::net::Ipv6Addr;
 use std::str::FromStr;
 
+use crate::codec::Reader;
 use crate::text::{self, TextError};
+use crate::{DecodeError, Pass, PrivKey, Wire};
 use crate::{Digest, HexError, PubKey, SymKey, choice, record, versioned};
 
 pub const DEFAULT_PEER_PORT: u16 = 3014;
@@ -47,12 +49,37 @@ versioned! {
         pub is_wanted: bool,
         pub peers: Vec<Peer>,
     }
+}
 
-    /// What a broker needs to host an overlay. It reads no content. Written `lofleet:overlay:...`.
-    #[derive(Copy)]
-    pub struct OverlayToken {
-        pub id: Digest,
-        pub secret: SymKey,
+record! {
+    /// A member's pass for a key that a token carries, since its maker does not know the broker.
+    pub struct TokenPass {
+        pub pass: Pass,
+        pub bearer: PrivKey,
+    }
+}
+
+/// What a broker needs to host an overlay. It reads no content. Written `lofleet:overlay:...`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct OverlayToken {
+    pub id: Digest,
+    pub secret: SymKey,
+    /// An overlay that has no decisions needs none.
+    pub pass: Option<TokenPass>,
+}
+
+impl Wire for OverlayToken {
+    fn encode(&self, out: &mut Vec<u8>) {
+        self.pass.is_some().encode(out);
+        self.id.encode(out);
+        self.secret.encode(out);
+        self.pass.iter().for_each(|pass| pass.encode(out));
+    }
+
+    fn decode(input: &mut Reader) -> Result<Self, DecodeError> {
+        let has_pass = bool::decode(input)?;
+        let (id, secret) = (Wire::decode(input)?, Wire::decode(input)?);
+        Ok(Self { id, secret, pass: has_pass.then(|| Wire::decode(input)).transpose()? })
     }
 }
 

@@ -96,6 +96,11 @@ impl Grant {
 }
 
 impl Terms {
+    /// What a repository's decisions call the link that holds these terms.
+    pub fn link(&self) -> Digest {
+        Digest::of(&self.signed_bytes())
+    }
+
     fn signed_bytes(&self) -> Vec<u8> {
         [GRANT_DOMAIN, &self.to_bytes()].concat()
     }

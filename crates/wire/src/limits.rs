@@ -61,3 +61,18 @@ pub const PIECE_BYTES: u64 = 1024 * 1024;
 
 /// The largest public blob. One block lists its pieces.
 pub const MAX_BLOB_BYTES: u64 = 16 * 1024 * PIECE_BYTES;
+
+/// The largest encoded decision, and the most bytes of decisions in one request.
+pub const MAX_DECISION_BYTES: usize = 512 * 1024;
+
+/// The most decisions in one request.
+pub const MAX_DECISIONS_PER_REQUEST: usize = 256;
+
+/// The most parents of a decision or a commit.
+pub const MAX_PARENTS: usize = 256;
+
+/// The most removed devices that one voucher lists.
+pub const MAX_REMOVED_DEVICES: usize = 256;
+
+/// The largest encoded pass. A voucher with all the devices that it may list fits.
+pub const MAX_PASS_BYTES: usize = 12 * 1024;

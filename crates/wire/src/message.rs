@@ -4,8 +4,8 @@ use bytes::Bytes;
 
 use crate::{
     AccountOp, Block, Bloom, BrokerRequest, BrokerResponse, Cursor, Delivery, Digest, Empty, Event,
-    Federate, Guards, Peer, PeerAddress, PeerAdvert, PubKey, Raw, ResultCode, SymKey, Timestamp,
-    TopicAdvert, Waiting, WaitingReq, choice, versioned,
+    Federate, Guards, Pass, Peer, PeerAddress, PeerAdvert, PubKey, Raw, ResultCode, SymKey,
+    Timestamp, TopicAdvert, Waiting, WaitingReq, choice, versioned,
 };
 
 choice! {
@@ -60,6 +60,17 @@ choice! {
         22 => Waiting(WaitingReq),
         /// Version 1: answered with the overlay's peers, and whether each has these logs so far.
         23 => Reach(ReachReq),
+        /// Says which member the connection acts for. Answered with the members who have used this
+        /// broker and whose accounts an admin has since removed.
+        24 => Enter(Enter),
+        /// Adds to the log of decisions, all or nothing. Answered with that log's end.
+        25 => Decide(Decide),
+        /// Adds to the log of commits. Answered with the cursor just after the event.
+        26 => Publish(Publish),
+        /// Joins the overlay of a version 1 repository, and closes it to all writes but `Retire`.
+        27 => Freeze(OverlayJoin),
+        /// Takes over the blocks and the federation of an overlay that this connection has frozen.
+        28 => Inherit(IdOnly),
     }
 
     pub enum BrokerOverlayResult {
@@ -78,6 +89,7 @@ choice! {
         7 => Waiting(Waiting),
         /// Version 1.
         8 => Reach(Vec<Reached>),
+        9 => Departed(Vec<PubKey>),
     }
 }
 
@@ -109,6 +121,26 @@ versioned! {
         /// Ignored.
         pub repo: Option<PubKey>,
         pub peers: Vec<PeerAdvert>,
+    }
+
+    pub struct Enter {
+        /// For the key that this connection logged in with.
+        pub pass: Pass,
+        /// For the broker's key, which it shows to its peers.
+        pub broker_pass: Pass,
+    }
+
+    pub struct Decide {
+        /// Each after its parents.
+        pub decisions: Vec<Raw<Event>>,
+    }
+
+    pub struct Publish {
+        pub event: Raw<Event>,
+        /// How many of this broker's decisions the sender has read.
+        pub known_decisions: u64,
+        /// Whether to take it though objects that it needs are missing, as a peer's event is taken.
+        pub lacks_files: bool,
     }
 
     pub struct OverlayStatus {

@@ -58,6 +58,15 @@ codes! {
     24 DAMAGED "damaged",
     25 QUOTA_EXCEEDED "quota_exceeded",
     26 STORAGE_FULL "storage_full",
+    /// The repository's decisions have removed this member or device.
+    27 REMOVED "removed",
+    /// The broker has no decision that lets this connection in.
+    28 NOT_MEMBER "not_member",
+    /// The broker has a decision on members that the sender had not read.
+    29 STALE "stale",
+    /// An owner has taken the repository off this broker.
+    30 MOVED "moved",
+    31 DELETED "deleted",
 }
 
 impl ResultCode {

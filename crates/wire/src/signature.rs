@@ -31,6 +31,12 @@ impl Keypair {
         Self::new(&PrivKey(SymKey::derive("Lofleet overlay key v1", &[&overlay.0, &secret.0]).0))
     }
 
+    /// The secret of the overlay that takes over from the one that this key stands for. A broker that
+    /// hosts the one can then host the other.
+    pub fn successor_secret(&self, successor: &Digest) -> SymKey {
+        SymKey::derive("Lofleet successor secret v2", &[&self.seed().0, &successor.0])
+    }
+
     pub fn seed(&self) -> PrivKey {
         PrivKey(self.0.to_bytes())
     }

@@ -7,7 +7,6 @@
 use std::collections::{HashMap, HashSet};
 use std::fmt::Debug;
 use std::sync::LazyLock;
-use std::time::{Duration, UNIX_EPOCH};
 
 use lofleet_api::distribution::{Channel, NostrKey};
 use lofleet_api::gateway::tunnel::{Notice, Request};
@@ -16,17 +15,14 @@ use lofleet_distribution::video::FilmId;
 use lofleet_mesh::wire::{Control, Packet, Presence, StreamMessage};
 use lofleet_overlay::{Message, Remembered};
 use lofleet_radicle::wire::{News, Reply as BridgeReply, Request as BridgeRequest};
-use lofleet_repo::{
-    Attachment, BranchKeys, CommitDraft, Envelope, Fact, FileLink, FileReader, Government, Link,
-    OpenedEvent, Parent, RepoKeys, Roster, SnapshotPart, WholeObject, authorize, parse_phrase,
-    roster_after,
-};
+use lofleet_repo::v1::{BranchKeys, Roster};
+use lofleet_repo::{FileLink, FileReader, Link, RepoKeys, Ticket, WholeObject, parse_phrase};
 use lofleet_wire::codec::Reader;
 use lofleet_wire::*;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
-use super::{federation, gateway, public};
+use super::{federation, gateway, members, public};
 
 /// A small tree can name one block a million times; reading them all would only slow the search.
 const MAX_BLOCKS_READ: usize = 200;
@@ -102,11 +98,11 @@ pub const OBJECTS: &[Decoder] = &[
     decoder("WholeObject", whole_object),
     decoder("DepListReader", |input| Tree::new(input).and_then(|tree| tree.dep_list()).is_some()),
     decoder("FileReader", file),
-    decoder("open_event", signed_event),
-    decoder("CommitDraft", sealed_commit),
-    decoder("Envelope", envelope),
-    decoder("Government", government),
-    strict!(SnapshotPart),
+    decoder("Ticket, version 1", |input| equivalent::<lofleet_repo::v1::Ticket>(input).is_some()),
+    decoder("run", members::run),
+    decoder("NoteContent", |input| exact::<lofleet_repo::NoteContent>(input).is_some()),
+    decoder("Group", members::group),
+    decoder("Part", |input| exact::<lofleet_repo::Part>(input).is_some()),
     strict!(Packet),
     decoder("RNode", gateway::serial),
 ];
@@ -156,7 +152,7 @@ pub fn rng() -> StdRng {
     StdRng::seed_from_u64(0)
 }
 
-fn decode<T: Wire>(input: &[u8]) -> Option<T> {
+pub(crate) fn decode<T: Wire>(input: &[u8]) -> Option<T> {
     T::from_bytes(input.to_vec()).ok()
 }
 
@@ -196,6 +192,12 @@ fn use_message(message: BrokerMessage) {
     match content {
         BrokerOverlayPayload::Request(BrokerOverlayRequest { op, .. }) => match op {
             OverlayOp::Event(event) => assert_kept_whole(&event),
+            OverlayOp::Publish(publish) => assert_kept_whole(&publish.event),
+            OverlayOp::Decide(decide) => decide.decisions.iter().for_each(assert_kept_whole),
+            OverlayOp::Enter(Enter { pass, .. }) => {
+                pass.is_for(&REF.id, &pass.bearer);
+                pass.voucher.map(|it| (it.is_signed_by(&pass.member), it.pseudonyms()));
+            }
             OverlayOp::BlockPut(put) => assert_kept_whole(&put.block),
             _ => {}
         },
@@ -247,15 +249,6 @@ record! {
     pub struct FileRecipe {
         pub length: u64,
         pub nodes: Vec<Node>,
-    }
-
-    pub struct CommitRecipe {
-        pub in_root_branch: bool,
-        pub unix_millis: u64,
-        pub deps: Vec<Ref>,
-        pub refs: Vec<Ref>,
-        pub body: CommitBody,
-        pub before: Roster,
     }
 }
 
@@ -365,72 +358,6 @@ fn file(input: &[u8]) -> bool {
     false
 }
 
-fn open(branch: &BranchKeys, event: &Event) -> Result<OpenedEvent, lofleet_repo::EventError> {
-    branch.open_events([event], &mut rng()).remove(0)
-}
-
-fn body_of(opened: &OpenedEvent) -> Option<CommitBody> {
-    let mut object =
-        WholeObject::new(REPO.convergence_key(), opened.commit.content.body, usize::MAX);
-    object.handle_block(opened.body_block.as_ref()?).ok()?;
-    match object.finish() {
-        Ok(ObjectContent::Body(body)) => Some(body),
-        _ => None,
-    }
-}
-
-/// The input is the content of an event, which the topic key then signs.
-fn signed_event(input: &[u8]) -> bool {
-    let Some(content) = exact::<EventV1>(input) else { return false };
-    open(&branch(), &content.sign(&KEY)).map(|opened| body_of(&opened)).is_ok()
-}
-
-/// Any commit that can be sealed opens with the same body, and can be judged.
-fn sealed_commit(input: &[u8]) -> bool {
-    let Some(recipe) = decode::<CommitRecipe>(input) else { return false };
-    let CommitRecipe { in_root_branch, unix_millis, deps, refs, body, before } = recipe;
-    let branch = BranchKeys { id: if in_root_branch { REPO.id } else { KEY.public() }, ..branch() };
-    let time = UNIX_EPOCH + Duration::from_millis(unix_millis);
-    let refs = refs.into_iter().map(|root| Attachment { root, expiry: None }).collect();
-    let parents: Vec<_> = deps.iter().map(|_| Parent { roster: &before, expiry: None }).collect();
-    let draft = CommitDraft { deps, refs, ..CommitDraft::new(body.clone(), time) };
-    let Ok(sealed) = draft.seal(&branch, &KEY.clone().into(), &KEY, &mut rng()) else {
-        return false;
-    };
-    let opened = open(&branch, &sealed.event).expect("a sealed commit opens");
-    if sealed.body_blocks.is_empty() {
-        assert_eq!(body_of(&opened).as_ref(), Some(&body));
-    }
-    _ = authorize(&branch, &opened.commit, &parents);
-    _ = roster_after(&branch, &opened.commit, Some(&body), before);
-    true
-}
-
-fn envelope(input: &[u8]) -> bool {
-    exact::<Envelope>(input).and_then(|envelope| envelope.open(&KEY)).is_some()
-}
-
-/// Any facts give a government, and the same one in the opposite order.
-fn government(input: &[u8]) -> bool {
-    let Some(mut facts) = decode::<Vec<Fact>>(input) else { return false };
-    let (readable, rosters) = (facts.iter().map(|fact| fact.epoch).collect(), Default::default());
-    // Validation lets an epoch start with one charter alone.
-    let mut started = HashSet::new();
-    facts.retain(|fact| {
-        !matches!(fact.act, lofleet_repo::Act::Start(_)) || started.insert(fact.epoch)
-    });
-    let verdict = |facts: &[Fact]| {
-        let it = Government::new(REF.id, facts, &readable, &rosters)?;
-        let stranded = Vec::from_iter(it.seats.keys().map(|user| it.stranded_in(user)));
-        _ = (it.branches_to_add(), it.branches_to_remove());
-        Some((it.needs_fork(), it.revoked(), stranded, it.tips, it.seats))
-    };
-    let forwards = verdict(&facts);
-    facts.reverse();
-    assert_eq!(verdict(&facts), forwards);
-    forwards.is_some()
-}
-
 fn lossy(input: &[u8]) -> String {
     String::from_utf8_lossy(input).into_owned()
 }
@@ -460,13 +387,13 @@ fn invitation(text: &str) -> bool {
     true
 }
 
-/// The input is the content of a link. It opens if the key that it names is the one that signs.
+/// The input is the content of a link.
 fn sealed_link(input: &[u8]) -> bool {
-    let Some(link) = equivalent::<Link>(input) else { return false };
-    let text = link.clone().seal(&KEY, &KEY.public(), &mut rng()).expect("the key is usable");
-    let opened = Link::open(&text, &KEY).ok();
-    assert_eq!(opened, (link.signer == KEY.public()).then_some(link));
-    opened.is_some()
+    let Some(ticket) = equivalent::<Ticket>(input) else { return false };
+    let text =
+        Link::seal(ticket.clone(), &KEY, &KEY.public(), &mut rng()).expect("the key is usable");
+    assert!(matches!(Link::open(&text, &KEY), Ok(Link::V2(opened)) if opened.ticket == ticket));
+    true
 }
 
 fn broker_url(input: &[u8]) -> bool {

@@ -14,7 +14,7 @@ use super::checks::{KEY, NONCE, REF, REPO, Verbatim};
 use super::seeds::Seeds;
 
 const NOW: Duration = Duration::from_secs(1_000_000);
-const TOKEN: OverlayToken = OverlayToken { id: REF.id, secret: REF.key };
+const TOKEN: OverlayToken = OverlayToken { id: REF.id, secret: REF.key, pass: None };
 const ADDRESSES: [&str; 5] =
     ["mesh://roof:9", " Example.ORG ", "TLS://10.0.0.1:9/", "quic://[200::1]:9", "::1"];
 

@@ -3,6 +3,7 @@
 pub mod checks;
 mod federation;
 mod gateway;
+mod members;
 mod public;
 pub mod seeds;
 

@@ -1,18 +1,12 @@
 //! Valid inputs for every decoder in `checks`, the same on every run. Mutations start from these.
 
 use std::collections::BTreeMap;
-use std::time::UNIX_EPOCH;
 
-use lofleet_repo::{
-    Access, Act, Admission, Attachment, BrokerHint, Charter, CommitDraft, Envelope, Fact, FileLink,
-    Fork, Link, OverlayKeys, Retained, Role, Roster, Seat, SnapshotPart, Ticket, phrase,
-};
+use lofleet_repo::{BrokerHint, FileLink, Link, OverlayKeys, Ticket, phrase, v1};
 use lofleet_wire::*;
 
-use super::checks::{
-    CommitRecipe, FileRecipe, ForgedNode, HELLO, KEY, NONCE, Node, REF, Verbatim, branch, rng,
-};
-use super::{federation, gateway, public};
+use super::checks::{FileRecipe, ForgedNode, HELLO, KEY, NONCE, Node, REF, Verbatim, branch, rng};
+use super::{federation, gateway, members, public};
 
 const ID: Digest = REF.id;
 const SECRET: SymKey = REF.key;
@@ -45,8 +39,9 @@ pub fn valid() -> Vec<(&'static str, Bytes)> {
     for add in [opening, accounts, requests, answers, peers, records, objects, trees, texts] {
         add(&mut seeds);
     }
-    federation::add_seeds(&mut seeds, event(1).sign(&KEY).into());
+    federation::add_seeds(&mut seeds, event().sign(&KEY).into());
     gateway::add_seeds(&mut seeds);
+    members::add_seeds(&mut seeds);
     public::add_seeds(&mut seeds);
     seeds.0
 }
@@ -60,14 +55,9 @@ fn event_v0(body: EventBody) -> Raw<Event> {
     EventV0 { topic: KEY.public(), publisher: NONCE, seq: 1, body }.sign(&KEY).into()
 }
 
-fn event(parents: usize) -> EventV1 {
-    let (deps, body) = (vec![REF; parents], CommitBody::Transaction(Transaction { ops: DATA }));
-    let refs = vec![Attachment { root: REF, expiry: EXPIRY }];
-    let draft = CommitDraft { deps, refs, ..CommitDraft::new(body, UNIX_EPOCH) };
-    let sealed =
-        draft.seal(&branch(), &KEY.clone().into(), &KEY, &mut rng()).expect("the commit is small");
-    let Event::V1(event) = sealed.event.into_value() else { panic!("not of version 1") };
-    event.content
+fn event() -> EventV1 {
+    let needs = vec![Need { id: ID, expiry: EXPIRY, is_body: false }];
+    EventV1 { topic: KEY.public(), blocks: vec![block()], needs, sealed_key: [1; _] }
 }
 
 fn heads() -> BranchHeadsReq {
@@ -159,7 +149,7 @@ fn requests(seeds: &mut Seeds) {
         OverlayOp::TopicUnsub(TopicOnly { topic }),
         OverlayOp::TopicConnect(TopicOnly { topic }),
         OverlayOp::TopicDisconnect(TopicOnly { topic }),
-        OverlayOp::Event(event(1).sign(&KEY).into()),
+        OverlayOp::Event(event().sign(&KEY).into()),
         OverlayOp::BlockGet(BlockGet { id, include_children: true, topic: Some(topic) }),
         OverlayOp::BlockPut(BlockPut { block: block() }),
         OverlayOp::ObjectPin(IdOnly { id }),
@@ -215,7 +205,7 @@ fn answers(seeds: &mut Seeds) {
     let responses = answers.map(|answer| ExtResponse { id: 1, result: OK, content: Some(answer) });
     seeds.add("ExtResponse", responses);
     let ack = event_v0(EventBody::SubAck(SubAck { id: 1 }));
-    seeds.add("Event", [change, ack, event(1).sign(&KEY).into()]);
+    seeds.add("Event", [change, ack, event().sign(&KEY).into()]);
 }
 
 fn peers(seeds: &mut Seeds) {
@@ -233,7 +223,7 @@ fn peers(seeds: &mut Seeds) {
         OverlayPayload::SubAck(SubAck { id: 1 }),
         OverlayPayload::UnsubReq(TopicOnly { topic }),
         OverlayPayload::UnsubAck(TopicOnly { topic }),
-        OverlayPayload::Event(event(1).sign(&KEY).into()),
+        OverlayPayload::Event(event().sign(&KEY).into()),
         OverlayPayload::SearchTopic(by_topic),
         OverlayPayload::SearchRandom(at_random),
         OverlayPayload::BlockResult(BlockResult { path: vec![PEER], blocks: vec![block()] }),
@@ -261,31 +251,8 @@ fn records(seeds: &mut Seeds) {
     seeds.add("AccountRecord", [account]);
 }
 
-const SEAT: Seat = Seat { role: Role::Owner, rank: 0, floor: 0 };
-
-fn charter() -> Charter {
-    Charter {
-        key: PEER,
-        steward: PEER,
-        author: KEY.public(),
-        generation: u32::MAX,
-        parents: vec![REF.id],
-        seats: [(KEY.public(), SEAT)].into(),
-        removed: vec![PEER],
-        compactions: 0,
-    }
-}
-
-fn access() -> Access {
-    Access::new(&charter(), SECRET, vec![KEY.seed()])
-}
-
-fn envelope() -> Envelope {
-    access().seal(KEY.public(), &mut rng()).expect("the key is usable")
-}
-
 fn member() -> Member {
-    Admission::to_root(KEY.public(), &SEAT, true, vec![envelope()])
+    Member { id: PEER, commit_types: vec![CommitType::Transaction], metadata: DATA }
 }
 
 fn bodies() -> [CommitBody; 10] {
@@ -344,24 +311,8 @@ fn objects(seeds: &mut Seeds) {
     seeds.add("ObjectContent", [ObjectContent::Commit(commit), file(), dep_list()]);
     seeds.add("ObjectContent", bodies().map(ObjectContent::Body));
     seeds.add("BranchKeys", [branch()]);
-    seeds.add("open_event", [event(1), event(limits::MAX_INLINE_DEPS + 1)]);
-    seeds.add("Envelope", [envelope()]);
-    let fork = Fork { charter: charter(), check: ID, envelopes: vec![envelope()] };
-    let acts = [Act::Start(charter()), Act::Admit(vec![member()]), Act::End(fork)];
-    let fact = |act| Fact { epoch: REF.id, user: KEY.public(), delegation: None, act };
-    seeds.add("Government", [Vec::from(acts.map(fact))]);
-    let (author, attachments) = (PEER, vec![Attachment { root: REF, expiry: None }]);
-    let retained =
-        vec![Retained { id: ID, author, unix_millis: 1, expiry: EXPIRY, attachments, ops: DATA }];
-    seeds.add("SnapshotPart", [SnapshotPart { retained, covered: vec![[1; 8]] }]);
-
-    let roster = Roster::of_charter(&charter());
-    seeds.add("Roster", [roster.clone()]);
-    let recipes = bodies().map(|body| {
-        let (deps, refs, before) = (vec![REF], vec![], roster.clone());
-        CommitRecipe { in_root_branch: false, unix_millis: 1, deps, refs, body, before }
-    });
-    seeds.add("CommitDraft", recipes);
+    seeds.add("Roster", [v1::Roster::default()]);
+    seeds.add("Ticket, version 1", [v1::Ticket::of_user(&KEY)]);
 }
 
 fn file() -> ObjectContent {
@@ -415,8 +366,8 @@ fn texts(seeds: &mut Seeds) {
         name: "notes".into(),
         parent: Some(PEER),
         overlay: OverlayKeys { id: ID, secret: SECRET },
-        genesis: ID,
-        access: vec![access()],
+        secret: members::SECRET,
+        keys: vec![members::key()],
         brokers: vec![BrokerHint { key: PEER, url: urls[0].clone(), tls_key: Some(ID) }],
         peers: federation::peers(),
     };
@@ -428,9 +379,8 @@ fn texts(seeds: &mut Seeds) {
         "FileLink, checksummed",
         [FileLink { name: "a".into(), object, length: 9, grant, brokers }],
     );
-    let link = Link { signer: KEY.public(), ticket };
-    seeds.add("Link, sealed", [link.clone()]);
-    let sealed = link.seal(&KEY, &KEY.public(), &mut rng()).expect("the key is usable");
+    seeds.add("Link, sealed", [ticket.clone()]);
+    let sealed = Link::seal(ticket, &KEY, &KEY.public(), &mut rng()).expect("the key is usable");
     seeds.add_text("Link", &[&sealed]);
     seeds.add("Link, checksummed", text::decode::<Verbatim>(Link::KIND, &sealed));
 }

@@ -98,7 +98,7 @@ fn a_link_gives_nothing_once_it_has_expired() {
 }
 
 #[test]
-fn an_owner_stops_sharing_through_every_fork_and_a_link_ends_with_its_senders_account() {
+fn an_owner_stops_sharing_through_a_compaction_and_a_link_ends_with_its_senders_account() {
     let (broker, stranger) = (Broker::start(), User::new());
     let (ada, bo) = pair(&broker);
     put(&bo, "plan", "dig");
@@ -117,5 +117,5 @@ fn an_owner_stops_sharing_through_every_fork_and_a_link_ends_with_its_senders_ac
     let link = json(&bo, &["share", "notes", "plan"])["link"].as_str().unwrap().to_owned();
     stranger.run(["fetch", &link]).ok();
     broker.admin(["remove", &bo.key()]).ok();
-    stranger.run(["fetch", &link, "-o", "again"]).fails_with("has left the community");
+    stranger.run(["fetch", &link, "-o", "again"]).fails_with("its sender is out");
 }

@@ -7,6 +7,7 @@ code with that, and needs the packages in tests/tools/client.txt.
 """
 
 import json
+import os
 import random
 import re
 import socket
@@ -16,6 +17,7 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from http.client import HTTPConnection
 from pathlib import Path
 from typing import Any
@@ -27,10 +29,9 @@ sys.dont_write_bytecode = True
 import client_files as files
 import mmh3
 from client_broker import TIMEOUT_SECONDS, Connection, Refused, dial, fetch_granted
-from client_codec import Invalid, dec, enc, payload, require
-from client_crypto import Key, block_id, derive, digest, domain, from_text, open_vault, read_object
-from client_owner import create, first_ticket, invite_writer
-from client_repo import Repository
+from client_codec import Invalid, Struct, dec, enc, payload, require
+from client_crypto import Key, block_id, digest, domain, from_text, open_vault, read_object, verify
+from client_repo import COMMITS, Repository, create, open_user_repository
 
 SMALL = b"Sow the beans in May.\n"
 # Large enough for several chunks, and for a body of two leaves.
@@ -131,6 +132,13 @@ def refused(code: int) -> Iterator[None]:
         raise Invalid(f"expected a refusal with code {code}")
 
 
+def document(repo: Repository) -> tuple[bytes, Any]:
+    """The id and the content of the only edit."""
+    mark = domain("lofleet/doc")
+    [change] = [it for it in repo.changes() if it["ops"].startswith(mark)]
+    return change["id"], dec("DocEdit", change["ops"].removeprefix(mark))
+
+
 def reads_what_lofleet_wrote(ada: Lofleet, repo: Repository) -> None:
     ada.put("notes", "beans", SMALL)
     ada.put("notes", "photo", LARGE)
@@ -142,7 +150,7 @@ def reads_what_lofleet_wrote(ada: Lofleet, repo: Repository) -> None:
         require(files.build(repo, content) == root, f"both clients cut {name} into the same blocks")
     ada.run("doc", "set", "notes", "plan", "crop", "beans")
     repo.sync()
-    edit = dec("DocEdit", repo.changes()[-1]["ops"].removeprefix(domain("lofleet/doc")))
+    edit = payload(document(repo)[1], "Single")
     require(edit["name"] == "plan" and b"crop" in edit["change"], "the document's edit decodes")
 
 
@@ -155,50 +163,26 @@ def lofleet_reads_what_it_wrote(ada: Lofleet, repo: Repository) -> None:
     require(latest["commit"] == files.versions(repo, "beans")[-1]["id"].hex(), "the ids agree")
 
 
-def many_parents_and_large_bodies_cross(ada: Lofleet, repo: Repository) -> None:
-    main = repo.line[0]
-
-    def diverge() -> None:
-        all_ops = [LARGE, *(bytes([n]) for n in range(9))]
-        for event in [repo.seal(main, ("Transaction", {"ops": ops})) for ops in all_ops]:
-            repo.publish(main, event)
-        require(len(main.heads()) == 10, "the commits are concurrent")
-
-    diverge()
-    files.put(repo, "merged", SMALL)
-    require(ada.get("notes", "merged") == SMALL, "Ada takes a commit with a list of parents")
-    diverge()
+def runs_merges_and_large_bodies_cross(ada: Lofleet, repo: Repository) -> None:
+    for run in [[repo.draft(LARGE)], [repo.draft(b"one"), repo.draft(b"two")]]:
+        repo.publish(*run)
+    require(len(repo.heads()) == 2, "the runs are concurrent")
+    heads = repo.heads()
     ada.run("sync", "notes")
-    ada.put("notes", "merged", b"by Ada")
+    ada.put("notes", "merged", SMALL)
     repo.sync()
-    require([len(head.parents) for head in main.heads()] == [10], "Ada makes one too")
+    [head] = repo.heads()
+    require(set(repo.commits[head]["parents"]) == set(heads), "Ada builds on both")
 
 
 def requests_are_answered_as_listed(ada: Lofleet, repo: Repository) -> None:
-    main, absent = repo.line[0], digest(b"absent")
-    [head] = [commit.ref["id"] for commit in main.heads()]
+    absent, root = digest(b"absent"), files.shown(repo, "beans")["content"]["object"]["root"]
     require(payload(repo.request("OverlayStatus", {}), "Status")["joined"], "it has joined")
-    repo.request("BranchHeads", {"topic": main.topic, "known_heads": []})
-    [pushed] = repo.connection.pushed
-    require(block_id(payload(pushed, "V1")["content"]["blocks"][0]) == head, "the head is pushed")
-    require(repo.request("Event", pushed)[1] == repo.connection.logs[main.topic].cursor, "it stays")
-
-    first, bits = next(iter(main.commits)), 0
-    a, b = (mmh3.hash128(first, seed, signed=False) for seed in (0, 32))
-    for i in range(7):
-        bits |= 1 << (a + i * b) % 8000
-    known = {"k": 7, "bits": bits.to_bytes(1000, "little")}
-    blocks = repo.request(
-        "BranchSync", {"heads": [head], "known_heads": [], "known_commits": known}
-    )
-    require(main.commits.keys() - map(block_id, blocks) == {first}, "a sync heeds the filter")
-
-    root = files.shown(repo, "beans")["content"]["object"]["root"]
     for name in ("ObjectPin", "ObjectUnpin"):
         repo.request(name, {"id": root["id"]})
     copy = repo.request("ObjectCopy", {"id": root["id"], "expiry": 2**31})
     copied = root | {"id": payload(copy, "ObjectId")}
-    require(repo.fetch(copied, None) == repo.fetch(root, None), "a copy has the same key")
+    require(repo.fetch(copied) == repo.fetch(root), "a copy has the same key")
     repo.request("ObjectDel", {"id": copied["id"]})
     waiting = repo.request("Waiting", {"ids": [root["id"]], "is_asking": False})
     require(payload(waiting, "Waiting")["objects"] == [], "nothing waits for a radio")
@@ -209,19 +193,40 @@ def requests_are_answered_as_listed(ada: Lofleet, repo: Repository) -> None:
     with refused(12):
         repo.request("BlockGet", {"id": absent, "include_children": False, "topic": None})
     with refused(15):
-        repo.request("Event", repo.seal(main, ("Ack", {}), [{"id": absent, "key": absent}]))
+        lacking = {"root": {"id": absent, "key": absent}, "expiry": None}
+        repo.send(repo.seal([repo.draft(b"", [lacking])]))
     with refused(21):
-        repo.request("Follow", {"topic": main.topic, "after": {"position": 1, "hash": absent}})
+        repo.request("Follow", {"topic": COMMITS, "after": {"position": 1, "hash": absent}})
 
 
-def guards_retire(ada: Lofleet, repo: Repository) -> None:
-    key, topic = Key(), Key().public
-    guard = {"topic": topic, "key": key.public, "retirement": None}
-    repo.request("Guard", {"guards": [guard]})
+def plain_topics_work(ada: Lofleet, repo: Repository) -> None:
+    """In an overlay that has no decisions."""
+    overlay, topic, steward = digest(b"plain"), Key(), Key()
+    request = partial(repo.connection.request, overlay)
+    request("OverlayJoin", {"secret": overlay, "repo": None, "peers": []})
+    guard = {"topic": topic.public, "key": steward.public, "retirement": None}
+    request("Guard", {"guards": [guard]})
+    ids: list[bytes] = []
+    for _ in range(2):
+        deps = ("Ids", ids[:])
+        block: Struct = {"children": [], "deps": deps, "expiry": None, "ciphertext": SMALL}
+        content = {"topic": topic.public, "blocks": [block], "needs": [], "sealed_key": bytes(72)}
+        sig = topic.sign(domain("Lofleet event v1") + enc("EventV1", content))
+        request("Event", event := ("V1", {"content": content, "sig": sig}))
+        ids.append(block_id(block))
+    request("BranchHeads", {"topic": topic.public, "known_heads": []})
+    require(repo.connection.pushed == [event], "the head is pushed")
+
+    a, b = (mmh3.hash128(ids[0], seed, signed=False) for seed in (0, 32))
+    bits = sum({1 << (a + i * b) % 8000 for i in range(7)})
+    known = {"k": 7, "bits": bits.to_bytes(1000, "little")}
+    blocks = request("BranchSync", {"heads": ids[1:], "known_heads": [], "known_commits": known})
+    require(blocks == [block], "a sync heeds the filter")
+
     with refused(5):
-        repo.request("Retire", {"guards": [guard | {"retirement": key.sign(b"something else")}]})
-    sig = key.sign(domain("Lofleet retirement v1") + repo.ticket["overlay"]["id"] + topic)
-    repo.request("Retire", {"guards": [guard | {"retirement": sig}]})
+        request("Retire", {"guards": [guard | {"retirement": steward.sign(b"something else")}]})
+    sig = steward.sign(domain("Lofleet retirement v1") + overlay + topic.public)
+    request("Retire", {"guards": [guard | {"retirement": sig}]})
 
 
 def blocks_cross_http(ada: Lofleet, repo: Repository) -> None:
@@ -235,43 +240,68 @@ def blocks_cross_http(ada: Lofleet, repo: Repository) -> None:
 
 def file_links_work_both_ways(ada: Lofleet, repo: Repository) -> None:
     link = from_text("file", "FileLink", ada.link("share", "notes", "photo"))
-    blocks = fetch_granted(link["brokers"][0]["url"], link["grant"])
-    file = payload(read_object(blocks, link["object"]["root"], None), "File")
-    require(file["content"] == LARGE, "Ada's link gives her file")
-    ada.run("fetch", files.share(repo, "photo", minutes=10), "-o", "fetched")
+    file = read_object(fetch_granted(link), **link["object"]["root"])
+    require(files.content_of(file) == LARGE, "Ada's link gives her file")
+    repo.sync()
+    id, text = files.share(repo, "photo")
+    ada.run("fetch", text, "-o", "fetched")
     require(ada.take("fetched") == LARGE, "Ada fetches by our link")
+    repo.decide(("Withdraw", id))
     with refused(8):
-        expired = from_text("file", "FileLink", files.share(repo, "photo", minutes=0))
-        fetch_granted(repo.connection.url, expired["grant"])
-    token = from_text("overlay", "OverlayToken", ada.link("repo", "token", "notes"))
-    require(token == repo.ticket["overlay"], "the token holds the overlay's keys")
+        fetch_granted(from_text("file", "FileLink", text))
+    token = payload(from_text("overlay", "OverlayToken", ada.link("repo", "token", "notes")), "V1")
+    require(token["keys"] == repo.ticket["overlay"], "the token holds the overlay's keys")
 
 
-def forks_are_followed(ada: Lofleet, repo: Repository) -> None:
-    leaver = Key().public.hex()
-    ada.run("repo", "invite", "notes", leaver)
-    for args in (["revoke", "notes", leaver], ["sharing", "notes", "off"], ["compact", "notes"]):
-        before = repo.line[0].topic
-        ada.run("repo", *args)
-        repo.sync()
-        require(repo.line[0].topic != before, f"{args[0]} gives a new topic")
-        require(files.get(repo, "photo") == LARGE, f"files outlast {args[0]}")
-        files.put(repo, args[0], SMALL)
-        require(ada.get("notes", args[0]) == SMALL, f"Ada reads a file from after {args[0]}")
-    require((len(repo.epochs), len(repo.line)) == (3, 1), "the third epoch opens with snapshots")
-    [fork] = repo.forks(repo.epochs[repo.ticket["genesis"]])
-    seat = {"role": "Writer", "rank": 2**32 - 1, "floor": 0}
-    require(fork["charter"]["seats"][repo.me.public] == seat, "the revocation keeps our seat")
-    require(fork["charter"]["removed"] == [bytes.fromhex(leaver)], "it names who left")
+def a_revocation_is_followed(ada: Lofleet, repo: Repository) -> None:
+    """Bo shares the connection, which acts for whoever entered last."""
+    key = Key()
+    ticket = files.open_link(key, ada.link("repo", "invite", "notes", key.public.hex()))
+    bo = Repository(repo.connection, key, ticket)
+    files.put(bo, "farewell", SMALL)
+    repo.enter()
+    late = repo.seal([repo.draft(b"under the old key")])
+    ada.run("repo", "revoke", "notes", key.public.hex())
+    with refused(29):
+        repo.send(late)
+    with refused(27):
+        bo.enter()
+    repo.enter()
+    require(repo.group.latest_key() not in bo.group.keys.values(), "Ada has made a new key")
+    require(files.get(repo, "farewell") == SMALL, "what she had seen of Bo's work stays")
+    files.put(repo, "revoked", SMALL)
+    require(ada.get("notes", "revoked") == SMALL, "Ada reads a file from after the revocation")
+
+
+def a_compaction_is_followed(ada: Lofleet, repo: Repository) -> None:
+    late = repo.draft(b"made before the compaction")
+    ada.run("repo", "compact", "notes")
+    repo.publish(late)
+    for reader in (repo, Repository(repo.connection, repo.me, repo.ticket | {"keys": []})):
+        require(files.get(reader, "photo") == LARGE, "files outlast the compaction")
+        require(reader.changes()[-1]["ops"] == late["body"][1], "so does a late change")
+        id, edit = document(reader)
+        require(payload(edit, "Compacted")["carrier"] == id, "the document is folded")
+        files.put(reader, "compacted", content := os.urandom(8))
+        require(ada.get("notes", "compacted") == content, "Ada reads what follows it")
+    repo.sync()
 
 
 def lofleet_joins_its_repository(ada: Lofleet, repo: Repository) -> None:
-    own = create(repo.connection, repo.me)
+    own, key = create(repo.connection, repo.me), Key()
     files.put(own, "welcome", SMALL)
-    ada.run(
-        "repo", "join", files.seal_link(own, "ours", ada.user(), invite_writer(own, ada.user()))
-    )
-    require(ada.get("ours", "welcome") == SMALL, "Ada reads our repository")
+    own.invite(key.public)
+    bo = Repository(repo.connection, key, own.ticket)
+    files.put(bo, "seen", SMALL)
+    seen = bo.heads()
+    files.put(bo, "unseen", SMALL)
+    own.enter()
+    own.decide(("Restrict", {"member": bo.group.signer.public, "role": None}), heads=seen)
+    own.invite(ada.user())
+    ada.run("repo", "join", files.seal_link(own, "ours", ada.user()))
+    listed = ada.run("ls", "ours")
+    require(ada.get("ours", "welcome") == ada.get("ours", "seen"), "Ada unwraps the first key")
+    require("unseen" not in listed and not files.versions(own, "unseen"), "the rest is cut off")
     ada.put("ours", "thanks", b"Thank you.")
     own.sync()
     require(files.get(own, "thanks") == b"Thank you.", "Ada writes to it")
@@ -284,8 +314,9 @@ def devices_act_for_their_user(ada: Lofleet, repo: Repository) -> None:
     ada.run("device", "setup", "--password-file", "password")
     ada.put("notes", "delegated", SMALL)
     repo.sync()
-    [head] = repo.line[0].heads()
-    require(head.content["author"] != head.user == ada.user(), "a working key signs for Ada")
+    [head] = (repo.commits[id] for id in repo.heads())
+    is_device = head["signer"] != repo.group.member(ada.user())
+    require(is_device and head["author"] == ada.user(), "a device signs for Ada")
 
     code = from_text("device", "PairingCode", ada.link("device", "code"))
     user, device = open_vault(code["vault"], password), Key()
@@ -295,30 +326,27 @@ def devices_act_for_their_user(ada: Lofleet, repo: Repository) -> None:
         own, paired = Connection(first, url, broker), Connection(second, url, broker)
         own.login(user.public, user)
         sig = user.sign(domain("Lofleet device change v1") + own.binding + device.public + b"\1")
-        own.account("Device", {"device": device.public, "is_added": True, "sig": sig})
+        change = {"device": device.public, "is_added": True, "sig": sig}
+        consent = device.sign(domain("Lofleet device consent v2") + user.public)
+        own.account("Enrol", {"change": change, "consent": consent})
         paired.login(user.public, device)
-        root = derive("Lofleet user repository v1", seed)
-        key, steward, writer = (
-            derive("Lofleet epoch seeds v1", root + name)
-            for name in (b"key", b"steward", b"writer")
-        )
-        users = Repository(
-            paired, user, first_ticket(user.public, Key(key), Key(steward), writer)[0]
-        )
-        users.sync()
-    kinds = {dec("Entry", change["ops"])[0] for change in users.changes()}
-    require(kinds == {"Device", "WorkingKey", "Login", "Repository"}, "the user repository reads")
+        changes = open_user_repository(paired, user).changes()
+    entries = dict(dec("Entry", change["ops"]) for change in changes)
+    require(entries.keys() == {"Device", "Devices", "Login", "Repository"}, "her entries read")
+    named, consent, sig = entries["Device"].values()
+    verify(named["key"], domain("Lofleet device name v2") + consent + named["name"].encode(), sig)
 
 
 STEPS = [
     reads_what_lofleet_wrote,
     lofleet_reads_what_it_wrote,
-    many_parents_and_large_bodies_cross,
+    runs_merges_and_large_bodies_cross,
     requests_are_answered_as_listed,
-    guards_retire,
+    plain_topics_work,
     blocks_cross_http,
     file_links_work_both_ways,
-    forks_are_followed,
+    a_revocation_is_followed,
+    a_compaction_is_followed,
     lofleet_joins_its_repository,
     devices_act_for_their_user,
 ]

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -23,12 +22,6 @@ class Refused(Exception):
         self.code = code
 
 
-@dataclass
-class Log:
-    cursor: Struct = field(default_factory=START.copy)
-    events: list[Any] = field(default_factory=list)
-
-
 @contextmanager
 def dial(url: str) -> Iterator[ClientConnection]:
     with connect(url, max_size=MAX_MESSAGE_BYTES, proxy=None) as socket:
@@ -39,11 +32,11 @@ def receive(socket: ClientConnection, name: str) -> Any:
     return dec(name, bytes(socket.recv(TIMEOUT_SECONDS, decode=False)))
 
 
-def fetch_granted(url: str, grant: Struct) -> dict[bytes, Struct]:
-    """The blocks of the objects that a grant names, with no login."""
-    query = ("Objects", payload(grant["terms"]["scope"], "Objects"))
+def fetch_granted(link: Struct) -> dict[bytes, Struct]:
+    """The blocks of a link's file, with no login."""
+    grant, query = link["grant"], ("Objects", {"ids": [link["object"]["root"]["id"]]})
     blocks = []
-    with dial(url) as socket:
+    with dial(link["brokers"][0]["url"]) as socket:
         socket.send(enc("StartProtocol", ("Granted", {"id": 1, "grant": grant, "query": query})))
         while (response := receive(socket, "ExtResponse"))["result"] == STREAM_ITEM:
             blocks.append(payload(response["content"], "Block"))
@@ -56,15 +49,15 @@ class Connection:
     def __init__(self, socket: ClientConnection, url: str, broker: bytes) -> None:
         """Has the broker prove its key."""
         self.socket, self.url, self.token, self.last_id = socket, url, "", 0
-        self.logs: dict[bytes, Log] = {}
+        self.broker, self.client = broker, b""
         self.pushed: list[Any] = []
         nonce = os.urandom(32)
         socket.send(enc("StartProtocol", ("ClientHello", ("V1", nonce))))
-        self.hello = payload(receive(socket, "ServerHello"), "V1")
-        require(self.hello["broker"] == broker, "the broker has the pinned key")
-        signed = domain("Lofleet broker hello v1") + nonce + self.hello["nonce"]
-        verify(broker, signed, self.hello["sig"])
-        self.binding: bytes = broker + self.hello["nonce"]
+        hello = payload(receive(socket, "ServerHello"), "V1")
+        require(hello["broker"] == broker, "the broker has the pinned key")
+        signed = domain("Lofleet broker hello v1") + nonce + hello["nonce"]
+        verify(broker, signed, hello["sig"])
+        self.binding: bytes = broker + hello["nonce"]
 
     def login(self, user: bytes, client: Key, invitation: bytes | None = None) -> None:
         host = urlsplit(self.url).hostname
@@ -74,7 +67,7 @@ class Connection:
         answer = payload(receive(self.socket, "AuthResult"), "V1")
         if answer["result"] != 0:
             raise Refused(answer["result"], answer["detail"])
-        self.token = answer["token"]
+        self.token, self.client = answer["token"], client.public
 
     def send(self, content: Any) -> None:
         self.socket.send(enc("BrokerMessage", {"content": content, "padding": b""}))
@@ -87,16 +80,7 @@ class Connection:
         kind, content = message["content"]
         if kind == "Response":
             return content
-        if kind == "Event":
-            self.pushed.append(content)
-            return None
-        log = self.logs[payload(message["content"], "Delivery")["topic"]]
-        for event in content["events"]:
-            log.events.append(dec("Event", event))
-            position, chain = log.cursor["position"], log.cursor["hash"]
-            log.cursor = {"position": position + 1, "hash": keyed(chain, digest(event))}
-        # This holds only because no event here expires.
-        require(log.cursor == content["cursor"], "the cursor is the log's running hash")
+        self.pushed.append(content)
         return None
 
     def answer(self) -> Any:
@@ -126,12 +110,19 @@ class Connection:
         self.send(("Overlay", {"overlay": overlay, "content": content}))
         return self.answer()
 
-    def read_log(self, overlay: bytes, topic: bytes) -> list[Any]:
-        """All of a topic's events. Only those after the last call's cursor are asked for."""
-        log = self.logs.setdefault(topic, Log())
-        follow = {"topic": topic, "after": log.cursor}
-        end = payload(self.request(overlay, "Follow", follow), "Cursor")
-        while log.cursor["position"] < end["position"]:
+    def follow(self, overlay: bytes, topic: bytes, cursor: Struct) -> tuple[list[Any], Struct]:
+        """A log's events after a cursor, and the cursor after them."""
+        end = payload(self.request(overlay, "Follow", {"topic": topic, "after": cursor}), "Cursor")
+        events: list[Any] = []
+        while cursor["position"] < end["position"]:
             require(self.next_response() is None, "only pushes come unasked")
+            delivery, chain = self.pushed.pop(), cursor["hash"]
+            count = len(delivery["events"])
+            for event in delivery["events"]:
+                events.append(dec("Event", event))
+                chain = keyed(chain, digest(event))
+            is_whole = delivery["cursor"]["position"] == cursor["position"] + count
+            cursor = delivery["cursor"]
+            require(not is_whole or cursor["hash"] == chain, "a cursor has the running hash")
         self.request(overlay, "TopicDisconnect", {"topic": topic})
-        return log.events
+        return events, cursor

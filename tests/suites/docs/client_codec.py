@@ -10,7 +10,8 @@ from pathlib import Path
 from typing import Any
 
 DOCS = Path(__file__).resolve().parents[3] / "docs"
-MANUAL = "".join((DOCS / page).read_text("utf-8") for page in ("wire.md", "repositories.md"))
+PAGES = ("wire.md", "membership.md", "repositories.md")
+MANUAL = "".join((DOCS / page).read_text("utf-8") for page in PAGES)
 
 Struct = dict[str, Any]
 # A kind, and what it is made of.
@@ -67,12 +68,6 @@ def parse_type(tokens: deque[str]) -> Type:
         parsed = ("v0", parse_type(tokens))
     elif word == "{":
         parsed = parse_fields(tokens)
-    elif word == "map":
-        expect(tokens, "<")
-        key = parse_type(tokens)
-        expect(tokens, ",")
-        parsed = ("map", (key, parse_type(tokens)))
-        expect(tokens, ">")
     elif re.fullmatch(r"[uib]\d+", word):
         parsed = (word[0], int(word[1:]))
     elif word in ("bool", "bytes", "string"):
@@ -130,9 +125,6 @@ def write(of: Type, value: Any) -> bytes:
             return b"\0" if value is None else b"\1" + write(inner, value)
         case ("*", inner):
             return varint(len(value)) + b"".join(write(inner, item) for item in value)
-        case ("map", (key, inner)):
-            pairs = sorted(write(key, k) + write(inner, v) for k, v in value.items())
-            return varint(len(pairs)) + b"".join(pairs)
         case ("struct", fields):
             require(value.keys() == fields.keys(), f"{list(value)} are the fields {list(fields)}")
             return b"".join(write(inner, value[name]) for name, inner in fields.items())
@@ -179,10 +171,6 @@ def read(of: Type, source: io.BytesIO) -> Any:
             return read(inner, source) if read(("bool", None), source) else None
         case ("*", inner):
             return [read(inner, source) for _ in range(read_varint(source))]
-        case ("map", (key, inner)):
-            pairs = [(read(key, source), read(inner, source)) for _ in range(read_varint(source))]
-            require(len(dict(pairs)) == len(pairs), "a map names each key once")
-            return dict(pairs)
         case ("struct", fields):
             return {name: read(inner, source) for name, inner in fields.items()}
         case _:

@@ -1,5 +1,6 @@
 """Named files and links, on top of a `Repository`."""
 
+import os
 import time
 
 from client_codec import Struct, dec, enc, payload, require
@@ -29,64 +30,72 @@ def shown(repo: Repository, name: str) -> Struct:
     return dict(payload(versions(repo, name)[-1]["item"], "File"))
 
 
+def content_of(file: bytes) -> bytes:
+    return bytes(payload(dec("ObjectContent", file), "File")["content"])
+
+
 def get(repo: Repository, name: str) -> bytes:
     item = shown(repo, name)
-    content = payload(repo.fetch(item["content"]["object"]["root"], None), "File")["content"]
+    content = content_of(repo.fetch(item["content"]["object"]["root"]))
     require(len(content) == item["content"]["length"], f"{name} has its length")
     require(digest(content) == item["hash"], f"{name} has its hash")
-    return bytes(content)
+    return content
 
 
 def build(repo: Repository, content: bytes) -> Struct:
-    epoch = repo.line[0].epoch
-    builder = Builder(epoch.convergence)
-    root = builder.file(epoch.chunker, content)
-    repo.blocks.update(builder.blocks)
-    return root
+    material = repo.ticket["id"] + repo.group.latest_key()
+    builder = Builder(derive("LoFiRe Data BLAKE3 key", material), repo.blocks)
+    return builder.file(derive("Lofleet v1 chunker key", material), content)
 
 
 def put(repo: Repository, name: str, content: bytes) -> None:
-    root = build(repo, content)
+    file = {"root": build(repo, content), "expiry": None}
     item = {
-        "content": {"object": {"root": root, "expiry": None}, "length": len(content)},
+        "content": {"object": file, "length": len(content)},
         "hash": digest(content),
         "is_executable": False,
         "modified_unix_nanos": time.time_ns(),
     }
     replaces = [version["id"] for version in versions(repo, name)]
     edits = {"edits": [{"name": name, "replaces": replaces, "item": ("File", item)}]}
-    repo.commit(repo.line[0], "Transaction", {"ops": FILES + enc("Edits", edits)}, [root])
+    repo.publish(repo.draft(FILES + enc("Edits", edits), [file]))
 
 
 def hints(repo: Repository) -> list[Struct]:
-    return [{"key": repo.connection.hello["broker"], "url": repo.connection.url, "tls_key": None}]
+    return [{"key": repo.connection.broker, "url": repo.connection.url, "tls_key": None}]
 
 
 def open_link(me: Key, text: str) -> Struct:
-    signed = dec("SignedLink", me.unbox(LINK, from_text("repo", "SealedLink", text)["sealed"]))
+    opened = me.unbox(LINK, from_text("repo", "SealedLink", text)["sealed"])
+    signed = payload(dec("SignedLink", opened), "V2")
     link = signed["link"]
     verify(link["signer"], LINK + me.public + enc("Link", link), signed["sig"])
     return dict(link["ticket"])
 
 
-def seal_link(repo: Repository, name: str, user: bytes, access: Struct) -> str:
-    ticket = repo.ticket | {"name": name, "access": [access], "brokers": hints(repo)}
-    link = {"signer": repo.me.public, "ticket": ticket}
-    signed = enc("SignedLink", {"link": link, "sig": repo.me.sign(LINK + user + enc("Link", link))})
-    return to_text("repo", "SealedLink", {"sealed": box(user, LINK, signed)})
+def seal_link(repo: Repository, name: str, user: bytes) -> str:
+    link = {
+        "signer": repo.me.public,
+        "ticket": repo.ticket | {"name": name, "brokers": hints(repo)},
+    }
+    signed = {"link": link, "sig": repo.me.sign(LINK + user + enc("Link", link))}
+    sealed = box(user, LINK, enc("SignedLink", ("V2", signed)), os.urandom(32))
+    return to_text("repo", "SealedLink", {"sealed": sealed})
 
 
-def share(repo: Repository, name: str, minutes: int) -> str:
+def share(repo: Repository, name: str) -> tuple[bytes, str]:
+    """The id and the text of a link that lasts ten minutes."""
     file, overlay = shown(repo, name)["content"], repo.ticket["overlay"]
     key = Key(derive("Lofleet overlay key v1", overlay["id"] + overlay["secret"]))
     terms = {
         "overlay": overlay["id"],
         "overlay_key": key.public,
         "issuer": repo.me.public,
-        "scope": ("Objects", {"ids": [file["object"]["root"]["id"]]}),
-        "expiry": (int(time.time()) - EPOCH_UNIX_SECONDS) // 60 + minutes,
+        "scope": ("Objects", {"ids": [file["object"]["root"]["id"], os.urandom(32)]}),
+        "expiry": (int(time.time()) - EPOCH_UNIX_SECONDS) // 60 + 10,
     }
     signed = domain("Lofleet grant v1") + enc("Terms", terms)
     grant = {"terms": terms, "overlay_sig": key.sign(signed), "issuer_sig": repo.me.sign(signed)}
     link = {"name": name, **file, "grant": grant, "brokers": hints(repo)}
-    return to_text("file", "FileLink", link)
+    repo.decide(("Share", {"link": digest(signed), "expiry": terms["expiry"]}), ("File", name))
+    return digest(signed), to_text("file", "FileLink", link)

@@ -1,14 +1,17 @@
 """A `Repository`, read and written by the rules of docs/repositories.md.
 
-It stops at whatever is invalid, where a real replica would ignore it, and at concurrent forks.
+It knows only the branch `main`, as that starts out. It stops at whatever is invalid, where a real
+replica would ignore it.
 """
 
+import os
+import secrets
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
 from typing import Any
 
-from client_broker import Connection
+from client_broker import START, Connection, Refused
 from client_codec import Struct, dec, enc, payload, require
 from client_crypto import (
     KIB,
@@ -16,311 +19,171 @@ from client_crypto import (
     Key,
     block_id,
     derive,
-    digest,
     domain,
+    event_id,
+    keyed,
     read_object,
+    siv,
+    siv_open,
     verify,
-    xchacha_open,
-    xchacha_seal,
 )
+from client_group import Group, key_id
 
-MAIN = PERMANENT_GUARD = bytes(32)
-ROOT_RIGHTS = {
-    "Reader": ["Ack"],
-    "Writer": ["Ack"],
-    "Owner": ["Repository", "AddBranch", "RemoveBranch", "AddMembers", "EndOfBranch", "Ack"],
-}
+DECISIONS, COMMITS = b"\1" + bytes(31), bytes(31) + b"\x80"
+EVENT, RUN = domain("Lofleet event v2"), "Lofleet commits v2"
 
 
-class Epoch:
-    def __init__(self, repo: bytes, keys: Struct, writer: bytes | None) -> None:
-        self.repo, self.keys, self.writer = repo, keys, writer
-        self.material: bytes = repo + keys["secret"]
-        check = derive("Lofleet epoch check v1", keys["secret"])
-        self.id = derive("Lofleet epoch id v1", keys["charter"] + check)
-        self.convergence = derive("LoFiRe Data BLAKE3 key", self.material)
-        self.chunker = derive("Lofleet v1 chunker key", self.material)
-        self.root_topic = Key(derive("Lofleet root topic v1", keys["secret"] + keys["charter"]))
-        secret = derive("LoFiRe Root Branch secret", self.material)
-        self.root = Branch(
-            self, repo, self.root_topic.public, secret, {"id": self.id, "key": check}
-        )
-
-    def topic(self, branch: bytes) -> Key:
-        if branch == self.repo:
-            return self.root_topic
-        require(self.writer, "a writer has the writers' secret")
-        return Key(derive("Lofleet topic v1", (self.writer or b"") + branch))
+def commit_id(author: bytes, commit: Struct) -> bytes:
+    return derive("Lofleet commit id v2", author + enc("Commit", commit))
 
 
-@dataclass
-class Commit:
-    ref: Struct
-    content: Struct
-    metadata: Struct
-    user: bytes
-    kind: str
-    body: Struct
-    # Each user and type that is allowed after it.
-    rights: set[tuple[bytes, str]] = field(default_factory=set)
-
-    @property
-    def parents(self) -> list[bytes]:
-        return [parent["id"] for parent in self.content["deps"] + self.content["acks"]]
-
-
-@dataclass
-class Branch:
-    """One topic: a root branch, or one definition of another."""
-
-    epoch: Epoch
-    id: bytes
-    topic: bytes
-    secret: bytes
-    definition: Struct
-    lineage: Struct = field(default_factory=dict)
-    # Each comes after its parents.
-    commits: dict[bytes, Commit] = field(default_factory=dict)
-    events_read: int = 0
-
-    @property
-    def event_key(self) -> bytes:
-        material = self.epoch.material + self.id + self.secret
-        return derive("Lofleet v1 event XChaCha20-Poly1305 key", material)
-
-    def heads(self) -> list[Commit]:
-        followed = {parent for commit in self.commits.values() for parent in commit.parents}
-        return [commit for id, commit in self.commits.items() if id not in followed]
-
-    def bodies(self, kind: str) -> list[Struct]:
-        return [commit.body for commit in self.commits.values() if commit.kind == kind]
-
-    def reached(self, heads: list[bytes]) -> list[Commit]:
-        ids = set(heads)
-        for id in reversed(self.commits):
-            ids.update(self.commits[id].parents if id in ids else [])
-        return [commit for id, commit in self.commits.items() if id in ids]
-
-    def apply(self, commit: Commit) -> None:
-        """Checks the commit's rights, but no floors or ranks."""
-        is_root = self is self.epoch.root
-        commit.rights = {right for id in commit.parents for right in self.commits[id].rights}
-        require((commit.kind == "Branch") == (not commit.parents), "a definition comes first")
-        members = commit.body.get("members", [])
-        if commit.kind == "Branch" and is_root:
-            charter = dec("RootStart", commit.body["metadata"])["charter"]
-            require(
-                digest(enc("Charter", charter)) == self.epoch.keys["charter"], "it is chartered"
-            )
-            require(commit.content["author"] == charter["key"], "the charter's key signs")
-            members = [member(user, seat["role"]) for user, seat in charter["seats"].items()]
-        elif commit.kind == "Branch":
-            require(commit.content["body"] == self.definition, "it is this branch's definition")
-            require(commit.user == self.id, "the branch key signs")
-        elif (commit.user, commit.kind) != (self.id, "Snapshot"):
-            require((commit.user, commit.kind) in commit.rights, "the author has the right")
-        for it in members:
-            dec("Admission", it["metadata"])
-            commit.rights.update((it["id"], kind) for kind in it["commit_types"])
-        self.commits[commit.ref["id"]] = commit
-
-
-def member(
-    user: bytes, role: str, types: Sequence[str] = (), envelopes: Sequence[Struct] = ()
-) -> Struct:
-    """An entry for a root branch, or with `types` for another."""
-    admission = {
-        "role": role,
-        "floor": 0,
-        "is_invitation": bool(envelopes),
-        "envelopes": envelopes,
-        "note": b"",
-    }
-    metadata = enc("Admission", admission)
-    return {"id": user, "commit_types": types or ROOT_RIGHTS[role], "metadata": metadata}
+def needs_of(run: Sequence[Struct]) -> list[Struct]:
+    objects = [(file, False) for it in run for file in it["files"]]
+    objects += [(it["body"][1], True) for it in run if it["body"][0] == "Object"]
+    needs = sorted({(it["root"]["id"], it["expiry"], is_body) for it, is_body in objects})
+    return [{"id": id, "expiry": expiry, "is_body": is_body} for id, expiry, is_body in needs]
 
 
 class Repository:
-    def __init__(self, connection: Connection, me: Key, ticket: Struct) -> None:
+    def __init__(
+        self, connection: Connection, me: Key, ticket: Struct, founding: Any = None
+    ) -> None:
         self.connection, self.me, self.ticket = connection, me, ticket
-        self.epochs: dict[bytes, Epoch] = {}
-        self.branches: dict[bytes, Branch] = {}
+        self.overlay: bytes = ticket["overlay"]["id"]
+        self.group = Group(ticket["secret"], me)
+        self.cursors = {DECISIONS: START, COMMITS: START}
         self.blocks: dict[bytes, Struct] = {}
-        # The current definition of `main`, and then those that it continues.
-        self.line: list[Branch] = []
-        for access in ticket["access"]:
-            self.learn(access["keys"], access["writer"])
-        self.request(
-            "OverlayJoin", {"secret": ticket["overlay"]["secret"], "repo": None, "peers": []}
-        )
+        # Each has its author, signer, event and body too, and comes after its parents.
+        self.commits: dict[bytes, Struct] = {}
+        for key in ticket["keys"]:
+            self.group.learn(key_id(key), key)
+        join: Struct = {"secret": ticket["overlay"]["secret"], "repo": None, "peers": []}
+        self.request("OverlayJoin", join)
+        if founding:
+            with suppress(Refused):
+                self.enter()
+            self.request("Decide", {"decisions": [founding]})
+        self.enter()
 
     def request(self, name: str, request: Any) -> Any:
-        return self.connection.request(self.ticket["overlay"]["id"], name, request)
+        return self.connection.request(self.overlay, name, request)
 
-    def learn(self, keys: Struct, writer: bytes | None) -> Epoch:
-        epoch = Epoch(self.ticket["id"], keys, writer)
-        return self.epochs.setdefault(epoch.id, epoch)
+    def enter(self) -> None:
+        """Has the connection act for this member, and syncs."""
+        signer, passes = self.group.signer, {}
+        bearers = {"pass": self.connection.client, "broker_pass": self.connection.broker}
+        for name, bearer in bearers.items():
+            sig = signer.sign(domain("Lofleet pass v2") + self.overlay + signer.public + bearer)
+            who = {"member": signer.public, "signer": signer.public, "voucher": None}
+            passes[name] = who | {"bearer": bearer, "sig": sig}
+        self.request("Enter", passes)
+        self.sync()
 
-    def fetch(self, ref: Struct, convergence: bytes | None) -> Any:
+    def sync(self) -> None:
+        for topic, take in [(DECISIONS, self.group.add), (COMMITS, self.open_run)]:
+            after = self.cursors[topic]
+            events, self.cursors[topic] = self.connection.follow(self.overlay, topic, after)
+            for event in events:
+                take(event)
+        require(next(iter(self.group.decisions)) == self.overlay, "the overlay has its name")
+
+    def fetch(self, ref: Struct) -> bytes:
         if ref["id"] not in self.blocks:
             get = {"id": ref["id"], "include_children": True, "topic": None}
             self.blocks.update((block_id(it), it) for it in self.request("BlockGet", get))
-        return read_object(self.blocks, ref, convergence)
+        return read_object(self.blocks, **ref)
 
-    def open_event(self, branch: Branch, event: Struct) -> Commit:
-        carried, convergence = event["content"], branch.epoch.convergence
-        verify(branch.topic, domain("Lofleet event v1") + enc("EventV1", carried), event["sig"])
-        inline = {block_id(block): block for block in carried["blocks"]}
-        self.blocks.update(inline)
-        id = next(iter(inline))
-        ref = {"id": id, "key": xchacha_open(branch.event_key, id, carried["sealed_key"])}
-        commit = payload(read_object(inline, ref, convergence), "Commit")
-        content = commit["content"]
-        require(content["branch"] == branch.definition, "the commit is of this branch")
-        require(Builder(convergence).commit(commit) == ref, "its block is canonical")
-        user, metadata = content["author"], dec("CommitMetadata", content["metadata"])
-        verify(user, enc("CommitContent", content), commit["sig"])
-        if delegation := metadata["delegation"]:
-            signed = user + delegation["generation"].to_bytes(4, "little")
-            verify(delegation["user"], domain("Lofleet delegation v1") + signed, delegation["sig"])
-            user = delegation["user"]
-        named = inline.keys() | {need["id"] for need in carried["needs"]}
-        require(all(it["id"] in named for it in [content["body"], *content["refs"]]), "it is whole")
-        kind = metadata["commit_type"]
-        body = payload(payload(self.fetch(content["body"], convergence), "Body"), kind)
-        return Commit(ref, content, metadata, user, kind, body)
+    def open_run(self, event: Any) -> None:
+        signed = payload(event, "V2")
+        content, signer = signed["content"], signed["content"]["signer"]
+        verify(signer, EVENT + enc("EventV2", content), signed["sig"])
+        member = self.group.names[signer][0]
+        author, key = self.group.names[member][1], self.group.keys[content["key"]]
+        run = dec("Run", siv_open(RUN, key, member + signer, content["sealed"]))
+        require(content["needs"] == needs_of(run), "an event lists its needs")
+        previous: list[bytes] = []
+        for commit in run:
+            commit["parents"] += previous
+            previous = [id := commit_id(author, commit)]
+            form, body = commit["body"]
+            ops = body if form == "Inline" else self.fetch(body["root"])
+            more = {"id": id, "author": author, "signer": signer, "event": event_id(event)}
+            self.commits[id] = commit | more | {"ops": ops}
 
-    def read(self, branch: Branch) -> None:
-        events = self.connection.read_log(self.ticket["overlay"]["id"], branch.topic)
-        waiting = [
-            self.open_event(branch, payload(it, "V1")) for it in events[branch.events_read :]
-        ]
-        branch.events_read = len(events)
-        while waiting:
-            ready = [it for it in waiting if all(id in branch.commits for id in it.parents)]
-            require(ready, "a log has the parents of its commits")
-            branch.apply(ready[0])
-            waiting.remove(ready[0])
+    def parts(self) -> list[Struct]:
+        """Those of the latest compaction, which has taken in the others."""
+        events = [id for it in self.group.acts("Compact")[-1:] for id in it]
+        bodies = {it["event"]: it["ops"] for it in self.commits.values()}
+        return [dec("Part", bodies[id]) for id in events]
 
-    def read_root(self, epoch: Epoch) -> None:
-        """Also learns the epochs that it gives the keys of."""
-        self.read(epoch.root)
-        for start in epoch.root.bodies("Branch"):
-            for keys in dec("RootStart", start["metadata"])["earlier"]:
-                self.learn(keys, None)
-        members = [it for body in epoch.root.bodies("AddMembers") for it in body["members"]]
-        carriers = [dec("Admission", it["metadata"]) for it in members] + self.forks(epoch)
-        for envelope in (it for carrier in carriers for it in carrier["envelopes"]):
-            if envelope["to"] == self.me.public:
-                access = dec(
-                    "Access", self.me.unbox(domain("Lofleet envelope v1"), envelope["sealed"])
-                )
-                learnt = self.learn(access["keys"], access["writer"])
-                require(learnt.id == envelope["epoch"], "an envelope is for its epoch")
+    def counted(self) -> list[Struct]:
+        """The commits that count, and that no compaction covers."""
+        covered = {mark for part in self.parts() for mark in part["covered"]}
+        live = [it for it in self.commits.values() if it["id"][:8] not in covered]
+        ids = self.group.listed()
+        for it in reversed(live):
+            may_write = self.group.role(it["signer"]) in ("Writer", "Owner")
+            if it["kind"] != "Part" and (may_write or it["id"] in ids):
+                ids.update([it["id"], *it["parents"]])
+        require(all(id in self.commits or id[:8] in covered for id in ids), "no parent is missing")
+        return [it for it in live if it["id"] in ids]
 
-    def forks(self, epoch: Epoch) -> list[Struct]:
-        ends = epoch.root.bodies("EndOfBranch")
-        return [dec("Fork", payload(end["fork"], "Encrypted")) for end in ends]
-
-    def define(self, epoch: Epoch, ref: Struct) -> Branch:
-        body = payload(payload(self.fetch(ref, epoch.convergence), "Body"), "Branch")
-        lineage = dec("Lineage", body["metadata"])
-        branch = Branch(epoch, body["id"], body["topic"], body["secret"], ref, lineage)
-        return self.branches.setdefault(ref["id"], branch)
-
-    def sync(self) -> None:
-        done: set[bytes] = set()
-        while unread := self.epochs.keys() - done:
-            done.add(id := unread.pop())
-            self.read_root(self.epochs[id])
-        epoch = self.epochs[self.ticket["genesis"]]
-        while True:
-            refs = [ref for body in epoch.root.bodies("Repository") for ref in body["branches"]]
-            refs += [body["branch"] for body in epoch.root.bodies("AddBranch")]
-            named = [self.define(epoch, ref) for ref in refs]
-            if not (forks := self.forks(epoch)):
-                break
-            [fork] = forks
-            charter = digest(enc("Charter", fork["charter"]))
-            epoch = self.epochs[derive("Lofleet epoch id v1", charter + fork["check"])]
-        mains = [it for it in named if it.lineage["policy"]["id"] == MAIN]
-        mains.sort(key=lambda it: (-it.lineage["policy"]["revision"], it.definition["id"]))
-        self.line = [mains[0]]
-        while previous := self.line[-1].lineage["previous"]:
-            self.line.append(self.branches[previous])
-        for branch in self.line:
-            self.read(branch)
+    def heads(self) -> list[bytes]:
+        counted = self.counted()
+        ids = {it["id"] for it in counted + [it for part in self.parts() for it in part["heads"]]}
+        return sorted(ids - {id for it in counted for id in it["parents"]})
 
     def changes(self) -> list[Struct]:
-        """Those of `main`, each as a `Retained` with its id, author, time and ops."""
-        commits, heads = list[Commit](), list(self.line[0].commits)
-        for branch in self.line:
-            commits, heads = branch.reached(heads) + commits, branch.lineage["heads"]
-        changes: list[Struct] = []
-        for commit in commits:
-            if commit.kind == "Snapshot" and commit.user == self.line[-1].id:
-                changes += dec("SnapshotPart", commit.body["content"])["retained"]
-            elif commit.kind == "Transaction":
-                id, millis = (
-                    commit.metadata["origin"] or commit.ref["id"],
-                    commit.metadata["unix_millis"],
-                )
-                changes.append(
-                    {"id": id, "author": commit.user, "unix_millis": millis, **commit.body}
-                )
-        return changes
+        """Each has an `id`, an `author`, `unix_millis` and `ops`."""
+        retained = [it for part in self.parts() for it in part["retained"]]
+        return retained + [it for it in self.counted() if it["kind"] == "Change"]
 
-    def seal(
-        self,
-        branch: Branch,
-        body: tuple[str, Struct],
-        refs: Sequence[Struct] = (),
-        author: Key | None = None,
-    ) -> Any:
-        """An event on the heads that were last read. The blocks of `refs` must be known."""
-        author, builder, heads = (
-            author or self.me,
-            Builder(branch.epoch.convergence),
-            branch.heads(),
-        )
-        metadata = {
-            "commit_type": body[0],
+    def decide(
+        self, act: Any, subject: Any = "Nothing", heads: Sequence[bytes] = (), names: Any = None
+    ) -> None:
+        note = {"subject": subject, "heads": heads} if heads or subject != "Nothing" else None
+        self.request("Decide", {"decisions": [self.group.decide(act, names, note)]})
+        self.sync()
+
+    def provide_key(self) -> None:
+        self.sync()
+        if share := self.group.lacking_share():
+            self.decide(("Key", share))
+
+    def invite(self, user: bytes) -> None:
+        grant = {"member": self.group.member(user), "role": "Writer", "invitation": None}
+        self.decide(("Grant", grant), names=("User", user))
+        self.provide_key()
+
+    def draft(self, ops: bytes, files: Sequence[Struct] = ()) -> Struct:
+        """A change on the heads that were last read."""
+        body: Any = ("Inline", ops)
+        if len(ops) > 64 * KIB:
+            root = Builder(os.urandom(32), self.blocks).body(ops)
+            body = ("Object", {"root": root, "expiry": None})
+        return {
+            "kind": "Change",
+            "branch": None,
             "unix_millis": time.time_ns() // 10**6,
-            "delegation": None,
+            "nonce": secrets.randbits(32),
+            "parents": self.heads(),
             "origin": None,
+            "files": files,
+            "body": body,
         }
-        body_ref = builder.object(("Body", body))
+
+    def seal(self, run: Sequence[Struct]) -> Any:
+        """Each commit after the first gets the one before as its parent."""
+        key, signer = self.group.latest_key(), self.group.signer
+        plain = enc("Run", [run[0], *(it | {"parents": []} for it in run[1:])])
         content = {
-            "author": author.public,
-            "seq": sum(it.user == author.public for it in branch.commits.values()),
-            "branch": branch.definition,
-            "deps": [head.ref for head in heads if head.kind != "Snapshot"],
-            "acks": [head.ref for head in heads if head.kind == "Snapshot"],
-            "refs": refs,
-            "metadata": enc("CommitMetadata", metadata),
-            "body": body_ref,
-            "expiry": None,
+            "signer": signer.public,
+            "key": key_id(key),
+            "needs": needs_of(run),
+            "replaces": [],
+            "sealed": siv(RUN, key, signer.public * 2, plain),
         }
-        ref = builder.commit(
-            {"content": content, "sig": author.sign(enc("CommitContent", content))}
-        )
-        self.blocks.update(builder.blocks)
-        inline = [ref]
-        needs = [{"id": it["id"], "expiry": None, "is_body": False} for it in refs]
-        if len(enc("ObjectContent", ("Body", body))) <= 64 * KIB:
-            inline.append(body_ref)
-        else:
-            needs.append({"id": body_ref["id"], "expiry": None, "is_body": True})
-        if (deps := self.blocks[ref["id"]]["deps"])[0] == "ListObject":
-            inline.append(deps[1])
-        event = {
-            "topic": branch.topic,
-            "blocks": [self.blocks[it["id"]] for it in inline],
-            "needs": needs,
-            "sealed_key": xchacha_seal(branch.event_key, ref["id"], ref["key"]),
-        }
-        sig = branch.epoch.topic(branch.id).sign(domain("Lofleet event v1") + enc("EventV1", event))
-        return ("V1", {"content": event, "sig": sig})
+        return ("V2", {"content": content, "sig": signer.sign(EVENT + enc("EventV2", content))})
 
     def upload(self, ids: Sequence[bytes]) -> None:
         for id in ids:
@@ -328,15 +191,45 @@ class Repository:
         for id in payload(self.request("BlocksMissing", {"ids": ids}), "Ids") if ids else []:
             self.request("BlockPut", {"block": self.blocks[id]})
 
-    def publish(self, branch: Branch, event: Any) -> None:
-        key = PERMANENT_GUARD
-        if branch is not branch.epoch.root:
-            [start] = branch.epoch.root.bodies("Branch")
-            key = dec("RootStart", start["metadata"])["charter"]["steward"]
-        self.request("Guard", {"guards": [{"topic": branch.topic, "key": key, "retirement": None}]})
-        self.upload([need["id"] for need in event[1]["content"]["needs"]])
-        payload(self.request("Event", event), "Cursor")
-        self.read(branch)
+    def send(self, event: Any) -> None:
+        known = self.cursors[DECISIONS]["position"]
+        self.request("Publish", {"event": event, "known_decisions": known, "lacks_files": False})
 
-    def commit(self, branch: Branch, kind: str, body: Struct, refs: Sequence[Struct] = ()) -> None:
-        self.publish(branch, self.seal(branch, (kind, body), refs))
+    def publish(self, *run: Struct) -> None:
+        self.provide_key()
+        self.upload([need["id"] for need in needs_of(run)])
+        self.send(self.seal(run))
+        self.sync()
+
+
+def found_alone(secret: bytes, me: Key) -> Any:
+    founder = {"user": me.public, "role": "Owner", "devices": {"kept": [], "removed": []}}
+    return Group(secret, me).found([founder])
+
+
+def new_ticket(id: bytes, secret: bytes, overlay: Struct) -> Struct:
+    unknown: Struct = {"name": "", "parent": None, "keys": [], "brokers": [], "peers": []}
+    return unknown | {"id": id, "secret": secret, "overlay": overlay}
+
+
+def create(connection: Connection, me: Key) -> Repository:
+    secret = os.urandom(32)
+    founding = found_alone(secret, me)
+    overlay = {"id": event_id(founding), "secret": derive("Lofleet overlay secret v2", secret)}
+    repo = Repository(connection, me, new_ticket(overlay["id"], secret, overlay), founding)
+    repo.provide_key()
+    return repo
+
+
+def open_user_repository(connection: Connection, user: Key) -> Repository:
+    root = derive("Lofleet user repository v1", user.seed)
+    id = Key(derive("Lofleet epoch seeds v1", root + b"key")).public
+    first = derive("Lofleet epoch secret v1", derive("Lofleet epoch seeds v1", root + b"writer"))
+    old_id = keyed(derive("LoFiRe OverlayId BLAKE3 key", first), id)
+    old_seed = derive(
+        "Lofleet overlay key v1", old_id + derive("LoFiRe Overlay BLAKE3 key", id + first)
+    )
+    secret = derive("Lofleet upgraded secret v2", first)
+    name = event_id(found_alone(secret, user))
+    overlay = {"id": name, "secret": derive("Lofleet successor secret v2", old_seed + name)}
+    return Repository(connection, user, new_ticket(id, secret, overlay))

@@ -9,7 +9,7 @@ use serde_json::Value;
 
 /// Crates that do I/O, and those of ours that must do without them.
 const IO: [&str; 5] = ["tokio", "rusqlite", "sqlx", "reqwest", "rustix"];
-const FREE_OF_IO: [&str; 3] = ["crates/wire", "crates/repo", "crates/overlay"];
+const FREE_OF_IO: [&str; 4] = ["crates/wire", "crates/membership", "crates/repo", "crates/overlay"];
 
 /// The names of each crate's dependencies, by its path.
 fn dependencies() -> BTreeMap<String, BTreeSet<String>> {

@@ -179,6 +179,37 @@ read_homes() {
   refuses revoked as cy doc set notes plan place elsewhere
 }
 
+# Whoever syncs first upgrades the repository, and here that is no owner.
+read_membership() {
+  serve broker
+  as bo sync notes
+  as dee repo join "$(<links/repository)"
+  as eve login "$(<links/invitation)"
+  as eve repo join "$(as ada repo invite notes "$(as eve id)")"
+  has_everything eve
+  as paired device pair "$(<links/device)" --name phone
+  as ada repo revoke notes "$(as bo id)"
+  as ada device remove phone
+  echo new >new.txt
+  prints "on the broker" as eve put notes new.txt
+  refuses revoked as bo sync notes
+  refuses revoked as cy sync notes
+  refuses denied as paired sync notes
+  refuses new.txt as bo get notes new.txt
+  as ada repo compact notes
+  as dee get notes new.txt -o got.txt
+  cmp new.txt got.txt
+  as dee get notes files -o got
+  diff -r expected/files got
+  prints "Written with no broker" as dee doc get notes plan offline
+  as ada doc set compacted list rye bought
+  prints oats as ada doc get compacted list
+  lofleet admin scrub
+  lofleet admin usage --json >before.json
+  as ada repo delete compacted --yes
+  (($(lofleet admin usage --json | jq '[.overlays[].bytes] | add') < $(jq '[.overlays[].bytes] | add' before.json)))
+}
+
 read_links() {
   serve broker
   as eve login "$(<links/invitation)"
@@ -188,8 +219,9 @@ read_links() {
   cmp numbers.txt expected/files/deep/er/numbers.txt
   as paired device pair "$(<links/device)"
   has_everything paired
+  lofleet admin overlay list --json >before.json
   lofleet admin overlay add "$(<links/overlay)"
-  prints 2 jq length <(lofleet admin overlay list --json)
+  (($(lofleet admin overlay list --json | jq length) > $(jq length before.json)))
 }
 
 read_releases() {

@@ -84,9 +84,9 @@ fn an_invitation_leads_to_shared_edits_that_are_small_and_then_to_silence() {
         let out = valley.edit(bo, ada, &format!("bo{round}"), &letter.repeat(100));
         let back = valley.edit(ada, bo, &format!("ada{round}"), &letter.repeat(100));
         println!("100-byte edits: {out:?} {back:?}");
-        // Two packets, and a short one back. The first after a catch-up may carry its cursor.
-        let most = if round == 0 { 1150 } else { 830 };
-        assert!(out[OUT].max(back[BACK]) <= most && out[BACK].max(back[OUT]) <= 100);
+        // Two packets, and a short one back. The first also starts the log of commits at both ends.
+        let (most, most_back) = if round == 0 { (1150, 500) } else { (830, 100) };
+        assert!(out[OUT].max(back[BACK]) <= most && out[BACK].max(back[OUT]) <= most_back);
     }
 
     // Longer than the silence that ends any other link.

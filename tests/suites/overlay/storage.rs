@@ -36,7 +36,7 @@ async fn an_overlay_that_nobody_here_asked_for_is_not_stored() {
 async fn a_relay_carries_only_the_topics_that_a_member_or_a_neighbour_subscribes_to() {
     let wanted = Overlay::new();
     let mut unwanted = wanted.sibling();
-    unwanted.token = wanted.token;
+    unwanted.token = wanted.token.clone();
     let [a, relay, c] = [(); 3].map(|()| wanted.setup().listening().start());
     let passed_over = publish(&unwanted, &a).await;
     a.host(&wanted.token, &[]);

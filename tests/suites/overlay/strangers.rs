@@ -113,7 +113,7 @@ async fn a_peer_without_the_secret_or_with_another_links_proof_learns_nothing() 
         let (stolen, swarm) = scene.control(carrier, &key).await;
         let attempt = async |stolen: Option<[u8; 32]>| {
             let probe = Probe::dial(&scene.broker, carrier, &key).await;
-            let guess = OverlayToken { secret: samples::secret(), ..scene.overlay.token };
+            let guess = OverlayToken { secret: samples::secret(), ..scene.overlay.token.clone() };
             let tag = stolen.unwrap_or_else(|| probe.tag(&guess, false));
             scene.assert_shut_out(probe, tag, swarm).await;
         };

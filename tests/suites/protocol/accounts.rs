@@ -60,14 +60,48 @@ async fn a_version_1_device_change_works_on_its_own_connection_alone() {
     let (mut first, mut second) = (scene.member(0).await, scene.member(0).await);
     let add =
         DeviceChange::new(&scene.members[0], first.hello.as_ref().unwrap(), device.public(), true);
+    let refusal = first.account(AccountOp::Device(add.clone())).await.unwrap_err();
+    assert!(refusal.detail.contains("newer Lofleet"), "{refusal:?}");
+    let enrol = |signer| {
+        let consent = Enrolment::consent(signer, &scene.members[0].public());
+        AccountOp::Enrol(Enrolment { change: add.clone(), consent })
+    };
+    assert_eq!(code(first.account(enrol(&scene.members[0])).await), ResultCode::BAD_SIGNATURE);
     let opposite = AccountOp::Device(DeviceChange { is_added: false, ..add.clone() });
-    assert_eq!(
-        code(second.account(AccountOp::Device(add.clone())).await),
-        ResultCode::BAD_SIGNATURE
-    );
-    first.account(AccountOp::Device(add)).await.unwrap();
+    assert_eq!(code(second.account(enrol(&device)).await), ResultCode::BAD_SIGNATURE);
+    first.account(enrol(&device)).await.unwrap();
     assert_eq!(code(first.account(opposite).await), ResultCode::BAD_SIGNATURE);
     login_device(&scene, &device).await.unwrap();
+
+    let remove =
+        DeviceChange::new(&scene.members[0], first.hello.as_ref().unwrap(), device.public(), false);
+    first.account(AccountOp::Device(remove)).await.unwrap();
+    assert_eq!(code(login_device(&scene, &device).await), ResultCode::ACCESS_DENIED);
+}
+
+#[tokio::test]
+async fn a_device_issues_grants_for_an_account_only_once_it_has_agreed_to_be_its_own() {
+    let (scene, device, block) = (Scene::new(), samples::keypair(), samples::leaf(10));
+    let (mut user, list) = (scene.member(0).await, IdList { ids: vec![block.id()] });
+    user.put(&block).await.unwrap();
+    let grant = Grant::new(
+        &device,
+        scene.overlay,
+        &scene.secret,
+        Scope::Objects(list.clone()),
+        super::tomorrow(),
+    );
+    let add = AccountOp::AddClient(signed(&device, &scene.members[0]));
+    user.account(add.clone()).await.unwrap();
+    let query = GrantedQuery::Objects(list);
+    assert_eq!(scene.ask(&grant, query.clone()).await, Err(ResultCode::ACCESS_DENIED));
+
+    let change =
+        DeviceChange::new(&scene.members[0], user.hello.as_ref().unwrap(), device.public(), true);
+    let consent = Enrolment::consent(&device, &scene.members[0].public());
+    user.account(AccountOp::Enrol(Enrolment { change, consent })).await.unwrap();
+    user.account(add).await.unwrap();
+    assert_eq!(scene.ask(&grant, query).await, Ok(vec![Answer::Block(block)]));
 }
 
 #[test]

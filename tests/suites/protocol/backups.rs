@@ -30,6 +30,31 @@ fn after_disaster(broker: Broker) -> BrokerSetup {
     broker.into_setup().secret(&kit).data_at(data.with_file_name("restored")).backend()
 }
 
+#[tokio::test]
+async fn a_restored_broker_keeps_its_removals_and_finishes_a_compaction() {
+    let (mut scene, folder) = (Scene::new(), TempDir::new().unwrap());
+    let (mut repository, mut ada, seat) = scene.repository(Role::Writer).await;
+    let event = repository.event(&[]);
+    let part = repository.part(&[], std::slice::from_ref(&event));
+    repository.publish(&mut ada, &event).await.unwrap();
+    let stale = repository.clone();
+    repository.remove(&seat);
+    repository.decide(Act::Compact(vec![part.id()]));
+    ada.decide(&repository.decisions).await.unwrap();
+    let archive = archive(&folder);
+    scene.broker.admin(with(&["backup"], &archive)).ok();
+    let setup = after_disaster(scene.broker);
+    setup.run_admin(with(&["restore"], &archive)).ok();
+    scene.broker = setup.start();
+
+    let mut eve = scene.broker.login(&seat.user).await;
+    assert_eq!(code(repository.enter(&mut eve, &seat).await), ResultCode::REMOVED);
+    let mut ada = repository.session(&scene.broker, &repository.founder).await;
+    assert_eq!(code(stale.publish(&mut ada, &part).await), ResultCode::STALE);
+    repository.publish(&mut ada, &part).await.unwrap();
+    assert_eq!(ada.log(COMMITS, 0).await, Ok(vec![part.id()]));
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_backup_taken_during_writes_and_compaction_restores_whole() {
     let (mut scene, topic, folder) =

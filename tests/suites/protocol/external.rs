@@ -14,7 +14,11 @@ impl Scene {
         Grant::new(&self.members[0], self.overlay, &self.secret, scope, expiry)
     }
 
-    async fn ask(&self, grant: &Grant, query: GrantedQuery) -> Result<Vec<Answer>, ResultCode> {
+    pub(super) async fn ask(
+        &self,
+        grant: &Grant,
+        query: GrantedQuery,
+    ) -> Result<Vec<Answer>, ResultCode> {
         let (mut session, mut answers) = (Session::open(&self.broker.url()).await.unwrap(), vec![]);
         let request = GrantedRequest { id: 9, grant: grant.clone(), query };
         session.send(&StartProtocol::Granted(request)).await.unwrap();

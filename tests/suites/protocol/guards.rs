@@ -5,12 +5,16 @@ use lofleet_wire::*;
 
 use super::{Scene, code, root};
 
-async fn guard(session: &mut Session, key: &Keypair, topic: &Keypair) {
+pub(super) async fn guard(session: &mut Session, key: &Keypair, topic: &Keypair) {
     let guards = vec![Guard::standing(topic.public(), key.public())];
     session.request(OverlayOp::Guard(Guards { guards })).await.unwrap();
 }
 
-async fn retire(session: &mut Session, key: &Keypair, topic: &Keypair) -> Result<(), Refusal> {
+pub(super) async fn retire(
+    session: &mut Session,
+    key: &Keypair,
+    topic: &Keypair,
+) -> Result<(), Refusal> {
     let guards = vec![Guard::retired(&session.overlay, topic.public(), key)];
     session.request(OverlayOp::Retire(Guards { guards })).await.map(drop)
 }

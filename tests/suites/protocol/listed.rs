@@ -13,7 +13,7 @@ use super::{Scene, code};
 const RETENTION_SECONDS: u64 = 15;
 
 fn entry(scene: &Scene, quota: Option<u64>, retention_seconds: Option<u64>) -> ListedOverlay {
-    let token = OverlayToken { id: scene.overlay, secret: scene.secret }.to_text();
+    let token = OverlayToken { id: scene.overlay, secret: scene.secret, pass: None }.to_text();
     ListedOverlay {
         token,
         peers: Vec::new(),

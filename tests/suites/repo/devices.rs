@@ -2,23 +2,23 @@
 
 use lofleet_tests::{Broker, COLLECT_AT_ONCE, Outcome, User};
 
-use super::thief::{Thief, assert_unforged};
+use super::thief::{Loot, Thief, assert_unforged};
 use super::{copy_of, guest, members, offline};
 use crate::notes::{get, json, names, pair, put, tree, write};
 
-const PASSWORD: &str = "correct horse";
+pub(super) const PASSWORD: &str = "correct horse";
 
-fn with_password(user: &User, password: &str, args: &[&str]) -> Outcome {
+pub(super) fn with_password(user: &User, password: &str, args: &[&str]) -> Outcome {
     write(user, "password", password);
     user.run(args.iter().chain(&["--password-file", "password"]))
 }
 
 /// Gives the recovery phrase.
-fn set_up(user: &User) -> String {
+pub(super) fn set_up(user: &User) -> String {
     with_password(user, PASSWORD, &["device", "setup", "--name", "laptop"]).ok()
 }
 
-fn paired(with: &User, name: &str) -> User {
+pub(super) fn paired(with: &User, name: &str) -> User {
     let (device, code) = (User::new(), with.run(["device", "code"]).ok());
     // As a Windows editor saves it.
     with_password(
@@ -93,7 +93,7 @@ async fn an_owners_removed_device_reads_nothing_new_and_neither_writes_nor_destr
     }
     laptop.run(["repo", "create", "a-later-repository"]).ok();
 
-    let mut thief = Thief::new(&broker, &stolen).await;
+    let thief = Thief::new(&broker, &stolen).await;
     assert!(
         thief.reads("name-before") && thief.reads("tablet") && thief.confirms("content before")
     );
@@ -102,7 +102,8 @@ async fn an_owners_removed_device_reads_nothing_new_and_neither_writes_nor_destr
             && !thief.reads("a-later-repository")
             && !thief.confirms("content after")
     );
-    assert!(thief.rampage().await > 0);
+    assert_eq!(thief.rampage().await, Loot::default());
+    thief.slip_to(&bo).await;
     let fresh = paired(&tablet, "fresh");
     for user in [&laptop, &bo, &fresh] {
         assert_unforged(user).await;
@@ -113,7 +114,7 @@ async fn an_owners_removed_device_reads_nothing_new_and_neither_writes_nor_destr
 }
 
 #[tokio::test]
-async fn when_a_writer_removes_a_device_changes_wait_until_an_owner_has_replaced_the_keys() {
+async fn when_a_writer_removes_a_device_nothing_waits_for_an_owner() {
     let mut broker = Broker::start();
     let (ada, laptop) = pair(&broker);
     let cy = guest(&broker, &ada, &[]);
@@ -126,10 +127,7 @@ async fn when_a_writer_removes_a_device_changes_wait_until_an_owner_has_replaced
     remove().ok();
 
     for (user, name) in [(&laptop, "from-laptop"), (&cy, "from-cy")] {
-        assert!(put(user, name, "x").ends_with("queued"));
-    }
-    for user in [&ada, &laptop, &cy] {
-        assert_eq!(json(user, &["sync", "notes"])["queued"], 0);
+        assert!(put(user, name, "x").ends_with("on the broker"));
     }
     assert_eq!(names(&ada), ["from-cy", "from-laptop", "name-before"]);
     let thief = Thief::new(&broker, &phone).await;
@@ -160,13 +158,13 @@ fn a_recovery_phrase_brings_everything_back_and_shuts_out_the_lost_devices() {
     new.run(["repo", "revoke", "notes", &bo.key()]).ok();
 }
 
-#[test]
-fn two_removals_at_once_hold_changes_until_one_is_repeated() {
+#[tokio::test]
+async fn two_removals_at_once_both_hold() {
     let mut broker = Broker::start();
     let (laptop, bo) = pair(&broker);
     set_up(&laptop);
-    let [desk, _phone, _tablet] = ["desk", "phone", "tablet"].map(|name| paired(&laptop, name));
-    let phone = json(&laptop, &["device", "list"])[2]["key"].as_str().unwrap().to_owned();
+    let [desk, phone, tablet] = ["desk", "phone", "tablet"].map(|name| paired(&laptop, name));
+    laptop.run(["sync", "notes"]).ok();
     desk.run(["sync", "notes"]).ok();
     offline(&mut broker, || {
         for (user, lost) in [(&laptop, "phone"), (&desk, "tablet")] {
@@ -176,10 +174,10 @@ fn two_removals_at_once_hold_changes_until_one_is_repeated() {
     for user in [&laptop, &desk] {
         user.run(["sync", "notes"]).ok();
     }
-    write(&laptop, "new", "x");
-    let held = laptop.run(["put", "notes", "new"]);
-    assert!(held.stderr.contains("lofleet device remove") && held.ok().ends_with("queued"));
-    with_password(&laptop, PASSWORD, &["device", "remove", &phone]).ok();
+    assert!(put(&laptop, "new", "x").ends_with("on the broker"));
     assert!(put(&desk, "newer", "x").ends_with("on the broker"));
     assert_eq!((names(&bo), device_names(&desk).len()), (vec!["new".into(), "newer".into()], 2));
+    for lost in [phone, tablet] {
+        assert!(!Thief::new(&broker, &lost).await.reads("newer"));
+    }
 }

@@ -54,7 +54,7 @@ fn offline_edits_merge_and_values_cannot_control_the_terminal() {
 }
 
 #[tokio::test]
-async fn an_edit_that_built_on_a_revoked_members_stays_without_theirs() {
+async fn an_edit_that_built_on_a_revoked_members_stays_and_so_does_theirs() {
     let broker = Broker::start();
     let (ada, bo) = pair(&broker);
     let eve = guest(&broker, &ada, &[]);
@@ -78,8 +78,9 @@ async fn an_edit_that_built_on_a_revoked_members_stays_without_theirs() {
     owned.sync().await.unwrap();
 
     bo.run(["sync", "notes"]).ok();
-    let expected =
-        json!({"text": "beans and kale, peas", "list": [" and kale"], " and kale": true});
+    let expected = json!({
+        "text": "WEEDS beans and kale, peas", "list": ["WEEDS ", " and kale"], "WEEDS ": true, " and kale": true,
+    });
     for user in [&ada, &bo] {
         assert_eq!(json(user, &["doc", "get", "notes", "plan"]), expected);
     }

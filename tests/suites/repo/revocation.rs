@@ -3,7 +3,7 @@
 use lofleet_client::{Client, Role, SyncError};
 use lofleet_tests::{Broker, COLLECT_AT_ONCE, Process, User, wait_until};
 
-use super::thief::{Thief, assert_unforged};
+use super::thief::{Loot, Thief, assert_unforged};
 use super::{copy_of, guest, members, offline};
 use crate::notes::{get, json, names, pair, put, write};
 
@@ -32,11 +32,12 @@ async fn a_revoked_owner_reads_nothing_new_and_neither_writes_nor_destroys() {
     });
     unaware.run(["sync", "notes"]).fails_with("revoked you");
 
-    let mut thief = Thief::new(&broker, &stolen).await;
+    let thief = Thief::new(&broker, &stolen).await;
     assert!(thief.reads("name-before") && thief.confirms("content before"));
     assert!(["name-after", "name-queued", "value after"].iter().all(|text| !thief.reads(text)));
     assert!(!thief.confirms("content after"));
-    assert!(thief.rampage().await > 0);
+    assert_eq!(thief.rampage().await, Loot::default());
+    thief.slip_to(&bo).await;
 
     let newcomer = guest(&broker, &ada, &["--read-only"]);
     for user in [&ada, &bo, &newcomer] {
@@ -64,13 +65,18 @@ async fn a_reader_reads_and_neither_writes_nor_destroys() {
     reader.run(["doc", "set", "notes", "d", "k", "v"]).fails_with("may not write");
     reader.run(["repo", "compact", "notes"]).fails_with("only an owner");
 
-    Thief::new(&broker, &reader).await.rampage().await;
+    let thief = Thief::new(&broker, &reader).await;
+    assert!(matches!(thief.rampage().await, Loot { entries: 1, blocks: 1.., .. }));
+    thief.slip_to(&bo).await;
     assert_unforged(&bo).await;
     assert_eq!((get(&bo, "plan"), members(&bo).len()), (b"dig".into(), 3));
 
     ada.run(["repo", "invite", "notes", &reader.key()]).ok();
     put(&reader, "promoted", "yes");
     assert_eq!(get(&bo, "promoted"), b"yes");
+    ada.run(["repo", "invite", "notes", &reader.key(), "--read-only"]).ok();
+    reader.run(["put", "notes", "got"]).fails_with("may not write");
+    assert_eq!(names(&bo), ["plan", "promoted"]);
 }
 
 #[test]
@@ -81,12 +87,15 @@ fn a_second_owner_invites_and_revokes_after_the_creator_is_gone() {
     let (cy, creator) = (guest(&broker, &ada, &["--owner"]), ada.key());
     drop(ada);
     cy.run(["repo", "revoke", "notes", &bo.key()]).ok();
-    cy.run(["repo", "revoke", "notes", &creator]).ok();
-    cy.run(["repo", "revoke", "notes", &creator]).fails_with("not a member");
+    cy.run(["repo", "revoke", "notes", &creator]).fails_with("longer");
+    cy.run(["repo", "revoke", "notes", &bo.key()]).fails_with("not a member");
     let dee = guest(&broker, &cy, &[]);
     put(&dee, "second", "new");
     assert_eq!((get(&dee, "first"), get(&cy, "second")), (b"by the creator".into(), b"new".into()));
-    assert_eq!(members(&dee), [(cy.key(), "owner".into()), (dee.key(), "writer".into())]);
+    assert_eq!(
+        members(&dee),
+        [(creator, "owner".into()), (cy.key(), "owner".into()), (dee.key(), "writer".into())]
+    );
 
     bo.run(["sync", "notes"]).fails_with("revoked you");
     bo.run(["repo", "join", &cy.run(["repo", "invite", "notes", &bo.key()]).ok()]).ok();
@@ -169,7 +178,7 @@ async fn a_private_branch_is_hidden_from_other_members_and_follows_revocations()
     notes.sync().await.unwrap();
     dee.run(["repo", "join", &link]).ok();
     ada.run(["repo", "revoke", "notes", &cy.key()]).ok();
-    assert!(dee.run(["doc", "set", "notes/drafts", "d", "k", "v"]).ok().ends_with("queued"));
+    assert!(dee.run(["doc", "set", "notes/drafts", "d", "k", "v"]).ok().ends_with("on the broker"));
     private.main().writer().commit("not for them", &[]).await.unwrap();
     private.sync().await.unwrap();
     assert_eq!(private.members().await.unwrap().len(), 2);
@@ -177,20 +186,19 @@ async fn a_private_branch_is_hidden_from_other_members_and_follows_revocations()
 }
 
 #[test]
-fn a_full_quota_holds_up_a_revocation_in_plain_words_and_no_reading() {
+fn a_full_quota_stops_neither_reading_nor_a_revocation() {
     let broker = Broker::setup().args(["--overlay-quota", "300kB"]).start();
     let (ada, bo) = pair(&broker);
     put(&ada, "small", "fits");
     write(&bo, "large", lofleet_tests::samples::bytes(400_000));
     bo.run(["put", "notes", "large"]).fails_with("quota");
     assert_eq!(get(&bo, "small"), b"fits");
+    assert!(bo.run(["status"]).ok().contains("wait for room"));
     let overlay =
         serde_json::from_str::<serde_json::Value>(&broker.admin(["usage", "--json"]).ok()).unwrap()
             ["overlays"][0]["id"]
             .take();
     broker.admin(["quota", "overlay", overlay.as_str().unwrap(), "1"]).ok();
-    ada.run(["repo", "revoke", "notes", &bo.key()]).fails_with("not in force");
-    broker.admin(["quota", "overlay", overlay.as_str().unwrap(), "default"]).ok();
-    ada.run(["sync", "notes"]).ok();
+    assert!(ada.run(["repo", "revoke", "notes", &bo.key()]).ok().ends_with("on the broker"));
     bo.run(["sync", "notes"]).fails_with("revoked you");
 }

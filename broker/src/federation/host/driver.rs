@@ -3,7 +3,9 @@
 //! When the store fails, all channels are closed and a new router starts. Its peers then resume from
 //! their saved places, so nothing is lost.
 
+mod admission;
 mod publish;
+mod succession;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
@@ -11,12 +13,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use lofleet_overlay::{Frame, LinkId, Output, Remembered, Router, Settings, frames};
+use lofleet_overlay::{Frame, LinkId, Message, Output, Remembered, Router, Settings, frames};
 use lofleet_wire::{Peer, PubKey, Wire, versioned};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, sleep_until};
 
+use self::admission::Admissions;
+use self::succession::Succession;
 use super::{Host, Input};
 use crate::federation::Federation;
 use crate::federation::dial::{Problem, Target};
@@ -48,6 +52,8 @@ struct Driver {
     log: StoreLog,
     named: Vec<Peer>,
     channels: BTreeMap<LinkId, Channel>,
+    admissions: Admissions,
+    succession: Succession,
     dials: JoinSet<Dialled>,
     /// The peers that are being dialled through the gateway.
     mesh_dials: BTreeSet<PubKey>,
@@ -89,7 +95,9 @@ impl Driver {
             federation: federation.clone(),
             host: host.clone(),
             router,
-            log: StoreLog { federation: federation.clone(), host: host.clone() },
+            log: StoreLog::new(federation.clone(), host.clone()),
+            admissions: Admissions::default(),
+            succession: Succession::default(),
             named: Vec::new(),
             channels: BTreeMap::new(),
             dials: JoinSet::new(),
@@ -102,10 +110,11 @@ impl Driver {
 
     async fn run(&mut self, inbox: &mut mpsc::UnboundedReceiver<Input>) -> Outcome<Infallible> {
         let (host, mut last_tick) = (self.host.clone(), None);
-        let mut hosting = host.hosting.subscribe();
+        let (mut hosting, mut rules) = (host.hosting.subscribe(), host.governance.watch());
         let saved = self.federation.store.neighbours(host.overlay).await?;
         self.remember(saved.and_then(|it| SavedPeers::from_bytes(it).ok()).map(|it| it.peers));
         self.configure();
+        self.judge().await?;
         self.router.handle_change(&mut self.log, None).await?;
         loop {
             let pause = if self.router.is_waiting() { TICK_WHILE_WAITING } else { TICK };
@@ -115,7 +124,11 @@ impl Driver {
                     self.tick().await?;
                     last_tick = Some(Instant::now());
                 }
-                Ok(()) = hosting.changed() => self.configure(),
+                Ok(()) = hosting.changed() => {
+                    self.configure();
+                    self.judge().await?;
+                }
+                Ok(()) = rules.changed() => self.judge().await?,
                 Some(Ok(dialled)) = self.dials.join_next() => self.handle_dialled(dialled),
                 () = host.changed.notified() => {}
                 Some(input) = inbox.recv() => self.handle_input(input).await?,
@@ -138,6 +151,7 @@ impl Driver {
         let wants_all = hosting.requests.values().any(|request| request.wants_all);
         self.router.set_wants_all(wants_all || self.federation.store.is_shared());
         self.problems.clear();
+        self.admissions.choose_again();
     }
 
     fn remember(&mut self, peers: Option<Vec<Remembered>>) {
@@ -151,6 +165,10 @@ impl Driver {
         let changes = std::mem::take(&mut *self.host.changes.lock());
         if self.channels.is_empty() || (!changes.all && changes.topics.is_empty()) {
             return Ok(());
+        }
+        // A member may have entered, with a pass for this broker.
+        if changes.all {
+            self.show_credentials().await?;
         }
         let topics = Vec::from_iter(changes.topics);
         self.router.handle_change(&mut self.log, (!changes.all).then_some(&topics)).await
@@ -169,6 +187,8 @@ impl Driver {
             // The next dial through the mesh may be hours away.
             self.problems
                 .retain(|(_, is_mesh), (.., since)| *is_mesh || now - *since < PROBLEM_LIFETIME);
+            self.cut_unadmitted();
+            self.follow_upgrade().await;
             self.publish();
             if let Some(peers) = self.router.membership.poll_remembered() {
                 let saved = SavedPeers { peers }.to_bytes();
@@ -191,9 +211,11 @@ impl Driver {
                 self.router.handle_lost_link(id, now);
                 self.forget(id, why);
             }
-            Input::Message(id, message, _room) => {
-                self.router.handle_message(&mut self.log, id, *message, now).await?;
-            }
+            Input::Message(id, message, _room) => match *message {
+                Message::Frozen(successors) => self.handle_frozen(successors).await,
+                message => self.router.handle_message(&mut self.log, id, message, now).await?,
+            },
+            Input::Shown => self.judge().await?,
             Input::Vouched => self.publish(),
             Input::Found(peers) => self.remember(Some(peers)),
         }
@@ -207,9 +229,10 @@ impl Driver {
         if was_alone {
             self.router.handle_change(&mut self.log, None).await?;
         }
-        self.router
-            .handle_link(&mut self.log, (id, peer), path, is_ours, self.federation.now())
-            .await?;
+        self.judge().await?;
+        let (access, now) = (self.admissions.access(id), self.federation.now());
+        self.router.handle_link(&mut self.log, (id, peer), path, is_ours, access, now).await?;
+        self.cut_unadmitted();
         // When both dial at once, the one with the greater key gives way. The router sees to the mesh.
         let is_direct_to_peer = |it: &&Channel| it.link.peer == peer && !it.link.path.is_mesh();
         let of_peer = || self.channels.values().filter(is_direct_to_peer);
@@ -222,11 +245,16 @@ impl Driver {
         }
         self.problems.retain(|&(key, is_mesh), _| key != peer || (path.is_mesh() && !is_mesh));
         self.publish();
+        self.hasten_fetching().await;
+        Ok(())
+    }
+
+    /// A new neighbour may have what the others lacked.
+    async fn hasten_fetching(&self) {
         if let Err(failure) = self.federation.store.retry_wants(self.host.overlay).await {
             tracing::warn!(%failure, "cannot hasten what is still to be fetched");
         }
         self.host.wake_fetchers();
-        Ok(())
     }
 
     fn handle_dialled(&mut self, (target, outcome): Dialled) {
@@ -276,6 +304,8 @@ impl Driver {
     fn forget(&mut self, id: LinkId, why: &'static str) {
         let Some(channel) = self.channels.remove(&id) else { return };
         channel.close();
+        self.admissions.forget(id);
+        self.succession.forget(id);
         if self.channels.values().all(|other| other.link.peer != channel.link.peer) {
             self.note(channel.link.peer, channel.link.path.is_mesh(), Problem::Ended(why), None);
         }

@@ -75,15 +75,18 @@ impl Channel {
 impl Link {
     pub(super) fn handle_range(self: &Arc<Self>, federation: &Arc<Federation>, range: Range) {
         let reply = move |answer| Frame::RangeReply(RangeReply { request: range.request, answer });
-        let overlay = self.state.lock().channels.get(&range.channel).map(|it| it.host.overlay);
-        let (Some(overlay), Ok(turn)) =
-            (overlay, self.ranges.answering.clone().try_acquire_owned())
+        let channel = self.state.lock().channels.get(&range.channel).cloned();
+        let (Some(channel), Ok(turn)) =
+            (channel, self.ranges.answering.clone().try_acquire_owned())
         else {
             return self.send(&reply(RangeAnswer::Absent));
         };
         let (link, federation) = (self.clone(), federation.clone());
         tokio::spawn(self.ended.clone().run_until_cancelled_owned(async move {
-            let answer = answer(&federation.store, overlay, range).await;
+            if !channel.may_read().await {
+                return link.send(&reply(RangeAnswer::Absent));
+            }
+            let answer = answer(&federation.store, channel.host.overlay, range).await;
             let answer = answer.unwrap_or(RangeAnswer::Absent);
             // Several peers may be asking one radio.
             federation.await_allowance(&link, Direction::Out, size(&answer)).await;

@@ -12,15 +12,17 @@ use tokio::io::{AsyncRead, AsyncReadExt, BufReader};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::{Link, MAX_CHANNELS};
-use crate::federation::Federation;
+use super::{Channel, Link, MAX_CHANNELS};
 use crate::federation::global::Gossiper;
 use crate::federation::host::Input;
+use crate::federation::{Federation, credentials};
 
 /// Three pings.
 const SILENCE_DEADLINE: Duration = Duration::from_secs(15);
 const MAX_STRANGER_FRAME_BYTES: usize = 64 * 1024;
 const MAX_STRANGER_FRAMES: usize = 8192;
+/// On one channel. An honest peer sends one, and another whenever its passes change.
+const MAX_CREDENTIAL_FRAMES: usize = 1024;
 /// Reading stops while routers have this much of the link's messages before them.
 const UNHANDLED_BYTES: usize = 8 * 1024 * 1024;
 
@@ -85,6 +87,12 @@ pub(super) async fn run(
                 }
             }
             Frame::Host(host) => handle_host(federation, link, host).await,
+            Frame::Show(shown) => handle_show(link, shown)?,
+            Frame::Endorse(frames::Credentials { channel, credentials }) => {
+                if let Some(channel) = count_credentials(link, channel)? {
+                    federation.handle_endorsement(&channel.host, link.peer, credentials).await;
+                }
+            }
             Frame::Gossip(records) => gossiper.handle_sample(federation, link, records, true),
             Frame::GossipReply(records) => gossiper.handle_sample(federation, link, records, false),
         }
@@ -151,6 +159,31 @@ fn handle_close(link: &Link, channel: u32) {
     if let Some(channel) = state.channels.remove(&channel) {
         channel.host.tell(Input::Lost(channel.id, "the peer closed this overlay"));
     }
+}
+
+fn handle_show(
+    link: &Link,
+    frames::Credentials { channel, credentials }: frames::Credentials,
+) -> Ended<()> {
+    let Some(channel) = count_credentials(link, channel)? else { return Ok(()) };
+    if !credentials::are_sound(&credentials, &channel.host.overlay.name, &link.peer) {
+        return Err("the peer showed a pass that is not its own");
+    }
+    channel.shown.lock().passes = credentials.into_iter().map(|it| it.pass).collect();
+    channel.host.tell(Input::Shown);
+    Ok(())
+}
+
+/// The channel that a frame of credentials is for, if it is open.
+fn count_credentials(link: &Link, channel: u32) -> Ended<Option<Channel>> {
+    let channel = link.state.lock().channels.get(&channel).cloned();
+    for mut shown in channel.iter().map(|it| it.shown.lock()) {
+        shown.frames += 1;
+        if shown.frames > MAX_CREDENTIAL_FRAMES {
+            return Err("the peer showed too many passes");
+        }
+    }
+    Ok(channel)
 }
 
 /// The `Open` that follows tells the peer whether this worked.

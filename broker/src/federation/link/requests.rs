@@ -114,19 +114,24 @@ impl Channel {
 impl Link {
     pub(super) fn handle_get(self: &Arc<Self>, federation: &Arc<Federation>, get: frames::Get) {
         let frames::Get { channel, request, search } = get;
-        let host = self.state.lock().channels.get(&channel).map(|channel| channel.host.clone());
-        let (Some(host), Ok(turn)) = (host, self.requests.answering.clone().try_acquire_owned())
+        let channel = self.state.lock().channels.get(&channel).cloned();
+        let (Some(channel), Ok(turn)) =
+            (channel, self.requests.answering.clone().try_acquire_owned())
         else {
             return self.send(&Frame::Absent(request));
         };
         let (link, federation) = (self.clone(), federation.clone());
         tokio::spawn(self.ended.clone().run_until_cancelled_owned(async move {
+            if !channel.may_read().await {
+                return link.send(&Frame::Absent(request));
+            }
+            let host = &channel.host;
             let reading = link.requests.reading.acquire().await;
-            let block = match federation.held(&host, search.block).await {
+            let block = match federation.held(host, search.block).await {
                 Some(block) => Some(block),
                 None => {
                     drop(reading);
-                    federation.pass_on(&host, search, link.peer).await
+                    federation.pass_on(host, search, link.peer).await
                 }
             };
             match block {

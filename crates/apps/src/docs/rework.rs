@@ -1,54 +1,52 @@
-//! Makes the difference that an old edit made, to a document that no longer has its history.
+//! Makes again an edit that version 0.1.0 stranded.
+//!
+//! Its revocations and compactions took away changes that a later edit had built on. Only that edit's
+//! own device still has them, as its [`Past`]. It works out the difference that the edit made, and
+//! makes the same difference to the document as it is.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 
 use automerge::transaction::{Transactable, Transaction};
 use automerge::{
-    AutoCommit, Automerge, AutomergeError, ChangeHash, ObjId, ObjType, ROOT, ReadDoc, ScalarValue,
-    Value,
+    AutoCommit, AutomergeError, ChangeHash, ObjId, ObjType, ROOT, ReadDoc, ScalarValue, Value,
 };
+use lofleet_wire::PubKey;
 
-use super::edit::Edit;
+use super::edit::{Edit, Stored};
 use super::node::Node;
-use super::state;
+use super::state::State;
 
 type Done = Result<(), AutomergeError>;
 
-/// Every edit that a replica ever had of a document.
+/// Every edit that a replica ever had of a document, superseded or not.
 pub(super) struct Past {
-    unapplied: HashMap<ChangeHash, automerge::Change>,
-    local: HashSet<ChangeHash>,
-    doc: Automerge,
+    state: State,
+    /// The edits that this device may make again.
+    own: HashSet<ChangeHash>,
 }
 
 impl Past {
-    pub(super) fn new(edits: Vec<Edit>) -> Self {
-        let local = edits.iter().filter(|edit| edit.is_local).filter_map(Edit::hash).collect();
-        let unapplied = edits.into_iter().filter_map(|edit| edit.change).map(|it| (it.hash(), it));
-        Self { unapplied: unapplied.collect(), local, doc: Automerge::new() }
+    pub(super) fn new(user: PubKey, name: &str, changes: impl Iterator<Item = Stored>) -> Self {
+        let (mut edits, mut own) = (Vec::new(), HashSet::new());
+        for stored in changes {
+            for edit in stored.edits(name) {
+                // Made again, an edit that expires would be there for good.
+                own.extend(edit.hash().filter(|_| stored.is_local && !stored.expires));
+                edits.push(Edit { supersedes: None, ..edit });
+            }
+        }
+        Self { state: State::build(user, &edits), own }
     }
 
     /// The content just before and after an edit, if this device made it and has all that it built on.
     /// The third is the content once the `reworked` edits are merged in too.
-    pub(super) fn around(
-        &mut self,
-        hash: &ChangeHash,
-        reworked: &[ChangeHash],
-    ) -> Option<[Node; 3]> {
-        let mut heads = [reworked, &[*self.local.get(hash)?]].concat();
-        let (mut ahead, mut ancestors) = (heads.clone(), Vec::new());
-        while let Some(hash) = ahead.pop() {
-            if let Some(change) = self.unapplied.remove(&hash) {
-                ahead.extend(change.deps());
-                ancestors.push(change);
-            }
-        }
-        ancestors.reverse();
-        state::apply(&mut self.doc, ancestors).then_some(())?;
-        let deps = self.doc.get_change_by_hash(hash)?.deps().to_vec();
-        heads.retain(|head| self.doc.get_change_meta_by_hash(head).is_some());
-        let at = |heads: &[ChangeHash]| Node::root(&self.doc, Some(heads));
-        Some([at(&deps)?, at(&[*hash])?, at(&heads)?])
+    pub(super) fn around(&self, hash: &ChangeHash, reworked: &[ChangeHash]) -> Option<[Node; 3]> {
+        let State { doc, history, .. } = &self.state;
+        let edit = history.local(self.own.get(hash)?)?;
+        let deps = doc.get_change_meta_by_hash(&edit)?.deps;
+        let merged = reworked.iter().filter_map(|hash| history.local(hash)).chain([edit]);
+        let at = |heads: &[ChangeHash]| Node::root(doc, Some(heads));
+        Some([at(&deps)?, at(&[edit])?, at(&Vec::from_iter(merged))?])
     }
 }
 

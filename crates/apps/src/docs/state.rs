@@ -1,152 +1,136 @@
 //! A document's [`State`], which depends on the set of its edits and not on their order.
 //!
-//! Of two edits with one actor and sequence number, the one with the lesser hash counts. An edit
-//! that Automerge refuses is left out.
+//! The [`Selection`] says which edits count, the [`History`] which of those can be applied, and
+//! Automerge merges them. An edit that Automerge refuses is left out.
 
-use std::collections::hash_map::Entry;
-use std::collections::{HashMap, HashSet};
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::collections::HashMap;
 
-use automerge::{ActorId, Automerge, Change, ChangeHash};
-use lofleet_wire::{Digest, PubKey};
+use automerge::legacy::{Op, OpType};
+use automerge::transaction::Transaction;
+use automerge::{Automerge, AutomergeError, Change, ChangeHash, PatchLog, ReadDoc};
+use lofleet_wire::PubKey;
 
-use super::edit::{Edit, new_actor};
+use super::edit::{self, Edit, Version};
+use super::history::{Arrived, History};
+use super::selection::Selection;
+use super::{DocError, guarded};
 
-/// For each edit that its author made again, the change that did. Of several, the least counts.
-type Superseded = HashMap<(PubKey, ChangeHash), Digest>;
+/// How many local hashes from before a compaction are remembered, beside those from before the last.
+const MAX_FORMER_HASHES: usize = 100_000;
 
 pub(super) struct State {
     pub(super) doc: Automerge,
-    slots: HashMap<(ActorId, u64), ChangeHash>,
-    applied: HashSet<ChangeHash>,
-    superseded: Superseded,
-    /// Edits by a dependency that they lack, each with its place in the order of arrival.
-    waiting: HashMap<ChangeHash, Vec<(usize, Edit)>>,
-}
-
-/// Automerge asserts things of changes that a dishonest member need not keep to.
-pub(super) fn guarded<T>(work: impl FnOnce() -> Option<T>) -> Option<T> {
-    catch_unwind(AssertUnwindSafe(work)).ok().flatten()
-}
-
-fn counts(superseded: &Superseded, edit: &Edit) -> bool {
-    edit.hash().is_some_and(|hash| !superseded.contains_key(&(edit.author, hash)))
-        && edit.supersedes.is_none_or(|hash| superseded.get(&(edit.author, hash)) == Some(&edit.id))
-}
-
-fn slot(change: &Change) -> (ActorId, u64) {
-    (change.actor_id().clone(), change.seq())
+    pub(super) selection: Selection,
+    pub(super) history: History,
+    /// Whether an edit left `doc` unlike other replicas'. If so, the state must be built again.
+    pub(super) is_spoiled: bool,
+    user: PubKey,
+    arrivals: usize,
+    /// Original hashes, by local ones that a caller may still hold from before a rebuild.
+    former: HashMap<ChangeHash, ChangeHash>,
 }
 
 impl State {
-    pub(super) fn build(user: PubKey, mut edits: Vec<Edit>) -> Self {
-        let mut superseded = Superseded::new();
-        for (of, edit) in edits.iter().filter_map(|it| Some(((it.author, it.supersedes?), it))) {
-            let least = superseded.entry(of).or_insert(edit.id);
-            *least = edit.id.min(*least);
+    pub(super) fn build(user: PubKey, edits: &[Edit]) -> Self {
+        let selection = Selection::of(edits);
+        let versions = selection.versions(edits);
+        let empty = || Automerge::new().with_actor(edit::new_actor(&user));
+        let (mut doc, mut history, arrivals) = (empty(), History::default(), versions.len());
+        if !apply(&mut doc, history.admit(versions.into_iter().enumerate())) {
+            let all = [history.admitted(), &history.waiting()].concat();
+            (doc, history) = apply_sound(empty(), &all);
         }
-        edits.retain(|edit| counts(&superseded, edit));
-        let mut least = HashMap::new();
-        for change in edits.iter().filter_map(|edit| edit.change.as_ref()) {
-            let hash = least.entry(slot(change)).or_insert(change.hash());
-            *hash = change.hash().min(*hash);
+        Self { doc, selection, history, is_spoiled: false, user, arrivals, former: HashMap::new() }
+    }
+
+    /// Starts again from `edits`. The hashes that it gave out before still serve as heads.
+    pub(super) fn rebuild(&mut self, edits: &[Edit]) {
+        let old = std::mem::replace(self, Self::build(self.user, edits));
+        if old.former.len() <= MAX_FORMER_HASHES {
+            self.former = old.former;
         }
-        edits.retain(|it| {
-            it.change.as_ref().is_some_and(|change| least[&slot(change)] == change.hash())
-        });
-        let empty = || {
-            let (slots, applied, waiting) = Default::default();
-            let doc = Automerge::new().with_actor(new_actor(&user));
-            Self { doc, slots, applied, superseded: superseded.clone(), waiting }
-        };
-        let mut state = empty();
-        let ready = state.sort_out(edits).unwrap_or_default();
-        if !apply(&mut state.doc, ready.clone()) {
-            state.doc = empty().doc;
-            state.apply_sound(&ready);
-        }
-        state
+        let aliases = old.history.aliases().iter();
+        self.former.extend(aliases.filter(|(old, it)| self.history.local(it) != Some(**old)));
     }
 
     /// Says whether that worked. If not, the state must be built again.
-    pub(super) fn extend(&mut self, mut edits: Vec<Edit>) -> bool {
-        let is_news = |it: &Edit| {
-            it.supersedes
-                .is_some_and(|hash| self.superseded.get(&(it.author, hash)) != Some(&it.id))
-        };
-        if edits.iter().any(is_news) {
+    pub(super) fn extend(&mut self, edits: &[Edit]) -> bool {
+        let Some(versions) = self.selection.extend(edits) else { return false };
+        if versions.iter().any(|version| self.history.local(&version.hash).is_some()) {
             return false;
         }
-        edits.retain(|edit| counts(&self.superseded, edit));
-        self.sort_out(edits).is_some_and(|ready| ready.is_empty() || apply(&mut self.doc, ready))
+        let first = self.arrivals;
+        self.arrivals += versions.len();
+        apply(&mut self.doc, self.history.admit((first..).zip(versions)))
     }
 
-    /// For a change that was made in `doc` itself.
-    pub(super) fn note_own(&mut self, change: &Change) {
-        self.slots.insert(slot(change), change.hash());
-        self.applied.insert(change.hash());
-    }
-
-    /// The edits that have been made again.
-    pub(super) fn reworked(&self) -> impl Iterator<Item = ChangeHash> {
-        self.superseded.keys().map(|(_, hash)| *hash)
-    }
-
-    /// The edits that lack something that they built on, in the order in which they came.
-    pub(super) fn stuck(&self) -> impl Iterator<Item = &Edit> {
-        let mut stuck: Vec<_> = self.waiting.values().flatten().collect();
-        stuck.sort_by_key(|(place, _)| place);
-        stuck.into_iter().map(|(_, edit)| edit)
-    }
-
-    /// Gives the changes that can be applied now, in order. `None` if one takes another's slot.
-    fn sort_out(&mut self, edits: Vec<Edit>) -> Option<Vec<Change>> {
-        let mut ready = Vec::new();
-        for edit in edits {
-            let (change, place) = (edit.change.as_ref()?, self.slots.len());
-            match self.slots.entry(slot(change)) {
-                Entry::Occupied(known) if *known.get() == change.hash() => continue,
-                Entry::Occupied(_) => return None,
-                Entry::Vacant(slot) => slot.insert(change.hash()),
-            };
-            let mut next = vec![(place, edit)];
-            while let Some((place, edit)) = next.pop() {
-                let change = edit.change.as_ref()?;
-                if let Some(&lacked) = change.deps().iter().find(|dep| !self.applied.contains(dep))
-                {
-                    self.waiting.entry(lacked).or_default().push((place, edit));
-                    continue;
-                }
-                self.applied.insert(change.hash());
-                next.extend(self.waiting.remove(&change.hash()).unwrap_or_default());
-                ready.extend(edit.change);
+    /// Makes an edit and gives it as it must be sent, unless `change` does nothing.
+    pub(super) fn make(
+        &mut self,
+        heads: Option<&[ChangeHash]>,
+        change: impl FnOnce(&mut Transaction) -> Result<(), AutomergeError>,
+    ) -> Result<Option<Version>, DocError> {
+        let mut transaction = match heads {
+            Some(heads) => {
+                let heads = heads.iter().map(|head| self.resolve(head));
+                let heads = heads.collect::<Result<Vec<_>, _>>()?;
+                let log = PatchLog::inactive();
+                self.doc.transaction_at(log, &heads).map_err(AutomergeError::from)?
             }
+            None => self.doc.transaction(),
+        };
+        change(&mut transaction)?;
+        let Some(local_hash) = transaction.commit().0 else { return Ok(None) };
+        self.is_spoiled = true;
+        let made = self.doc.get_change_by_hash(&local_hash);
+        let misleads_index = made.as_ref().is_some_and(increments_wide_conflict);
+        let version = made.and_then(|made| self.history.admit_own(self.arrivals, made));
+        let version = version.ok_or(AutomergeError::Fail)?;
+        if !edit::is_modest(&version.change) {
+            return Err(DocError::TooManyOperations);
         }
-        Some(ready)
+        self.is_spoiled = misleads_index;
+        self.arrivals += 1;
+        self.selection.note_own(&version);
+        Ok(Some(version))
     }
 
-    /// Finds the changes that fail by halving, and leaves them out with all that builds on them.
-    fn apply_sound(&mut self, changes: &[Change]) {
-        let mut runs = vec![changes];
-        while let Some(run) = runs.pop() {
-            let mut sound = Vec::new();
-            for change in run {
-                if change.deps().iter().all(|dep| self.applied.contains(dep)) {
-                    sound.push(change.clone());
-                } else {
-                    self.applied.remove(&change.hash());
-                }
-            }
-            let mut trial = self.doc.clone();
-            match run {
-                _ if apply(&mut trial, sound) => self.doc = trial,
-                [change] => _ = self.applied.remove(&change.hash()),
-                _ => runs.extend([&run[run.len() / 2..], &run[..run.len() / 2]]),
-            }
-        }
+    /// The user's edits that lack something that they built on, in the order in which they came.
+    pub(super) fn stranded(&self) -> Vec<ChangeHash> {
+        let (user, waiting) = (edit::tag(&self.user), self.history.waiting().into_iter());
+        let own = waiting.filter(|(_, it)| it.change.actor_id().to_bytes().ends_with(&user));
+        own.map(|(_, version)| version.hash).collect()
+    }
+
+    /// The local hash of an edit, from any hash that it has had here.
+    fn resolve(&self, head: &ChangeHash) -> Result<ChangeHash, AutomergeError> {
+        let original = self.former.get(head).copied();
+        let original = original.unwrap_or_else(|| self.history.original(head));
+        self.history.local(&original).ok_or(AutomergeError::MissingHash(*head))
     }
 }
 
-pub(super) fn apply(doc: &mut Automerge, changes: Vec<Change>) -> bool {
-    guarded(|| doc.apply_changes(changes).ok()).is_some()
+/// A transaction that increments a conflict of two counters and another value can leave Automerge
+/// listing that key or item twice. The change itself is right, and applies properly.
+fn increments_wide_conflict(change: &Change) -> bool {
+    let is_wide = |op: &Op| matches!(op.action, OpType::Increment(_)) && op.pred.len() > 2;
+    change.decode().operations.iter().any(is_wide)
+}
+
+/// Finds the changes that fail by halving, and leaves them out. What builds on them waits.
+fn apply_sound(empty: Automerge, versions: &[Arrived]) -> (Automerge, History) {
+    let (mut sound, mut runs) = ((empty, History::default()), vec![versions]);
+    while let Some(run) = runs.pop() {
+        let (mut doc, mut history) = sound.clone();
+        if apply(&mut doc, history.admit(run.iter().cloned())) {
+            sound = (doc, history);
+        } else if run.len() > 1 {
+            runs.extend([&run[run.len() / 2..], &run[..run.len() / 2]]);
+        }
+    }
+    sound
+}
+
+fn apply(doc: &mut Automerge, changes: Vec<Change>) -> bool {
+    changes.is_empty() || guarded(|| doc.apply_changes(changes).ok()).is_some()
 }

@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use lofleet_client::{Change, Position, Repository, StorageError};
-use lofleet_wire::Digest;
+use lofleet_wire::{Digest, PubKey};
 
 use super::edit::{self, Item};
 use super::{Entry, Name, entries};
@@ -48,6 +48,8 @@ impl Versions {
 #[derive(Default)]
 pub struct Listing {
     names: BTreeMap<Name, Versions>,
+    /// The changes that a compaction kept.
+    retained: HashSet<(PubKey, Digest)>,
     next: Position,
     latest: Option<(Position, Digest)>,
 }
@@ -64,8 +66,9 @@ impl Listing {
             let changes = repository.main().changes(self.next).await?;
             if changes.starts_over {
                 self.names.clear();
+                self.retained.clear();
             }
-            changes.list.iter().flat_map(entries).for_each(|entry| self.add(entry));
+            changes.list.iter().for_each(|change| self.take(change));
             self.latest = changes.list.last().map(|it| (it.position, it.id)).or(self.latest);
             self.next = changes.next;
             if !changes.has_more {
@@ -168,6 +171,22 @@ impl Listing {
             || self.within(name).next().is_some()
     }
 
+    /// Two owners who compact at once may each keep a part of one change. What either left out had been
+    /// replaced.
+    fn take(&mut self, change: &Change) {
+        if !change.is_retained || self.retained.insert((change.author, change.id)) {
+            return entries(change).into_iter().for_each(|entry| self.add(entry));
+        }
+        let kept = HashSet::<_>::from_iter(entries(change).into_iter().map(|entry| entry.name));
+        for (_, Versions { all, current, .. }) in
+            self.names.iter_mut().filter(|it| !kept.contains(it.0))
+        {
+            current.retain(|&place| {
+                (all[place].author, all[place].commit) != (change.author, change.id)
+            });
+        }
+    }
+
     pub(crate) fn add(&mut self, entry: Entry) {
         let Versions { all, current, replaced_early } =
             self.names.entry(entry.name.clone()).or_default();
@@ -190,7 +209,8 @@ impl Listing {
 /// Leaves of the changes to files only the versions that are current.
 pub(crate) fn squash(mut changes: Vec<Change>) -> Vec<Change> {
     let mut listing = Listing::default();
-    changes.iter().flat_map(entries).for_each(|entry| listing.add(entry));
+    changes.iter().for_each(|change| listing.take(change));
+    let mut seen = HashSet::new();
     changes.retain_mut(|change| {
         if !edit::is_edit(change) {
             return true;
@@ -199,9 +219,9 @@ pub(crate) fn squash(mut changes: Vec<Change>) -> Vec<Change> {
         kept.retain(|it| {
             listing.live(&it.name).any(|live| (live.commit, live.item) == (it.commit, it.item))
         });
-        change.files = kept.iter().filter_map(|entry| Some(entry.item.content()?.id())).collect();
-        let is_kept = !kept.is_empty();
-        change.ops = edit::encode(kept.into_iter().map(Into::into).collect()).into();
+        let files = kept.iter().filter_map(|entry| Some(entry.item.content()?.id())).collect();
+        let is_kept = !kept.is_empty() && seen.insert((change.author, change.id));
+        change.narrow(edit::encode(kept.into_iter().map(Into::into).collect()).into(), files);
         is_kept
     });
     changes
@@ -210,8 +230,6 @@ pub(crate) fn squash(mut changes: Vec<Change>) -> Vec<Change> {
 #[cfg(test)]
 mod tests {
     use std::time::{Duration, UNIX_EPOCH};
-
-    use lofleet_wire::PubKey;
 
     use super::*;
 

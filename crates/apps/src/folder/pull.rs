@@ -177,7 +177,7 @@ impl Round<'_> {
             Some(known) => {
                 match listing.live(name).find(|entry| entry.hash() == Some(known.hash)) {
                     Some(entry) => (entry.time, entry.commit),
-                    // A fork drops the changes of a member who has lost the right to write.
+                    // A queued change is set aside when its author loses the right to write.
                     None if known.is_own && !self.may_write => (SystemTime::now(), known.commit),
                     None => return Ok(Way::Replace),
                 }

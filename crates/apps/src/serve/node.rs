@@ -10,7 +10,7 @@ use axum::http::request::Parts;
 use lofleet_client::{Client, PubKey, Repository, StorageError, Update};
 use parking_lot::Mutex;
 use tokio::sync::{MutexGuard, Semaphore, watch};
-use tokio::task::JoinSet;
+use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::files::Tickets;
@@ -32,8 +32,11 @@ pub(super) struct Node {
     pub(super) tickets: Tickets,
     pub(super) uploads: Semaphore,
     pub(super) streams: Arc<Semaphore>,
-    kept: Mutex<(HashMap<PubKey, Kept>, JoinSet<Infallible>)>,
+    kept: Mutex<(Syncing, JoinSet<Infallible>)>,
 }
+
+/// Each repository, with the task that keeps it in sync.
+type Syncing = HashMap<PubKey, (Kept, AbortHandle)>;
 
 /// The repository that a route names. Clones share everything.
 #[derive(Clone)]
@@ -59,8 +62,13 @@ impl Node {
 
     pub(super) async fn keep_all(&self) -> Infallible {
         loop {
+            let known =
+                Vec::from_iter(self.kept.lock().0.values().map(|it| it.0.repository.clone()));
             match self.client.repositories().await {
-                Ok(all) => all.into_iter().for_each(|repository| drop(self.keep(repository))),
+                Ok(all) => {
+                    known.iter().filter(|it| !all.contains(it)).for_each(|left| self.release(left));
+                    all.into_iter().for_each(|repository| drop(self.keep(repository)));
+                }
                 Err(error) => tracing::warn!("cannot list the repositories: {}", describe(&error)),
             }
             sleep(LIST_INTERVAL).await;
@@ -69,13 +77,23 @@ impl Node {
 
     pub(super) fn keep(&self, repository: Repository) -> Kept {
         let (all, tasks) = &mut *self.kept.lock();
-        let kept = all.entry(repository.id()).or_insert_with(|| {
-            let (documents, connection, listing) = Default::default();
-            let kept = Kept { repository, documents, connection, listing };
-            tasks.spawn(kept.clone().stay_in_sync());
-            kept
-        });
-        kept.clone()
+        if let Some((kept, task)) = all.get(&repository.id()) {
+            if kept.repository == repository {
+                // It may have a new name.
+                return Kept { repository, ..kept.clone() };
+            }
+            task.abort();
+        }
+        let (id, (documents, connection, listing)) = (repository.id(), Default::default());
+        let kept = Kept { repository, documents, connection, listing };
+        all.insert(id, (kept.clone(), tasks.spawn(kept.clone().stay_in_sync())));
+        kept
+    }
+
+    fn release(&self, left: &Repository) {
+        let (all, tasks) = &mut *self.kept.lock();
+        all.extract_if(|_, it| it.0.repository == *left).for_each(|(_, (_, task))| task.abort());
+        while tasks.try_join_next().is_some() {}
     }
 }
 

@@ -355,7 +355,7 @@ components:
       properties:
         name: {type: string}
         id: {$ref: "#/components/schemas/Id"}
-        role: {enum: [reader, writer, owner, invited, revoked]}
+        role: {enum: [reader, writer, owner, invited, revoked, deleted]}
         queued: {type: integer, description: This device's commits that are on no broker}
     Connection:
       type: object
@@ -365,7 +365,7 @@ components:
         problem: {type: [string, "null"], description: "Why none is, or why it takes nothing"}
     Standing:
       allOf: [{$ref: "#/components/schemas/Repository"}]
-      required: [allowsSharing, queuedItemCount, queuedItems, awaitsOwner, communities, folders, connection]
+      required: [allowsSharing, queuedItemCount, queuedItems, awaitsOwner, notices, communities, folders, connection]
       properties:
         allowsSharing: {type: boolean}
         queuedItemCount: {type: integer}
@@ -378,7 +378,8 @@ components:
             properties:
               kind: {enum: [file, folder, removed, document]}
               name: {type: string}
-        awaitsOwner: {type: boolean, description: Changes stay queued until an owner replaces the keys}
+        awaitsOwner: {type: boolean, description: "In a private branch, someone who was revoked from its repository is still listed, and gets no more keys"}
+        notices: {type: array, items: {type: string}, description: "What is held back or needs a person, each as a sentence"}
         communities:
           type: array
           items:

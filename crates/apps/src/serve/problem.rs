@@ -106,7 +106,7 @@ impl From<SyncError> for Problem {
     fn from(error: SyncError) -> Self {
         let status = match &error {
             SyncError::Storage(_) => StatusCode::INTERNAL_SERVER_ERROR,
-            SyncError::Revoked | SyncError::Locked => StatusCode::FORBIDDEN,
+            SyncError::Revoked | SyncError::Deleted | SyncError::Locked => StatusCode::FORBIDDEN,
             SyncError::Broker(cause) if !cause.is_temporary() => StatusCode::BAD_GATEWAY,
             _ => StatusCode::SERVICE_UNAVAILABLE,
         };
@@ -130,7 +130,9 @@ impl From<WriteError> for Problem {
         use WriteError::*;
         let status = match error {
             Storage(_) => StatusCode::INTERNAL_SERVER_ERROR,
-            NotWriter | NotOwner | Revoked | SharingOff => StatusCode::FORBIDDEN,
+            NotWriter | NotOwner | Outranked | Revoked | Deleted | SharingOff => {
+                StatusCode::FORBIDDEN
+            }
             Source(_) | LengthChanged | UnusableKey(_) | NotMember(_) => StatusCode::BAD_REQUEST,
             TooLarge(_) => StatusCode::PAYLOAD_TOO_LARGE,
             _ => StatusCode::CONFLICT,

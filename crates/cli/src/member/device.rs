@@ -172,17 +172,13 @@ fn find(devices: &[Device], typed: &str) -> anyhow::Result<PubKey> {
 }
 
 async fn remove(client: &Client, devices: &[PubKey]) -> anyhow::Result<()> {
-    // What the others have written so far should stay in place.
-    for repository in client.repositories().await? {
-        let _ = repository.sync().await;
-    }
     let unreached = client.remove_devices(devices).await?;
     send_all(client).await?;
     let (Some(first), Some(key)) = (unreached.into_iter().next(), devices.first()) else {
         return Ok(());
     };
     bail!(
-        "the keys are replaced here, but {} still lets the device in ({}); run `lofleet device remove {key}` later",
+        "the removal is queued here, but {} still lets the device in ({}); run `lofleet device remove {key}` later",
         first.broker.url,
         describe(first.error),
     )

@@ -1,12 +1,14 @@
 //! Syncing, and what the other commands say when the broker is away.
 
+use std::io::IsTerminal;
+
 use anyhow::{Context, ensure};
 use lofleet_apps::docs;
-use lofleet_client::{Client, Repository, RepositoryError, SyncError, Synced};
+use lofleet_client::{Client, Notice, Repository, RepositoryError, SyncError, Synced};
 use serde_json::json;
 
 use super::files::{count, size};
-use crate::{Global, output};
+use crate::{Global, output, secrets};
 
 pub(super) const STUCK: &str = "saved on this device and queued, but not sent; the queue goes in order, \
     so it waits until an admin gives more room or an owner's `lofleet repo compact` frees some";
@@ -20,7 +22,14 @@ pub(super) async fn find(client: &Client, name: &str) -> anyhow::Result<Reposito
 }
 
 pub(super) async fn sync(repository: &Repository, global: &Global) -> anyhow::Result<()> {
-    let (sent, received) = exchange(repository).await??;
+    let mut outcome = exchange(repository).await?;
+    let is_locked = matches!(outcome, Err(SyncError::Locked));
+    let may_ask = global.password_file.is_some() || std::io::stdin().is_terminal();
+    if is_locked || (may_ask && repository.notices().await?.contains(&Notice::NeedsPassword)) {
+        secrets::unlock(repository.client(), global).await?;
+        outcome = exchange(repository).await?;
+    }
+    let Synced { sent, received, .. } = outcome?;
     let downloaded = repository.download_all().await?;
     let status = repository.status().await?;
     let value = json!({
@@ -37,7 +46,11 @@ pub(super) async fn sync(repository: &Repository, global: &Global) -> anyhow::Re
         size(downloaded.bytes)
     );
     output::data(global, &value, text)?;
-    is_sent(repository).await?;
+    for notice in
+        repository.notices().await?.iter().filter(|it| !matches!(it, Notice::Abandoned(_)))
+    {
+        output::note(output::printable(&format!("Note: {notice}")));
+    }
     if downloaded.waiting_files > 0 {
         let files = count(downloaded.waiting_files, "file");
         output::note(format!("Not yet across the radio link: {files}; see `lofleet ls`"));
@@ -50,34 +63,37 @@ pub(super) async fn sync(repository: &Repository, global: &Global) -> anyhow::Re
     Ok(())
 }
 
-/// Syncs, with whatever a fork makes necessary, and gives how many commits were sent and received.
-async fn exchange(repository: &Repository) -> anyhow::Result<Result<(u64, u64), SyncError>> {
-    let (main, mut counts) = (repository.main(), (0, 0));
-    let before = main.position().await?;
+/// Syncs, and says what was skipped or given up.
+async fn exchange(repository: &Repository) -> anyhow::Result<Result<Synced, SyncError>> {
+    let is_old = async || anyhow::Ok(repository.notices().await?.contains(&Notice::AwaitsUpgrade));
+    let was_old = is_old().await?;
     let mut outcome = repository.sync().await;
-    if main.changes(before).await?.starts_over {
-        docs::rework_all(&main).await?;
-        if let Ok(first) = outcome {
-            (counts, outcome) = ((first.sent, first.received), repository.sync().await);
-        }
+    // Version 0.1 may have taken away what one of this device's edits built on.
+    if let (true, Ok(first)) = (was_old && !is_old().await?, &mut outcome) {
+        docs::rework_all(&repository.main()).await?;
+        first.sent += repository.sync().await.map_or(0, |more| more.sent);
     }
-    Ok(outcome.map(|Synced { sent, received, unreached, .. }| {
-        for unreached in unreached {
+    if let Ok(synced) = &mut outcome {
+        for unreached in synced.unreached.drain(..) {
             output::note(format!(
                 "Skipped {}: {}",
                 unreached.broker.url,
                 describe(unreached.error)
             ));
         }
-        (counts.0 + sent, counts.1 + received)
-    }))
+        synced
+            .abandoned
+            .iter()
+            .for_each(|reason| output::note(output::printable(&format!("Note: {reason}"))));
+    }
+    Ok(outcome)
 }
 
 fn is_offline(error: &SyncError) -> bool {
     error.is_temporary() || matches!(error, SyncError::NoBroker)
 }
 
-/// Before a read. Being offline, revoked or out of room is a note, and other refusals are errors.
+/// Before a read. Being offline, out, left behind by a move or short of room is a note, and other refusals are errors.
 pub(super) async fn refresh(repository: &Repository) -> anyhow::Result<()> {
     try_refresh(repository).await.map(drop)
 }
@@ -85,12 +101,22 @@ pub(super) async fn refresh(repository: &Repository) -> anyhow::Result<()> {
 /// The same, and says whether a broker was read.
 pub(super) async fn try_refresh(repository: &Repository) -> anyhow::Result<bool> {
     match exchange(repository).await? {
-        Err(error) if is_offline(&error) || matches!(error, SyncError::Revoked) => {
+        Err(error)
+            if is_offline(&error)
+                || matches!(
+                    error,
+                    SyncError::Revoked | SyncError::Deleted | SyncError::Moved(_)
+                ) =>
+        {
             output::note(format!("Using the copy on this device: {}", describe(error)));
             Ok(false)
         }
         Err(error) if error.is_full() => {
             output::note(format!("Your changes stay queued: {}", describe(error)));
+            Ok(true)
+        }
+        Err(SyncError::Locked) => {
+            output::note(format!("Note: {}", Notice::NeedsPassword));
             Ok(true)
         }
         outcome => Ok(outcome.map(|_| true)?),
@@ -115,7 +141,14 @@ pub(super) async fn before_write(repository: &Repository) -> bool {
 /// After a write. Says whether it is on a broker.
 pub(super) async fn send(repository: &Repository) -> anyhow::Result<bool> {
     match exchange(repository).await? {
-        Ok(_) => is_sent(repository).await,
+        Ok(synced) => {
+            ensure!(synced.abandoned.is_empty(), "what was queued could not all be done");
+            is_sent(repository).await
+        }
+        Err(SyncError::Locked) => anyhow::bail!(
+            "saved on this device and queued, but not sent: {}",
+            Notice::NeedsPassword
+        ),
         Err(error) if is_offline(&error) => {
             output::note(format!("Queued until the next sync: {}", describe(error)));
             Ok(false)
@@ -129,7 +162,9 @@ pub(super) async fn send(repository: &Repository) -> anyhow::Result<bool> {
 pub(super) async fn send_all(client: &Client) -> anyhow::Result<()> {
     refresh_devices(client).await?;
     for repository in client.repositories().await? {
-        if !repository.status().await?.is_revoked
+        let status = repository.status().await?;
+        if !status.is_revoked
+            && !status.is_deleted
             && let Err(error) = send(&repository).await
         {
             output::note(output::printable(&format!("{}: {error:#}", repository.name())));
@@ -139,14 +174,7 @@ pub(super) async fn send_all(client: &Client) -> anyhow::Result<()> {
 }
 
 pub(super) async fn is_sent(repository: &Repository) -> anyhow::Result<bool> {
-    let status = repository.status().await?;
-    if status.awaits_owner {
-        let name = output::printable(repository.name());
-        output::note(format!(
-            "Changes to {name} stay queued until an owner syncs and replaces its keys"
-        ));
-    }
-    Ok(status.queued == 0)
+    Ok(repository.status().await?.queued == 0)
 }
 
 pub(super) fn whereabouts(is_sent: bool) -> &'static str {

@@ -129,7 +129,7 @@ pub(super) async fn watch(repository: &Repository, global: &Global) -> anyhow::R
             // Most of what follows a fresh start is no news.
             Update::Change(change) if !seen.insert((change.author, change.id)) => {}
             Update::StartOver => {
-                output::note("A revocation or a compaction has changed the history");
+                output::note("A compaction or a removal has changed the history");
                 lofleet_apps::docs::rework_all(&main).await?;
             }
             Update::Change(change) => {

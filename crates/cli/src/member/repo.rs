@@ -3,16 +3,16 @@
 use anyhow::{Context, ensure};
 use clap::builder::BoolishValueParser;
 use lofleet_apps::status::{role_label as label, standing_label};
-use lofleet_client::{Broker, BrokerUrl, Client, Member, Repository, Role};
+use lofleet_client::{Broker, BrokerUrl, Client, Member, Repository, Role, SyncError};
 use lofleet_wire::limits::MAX_PEER_HINTS;
 use lofleet_wire::{Peer, PubKey};
 use serde_json::{Value, json};
 
 use super::exchange::{before_write, find, refresh, refresh_devices, send, whereabouts};
-use super::federate;
 #[cfg(target_os = "linux")]
 use super::manifest;
-use crate::{Global, output};
+use super::{federate, lifecycle, share};
+use crate::{Global, output, secrets};
 
 #[derive(clap::Subcommand)]
 pub(crate) enum Command {
@@ -49,6 +49,59 @@ pub(crate) enum Command {
         #[arg(long, env = "LOFLEET_JOIN_NAME")]
         name: Option<String>,
     },
+    /// Make a member a reader, a writer or an owner
+    Role {
+        /// The repository, by your name for it
+        name: String,
+        /// The member's key, from `lofleet repo members`
+        key: PubKey,
+        /// What they are from now on
+        #[arg(ignore_case = true)]
+        role: RoleName,
+    },
+    /// Give a repository another name, on all your devices
+    Rename {
+        /// The repository, by your name for it
+        name: String,
+        /// Your new name for it
+        new_name: String,
+    },
+    /// Make a new repository of your own with the same files, documents and history
+    Copy {
+        /// The repository, by your name for it
+        name: String,
+        /// Your name for the copy
+        new_name: String,
+    },
+    /// Stop being a member, and delete this device's copy
+    Leave {
+        /// The repository, by your name for it
+        name: String,
+        /// Go ahead even if changes of yours that are on no broker are lost
+        #[arg(long, env = "LOFLEET_LEAVE_DISCARD", value_parser = BoolishValueParser::new())]
+        discard: bool,
+    },
+    /// Delete a repository from its brokers, for everyone and for good
+    Delete {
+        /// The repository, by your name for it
+        name: String,
+        /// Go ahead
+        #[arg(long, env = "LOFLEET_DELETE_YES", value_parser = BoolishValueParser::new())]
+        yes: bool,
+    },
+    /// List the links from `lofleet share` that still work
+    Links {
+        /// The repository, by your name for it
+        name: String,
+    },
+    /// End a link from `lofleet share`
+    Withdraw {
+        /// The repository, by your name for it
+        name: String,
+        /// The link, or its id from `lofleet repo links`
+        #[arg(value_name = "ID|LINK")]
+        link: String,
+    },
     /// Remove a member, and change the keys so that they read nothing new
     Revoke {
         /// The repository, by your name for it
@@ -69,7 +122,7 @@ pub(crate) enum Command {
     Compact {
         /// The repository, by your name for it
         name: String,
-        /// Go ahead with no broker. Members' latest changes then stay out until they sync again
+        /// Go ahead with no broker. What this device has not seen is then not compacted
         #[arg(long, env = "LOFLEET_COMPACT_OFFLINE", value_parser = BoolishValueParser::new())]
         offline: bool,
     },
@@ -89,7 +142,7 @@ pub(crate) enum Command {
         /// The broker's address
         url: BrokerUrl,
     },
-    /// Stop using one of a repository's brokers
+    /// Stop using one of a repository's brokers; an owner does so for all members
     RemoveBroker {
         /// The repository, by your name for it
         name: String,
@@ -123,6 +176,13 @@ pub(crate) enum Command {
     },
 }
 
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub(crate) enum RoleName {
+    Reader,
+    Writer,
+    Owner,
+}
+
 pub(super) async fn run(command: Command, client: &Client, global: &Global) -> anyhow::Result<()> {
     match command {
         Command::Create { name } => {
@@ -146,11 +206,48 @@ pub(super) async fn run(command: Command, client: &Client, global: &Global) -> a
             let name = output::printable(repository.name());
             Ok(output::data(global, &describe(&repository).await?, format!("Joined {name}"))?)
         }
+        Command::Role { name, key, role } => {
+            let (repository, role) = (
+                find(client, &name).await?,
+                [Role::Reader, Role::Writer, Role::Owner][role as usize],
+            );
+            if key == client.key() {
+                secrets::unlock(client, global).await?;
+            }
+            before_write(&repository).await;
+            repository.set_role(key, role).await?;
+            decided(&repository, &format!("Gave {key} the role of {} in", label(role)), global)
+                .await
+        }
+        Command::Rename { name, new_name } => {
+            let repository = find(client, &name).await?.rename(&new_name).await?;
+            refresh_devices(client).await?;
+            let line = output::printable(&format!("Renamed {name} to {}", repository.name()));
+            Ok(output::data(global, &describe(&repository).await?, line)?)
+        }
+        Command::Copy { name, new_name } => {
+            let copy = lifecycle::copy(&find(client, &name).await?, &new_name).await?;
+            done(&copy, &format!("Copied {} to", output::printable(&name)), global).await
+        }
+        Command::Leave { name, discard } => {
+            lifecycle::leave(find(client, &name).await?, discard, global).await
+        }
+        Command::Delete { name, yes } => {
+            lifecycle::delete(find(client, &name).await?, yes, global).await
+        }
+        Command::Links { name } => share::list(&find(client, &name).await?, global).await,
+        Command::Withdraw { name, link } => {
+            let repository = find(client, &name).await?;
+            before_write(&repository).await;
+            let id = share::find_link(&repository, &link).await?;
+            repository.withdraw_link(id).await?;
+            decided(&repository, &format!("Withdrew link {id:.12} to"), global).await
+        }
         Command::Revoke { name: Some(name), key: Some(key), .. } => {
             let repository = find(client, &name).await?;
             before_write(&repository).await;
             repository.revoke(key).await?;
-            done(&repository, &format!("Revoked {key} from"), global)
+            decided(&repository, &format!("Revoked {key} from"), global)
                 .await
                 .context("the revocation is not in force until a broker has it")
         }
@@ -164,8 +261,8 @@ pub(super) async fn run(command: Command, client: &Client, global: &Global) -> a
                 before_write(&repository).await || repository.status().await?.is_revoked;
             ensure!(
                 is_current || offline,
-                "cannot sync first, so others' changes might be dropped; see `lofleet sync`, or \
-                 pass --offline"
+                "cannot sync first, so the latest changes would keep their history; see `lofleet sync`, \
+                 or pass --offline"
             );
             lofleet_apps::compact(&repository).await?;
             done(&repository, "Compacted", global).await
@@ -174,7 +271,7 @@ pub(super) async fn run(command: Command, client: &Client, global: &Global) -> a
             let repository = find(client, &name).await?;
             before_write(&repository).await;
             repository.set_sharing(is_allowed).await?;
-            done(
+            decided(
                 &repository,
                 if is_allowed { "Allowed sharing in" } else { "Stopped new links to" },
                 global,
@@ -186,12 +283,12 @@ pub(super) async fn run(command: Command, client: &Client, global: &Global) -> a
             federate::federate(&find(client, &name).await?, (!stop).then_some(&peer), global).await
         }
         Command::Token { name } => {
-            let token = find(client, &name).await?.overlay_token();
+            let token = with_token(client, &name).await?.overlay_token();
             Ok(output::data(global, &json!({"token": token}), &token)?)
         }
         #[cfg(target_os = "linux")]
         Command::Manifest { name, args } => {
-            manifest::print(&find(client, &name).await?, args, global)
+            manifest::print(&with_token(client, &name).await?, args, global)
         }
         Command::AddBroker { name, url } => {
             let broker = at(client.brokers().await?, &url);
@@ -218,13 +315,38 @@ fn at(brokers: Vec<Broker>, url: &BrokerUrl) -> Option<Broker> {
 
 /// Sends what was done, and says where it is.
 async fn done(repository: &Repository, what: &str, global: &Global) -> anyhow::Result<()> {
-    let line = sent(repository, what).await?;
+    let line = line(repository, what, send(repository).await?);
     Ok(output::data(global, &describe(repository).await?, line)?)
 }
 
-async fn sent(repository: &Repository, what: &str) -> anyhow::Result<String> {
-    let place = whereabouts(send(repository).await?);
-    Ok(format!("{what} {}: {place}", output::printable(repository.name())))
+/// The same for a decision.
+async fn decided(repository: &Repository, what: &str, global: &Global) -> anyhow::Result<()> {
+    let line = line(repository, what, send_decision(repository).await?);
+    Ok(output::data(global, &describe(repository).await?, line)?)
+}
+
+/// Decisions go before commits and need no room, so a broker that is full has them.
+async fn send_decision(repository: &Repository) -> anyhow::Result<bool> {
+    match send(repository).await {
+        Err(error) if error.downcast_ref().is_some_and(SyncError::is_full) => {
+            output::note(output::printable(&format!("Your other changes are {error:#}")));
+            Ok(true)
+        }
+        outcome => outcome,
+    }
+}
+
+fn line(repository: &Repository, what: &str, is_sent: bool) -> String {
+    format!("{what} {}: {}", output::printable(repository.name()), whereabouts(is_sent))
+}
+
+/// A repository from version 0.1 gets another token when it is upgraded.
+async fn with_token(client: &Client, name: &str) -> anyhow::Result<Repository> {
+    let repository = find(client, name).await?;
+    if repository.notices().await?.contains(&lofleet_client::Notice::AwaitsUpgrade) {
+        refresh(&repository).await?;
+    }
+    Ok(repository)
 }
 
 async fn invite(
@@ -234,15 +356,17 @@ async fn invite(
     global: &Global,
 ) -> anyhow::Result<()> {
     before_write(repository).await;
-    let link = repository.invite(key, role).await?;
     let known = repository.members().await?.into_iter().find(|member| member.key == key);
-    if let Some(known) = known.filter(|known| known.role > role) {
-        output::note(format!(
-            "They keep the role of {}; revoke them first to lower it",
-            label(known.role)
-        ));
+    // An owner who only needs a new link would lose their rank for good.
+    let is_owner = known.as_ref().is_some_and(|known| known.role == Role::Owner);
+    let role = if is_owner && role == Role::Writer { Role::Owner } else { role };
+    let link = repository.invite(key, role).await?;
+    if let Some(known) =
+        known.filter(|known| known.role != role && key != repository.client().key())
+    {
+        output::note(format!("Their role changes from {} to {}", label(known.role), label(role)));
     }
-    let is_sent = send(repository).await?;
+    let is_sent = send_decision(repository).await?;
     Ok(output::data(global, &json!({"link": link, "queued": !is_sent}), &link)?)
 }
 
@@ -269,7 +393,11 @@ async fn revoke_everywhere(client: &Client, key: PubKey, global: &Global) -> any
         }
         let revoke = async {
             repository.revoke(key).await?;
-            sent(&repository, &format!("Revoked {key} from")).await
+            Ok::<_, anyhow::Error>(line(
+                &repository,
+                &format!("Revoked {key} from"),
+                send_decision(&repository).await?,
+            ))
         };
         match revoke.await {
             Ok(line) => {
@@ -292,9 +420,11 @@ async fn revoke_everywhere(client: &Client, key: PubKey, global: &Global) -> any
 
 async fn members(repository: &Repository, global: &Global) -> anyhow::Result<()> {
     refresh(repository).await?;
-    let show = |Member { key, role, .. }| {
+    let show = |Member { key, role, has_lost_account, .. }| {
         let you = if key == repository.client().key() { " (you)" } else { "" };
-        (json!({"key": key, "role": label(role)}), format!("{key}\t{}{you}", label(role)))
+        let lost = if has_lost_account { " (an admin has removed their account)" } else { "" };
+        let value = json!({"key": key, "role": label(role), "accountRemoved": has_lost_account});
+        (value, format!("{key}\t{}{you}{lost}", label(role)))
     };
     let (values, lines): (Vec<_>, Vec<_>) =
         repository.members().await?.into_iter().map(show).unzip();

@@ -4,12 +4,14 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use lofleet_apps::files::{self, Entry, GetError, Listing, Name};
-use lofleet_client::{BrokerUrl, Client, Progress, SharedFile};
+use lofleet_client::{
+    BrokerUrl, Client, Digest, FileLinkEntry, Progress, Repository, SharedFile, SyncError,
+};
 use serde_json::json;
 
-use super::exchange::{find, refresh};
+use super::exchange::{find, refresh, send};
 use super::files::size;
 use crate::{Global, output, progress, values};
 
@@ -54,15 +56,53 @@ pub(super) async fn share(
     output::note(format!(
         "Until {expires}, anyone with this link can get the file with `lofleet fetch`"
     ));
-    if repository.status().await?.queued > 0 {
-        output::note(
-            "If the file is among your queued changes, the link works once you have synced",
-        );
+    if !send_link(&repository).await? {
+        output::note("The link works once you have synced");
     }
     if shared.brokers().all(is_loopback) {
         output::note("It names the broker by a loopback address, so it works only on this machine");
     }
-    Ok(output::data(global, &json!({"link": link, "expires": expires}), &link)?)
+    Ok(output::data(
+        global,
+        &json!({"link": link, "id": shared.link_id(), "expires": expires}),
+        &link,
+    )?)
+}
+
+/// A link needs no room, so a full quota holds it up only if its file is among the queued changes.
+async fn send_link(repository: &Repository) -> anyhow::Result<bool> {
+    match send(repository).await {
+        Err(error) if error.downcast_ref().is_some_and(SyncError::is_full) => Ok(false),
+        outcome => outcome,
+    }
+}
+
+pub(super) async fn list(repository: &Repository, global: &Global) -> anyhow::Result<()> {
+    refresh(repository).await?;
+    let show = |FileLinkEntry { id, maker, name, expires, .. }| {
+        let expires = output::time(expires);
+        let line = format!("{id:.12}\t{maker:.8}\t{expires}\t{}", output::printable(&name));
+        (json!({"id": id, "maker": maker, "name": name, "expires": expires}), line)
+    };
+    let (values, lines): (Vec<_>, Vec<_>) = repository.links().await?.into_iter().map(show).unzip();
+    Ok(output::data(global, &values, lines.join("\n"))?)
+}
+
+/// `typed` is a link, or the start of its id.
+pub(super) async fn find_link(repository: &Repository, typed: &str) -> anyhow::Result<Digest> {
+    if lofleet_wire::text::kind_of(typed).is_some() {
+        return Ok(typed.parse::<SharedFile>()?.link_id());
+    }
+    let start = typed.trim().to_ascii_lowercase();
+    let ids = repository.links().await?.into_iter().map(|link| link.id);
+    match Vec::from_iter(ids.filter(|id| !start.is_empty() && id.to_string().starts_with(&start)))[..]
+    {
+        [id] => Ok(id),
+        [] => bail!(
+            "no link that still works has an id that starts with {typed:?}; see `lofleet repo links`"
+        ),
+        _ => bail!("several links' ids start with {typed:?}; give more of it"),
+    }
 }
 
 pub(crate) async fn fetch(

@@ -40,10 +40,8 @@ fn lines(standing: &Standing) -> Vec<String> {
     if *queued_item_count > QUEUED_SHOWN {
         lines.push(format!("  and {} more", queued_item_count - QUEUED_SHOWN));
     }
-    if standing.awaits_owner {
-        lines.push("Changes stay queued until an owner syncs and replaces the keys".into());
-    }
-    if standing.communities.is_empty() {
+    lines.extend(standing.notices.iter().map(|notice| format!("Note: {notice}")));
+    if standing.communities.is_empty() && standing.notices.is_empty() {
         lines.push("It is on no broker; run `lofleet login`".into());
     }
     lines.extend(standing.communities.iter().map(place));

@@ -1,25 +1,25 @@
 //! Making, forking and removing branches, and saying who may do what in them.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
-use lofleet_repo::{Admission, Government, MAIN_BRANCH, Policy, Roster};
-use lofleet_wire::{AddMembers, Bytes, CommitBody, CommitType, Digest, PubKey, RelTime, SymKey};
+use lofleet_repo::{BranchChange, BranchGrant, BranchNote, MAIN_BRANCH, Policy, Quorum};
+use lofleet_wire::{Bytes, CommitType, Digest, PubKey, RelTime, SymKey, Wire};
 
-use super::{Branch, tip};
-use crate::replica::{commits, segments, views};
-use crate::steps::append::{Written, append_body, writable};
-use crate::steps::fork::Opening;
-use crate::steps::members::{adding, as_owner};
-use crate::steps::{branches, tickets};
+use super::Branch;
+use crate::replica::Stored;
+use crate::replica::intents::Intent;
+use crate::steps::{Work, Written, tickets};
 use crate::{Repository, RepositoryError, Role, StorageError, WriteError};
+
+/// The most bytes of a branch's metadata, or of a grant's.
+const MAX_METADATA_BYTES: usize = 256 * 1024;
 
 /// What an owner chooses for a branch. By default all of the repository's writers may write, and
 /// nobody need acknowledge.
 #[derive(Clone, Debug, Default)]
 pub struct BranchOptions {
     is_restricted: bool,
-    roster: Roster,
+    quorum: Quorum,
     metadata: Bytes,
 }
 
@@ -41,10 +41,8 @@ impl BranchOptions {
 
     /// A transaction is durable once `members` others have acknowledged it. Any later commit does
     /// that. A replica that has made none after `delay` sends an explicit one when it next syncs.
-    pub fn quorum(mut self, members: u32, delay: Duration) -> Self {
-        self.roster.rules.quorum = transaction_quorum(members);
-        self.roster.rules.ack_delay = RelTime::at_least(delay);
-        self
+    pub fn quorum(self, members: u32, delay: Duration) -> Self {
+        Self { quorum: Quorum { members, ack_delay: RelTime::at_least(delay) }, ..self }
     }
 
     /// The application's own description of the branch.
@@ -52,15 +50,28 @@ impl BranchOptions {
         Self { metadata: metadata.into(), ..self }
     }
 
-    fn opening(self, id: Digest, revision: u32, name: String) -> Opening {
-        let Self { is_restricted, roster, metadata } = self;
-        let (is_open, allows_sharing) = (!is_restricted, true);
-        Opening::empty(Policy { id, revision, name, is_open, allows_sharing, metadata }, roster)
+    fn define(self, name: String) -> BranchChange {
+        let Self { is_restricted, quorum, metadata } = self;
+        BranchChange::Define(Policy {
+            name,
+            is_open: !is_restricted,
+            metadata,
+            quorum,
+            grants: Vec::new(),
+        })
     }
 }
 
-fn transaction_quorum(members: u32) -> BTreeMap<CommitType, u32> {
-    [(CommitType::Transaction, members)].into()
+fn change(work: &mut Work, branch: Digest, change: BranchChange) -> Written<()> {
+    if change.to_bytes().len() > MAX_METADATA_BYTES {
+        return Err(WriteError::TooLarge(
+            format!("metadata holds at most {MAX_METADATA_BYTES} bytes").into(),
+        ));
+    }
+    let (note, role, rights) = (BranchNote { branch, change }, work.role()?, &work.state.rights);
+    let invitation = rights.members.get(&work.user).and_then(|place| place.invitation);
+    let may = rights.policies.clone().apply(&note, (&work.user, role, invitation));
+    if may { work.intend(Intent::Branch(note)) } else { Err(WriteError::NotOwner) }
 }
 
 impl Repository {
@@ -86,14 +97,12 @@ impl Repository {
     ) -> Result<Branch, RepositoryError> {
         tickets::check_name(name)?;
         let own = name.to_owned();
-        let create = self.write(move |tx, repo| {
-            if views::all(tx.db, repo.row)?.iter().any(|view| view.name == own) {
+        let create = self.write(move |work| {
+            if work.state.rights.policies.iter().any(|(_, policy)| policy.name == own) {
                 return Err(RepositoryError::NameTaken(own));
             }
-            let id = Digest(SymKey::generate(tx.rng).0);
-            let opening = options.opening(id, 0, own);
-            as_owner(tx, repo, |tx, government| branches::add(tx, repo, government, opening))?;
-            Ok(id)
+            let id = Digest(SymKey::generate(work.tx.rng).0);
+            Ok(change(work, id, options.define(own)).map(|()| id)?)
         });
         Ok(self.handle(create.await?, name.into()))
     }
@@ -102,85 +111,89 @@ impl Repository {
 impl Branch {
     /// Who may commit to it, and which kinds of commit.
     pub async fn members(&self) -> Result<Vec<BranchMember>, StorageError> {
-        let roster = self
-            .read(|db, view| tip(db, &view)?.map_or(Ok(None), |it| commits::whole_roster(db, &it)));
-        let members = roster.await?.flatten().unwrap_or_default().members.into_iter();
-        let member = |(key, standing): (_, lofleet_repo::Standing)| BranchMember {
-            key,
-            commit_types: standing.commit_types(),
-            metadata: standing.note,
-        };
-        Ok(members.map(member).collect())
+        let id = self.id;
+        let members = self.repository.write(move |work| {
+            let (rights, mut members) = (&work.state.rights, Vec::new());
+            let Some(policy) = rights.policies.get(&id) else { return Ok(members) };
+            for seat in &work.state.summary.members {
+                let invitation = rights.members.get(&seat.user).and_then(|place| place.invitation);
+                let notes =
+                    policy.grants_to(&seat.user, invitation).map(|grant| grant.note.clone());
+                let metadata = notes.filter(|note| !note.is_empty()).last().unwrap_or_default();
+                let commit_types = policy.rights(&seat.user, seat.role, invitation);
+                let is_listed = !commit_types.is_empty() || !metadata.is_empty();
+                members.extend(is_listed.then_some(BranchMember {
+                    key: seat.user,
+                    commit_types,
+                    metadata,
+                }));
+            }
+            members.sort_by_key(|member| member.key);
+            Ok(members)
+        });
+        members.await
     }
 
     /// What [`BranchOptions::metadata`] was given.
     pub async fn metadata(&self) -> Result<Bytes, StorageError> {
-        let found = self
-            .read(|db, view| tip(db, &view)?.map(|it| segments::definition(db, &it)).transpose());
-        Ok(found.await?.flatten().map(|it| it.lineage.policy.metadata).unwrap_or_default())
+        Ok(self.policy().await?.map(|policy| policy.metadata).unwrap_or_default())
     }
 
-    /// Lets one of the repository's writers make commits of these types too. Rights only widen;
-    /// [`Self::fork`] narrows them. A grant that is concurrent with a fork must be made again.
+    /// Lets one of the repository's writers make commits of these types too, until they leave it or the
+    /// branch is forked.
     pub async fn grant(
         &self,
         member: PubKey,
         commit_types: &[CommitType],
         metadata: impl Into<Bytes>,
     ) -> Result<(), WriteError> {
-        let (id, types, note) = (self.id, commit_types.to_vec(), metadata.into());
-        let grant = self.repository.write(move |tx, repo| {
-            let seats = crate::replica::repos::summary(tx.db, repo.row)?.seats;
-            let seat = seats.get(&member).ok_or(WriteError::NotMember(member))?;
-            if seat.role == Role::Reader && !types.is_empty() {
+        let (commit_types, note) = (commit_types.to_vec(), metadata.into());
+        self.change(move |work, _| {
+            let role = work.state.summary.role(&member).ok_or(WriteError::NotMember(member))?;
+            if role == Role::Reader && !commit_types.is_empty() {
                 return Err(WriteError::OnlyReads(member));
             }
-            let body = adding(vec![Admission::to_branch(member, types, seat.floor, note)]);
-            append_body(tx, repo, &writable(tx, repo, &id)?, body).map(drop)
-        });
-        grant.await
+            let invitation =
+                work.state.rights.members.get(&member).and_then(|place| place.invitation);
+            Ok(BranchChange::Grant(BranchGrant { user: member, invitation, commit_types, note }))
+        })
+        .await
     }
 
     /// Changes what [`BranchOptions::quorum`] set.
     pub async fn set_quorum(&self, members: u32, delay: Duration) -> Result<(), WriteError> {
-        let (id, quorum) = (self.id, Some(transaction_quorum(members)));
-        let body =
-            AddMembers { members: Vec::new(), quorum, ack_delay: Some(RelTime::at_least(delay)) };
-        let set = self.repository.write(move |tx, repo| {
-            append_body(tx, repo, &writable(tx, repo, &id)?, CommitBody::AddMembers(body)).map(drop)
-        });
-        set.await
+        let quorum = Quorum { members, ack_delay: RelTime::at_least(delay) };
+        self.change(move |_, _| Ok(BranchChange::Quorum(quorum))).await
     }
 
-    /// Goes on from the changes in this replica under new options, and with no grants. Members
-    /// commit their later changes again, if they still may.
+    /// Goes on under new options, and with no grants. For whoever loses the right to write, that is as a
+    /// revocation: what has reached this device or another writer stays.
     pub async fn fork(&self, options: BranchOptions) -> Result<(), WriteError> {
-        let id = self.id;
-        let fork = self.repository.write(move |tx, repo| {
-            as_owner(tx, repo, |tx, government| {
-                let Policy { revision, name, .. } = current(government, &id)?.policy().clone();
-                let mut opening = options.opening(id, revision.saturating_add(1), name);
-                let before = Opening::continuing(tx, repo, &id)?.lineage;
-                opening.lineage.policy.allows_sharing = before.policy.allows_sharing;
-                (opening.lineage.previous, opening.lineage.heads) = (before.previous, before.heads);
-                branches::add(tx, repo, government, opening)
-            })
-        });
-        fork.await
+        self.change(|_, policy| Ok(options.define(policy.name.clone()))).await
     }
 
     /// Removes the branch for everyone. Brokers drop its commits at the next compaction.
     pub async fn remove(self) -> Result<(), WriteError> {
-        let id = Some(self.id).filter(|id| *id != MAIN_BRANCH).ok_or(WriteError::MainBranch)?;
-        let remove = self.repository.write(move |tx, repo| {
-            as_owner(tx, repo, |tx, government| {
-                branches::remove(tx, repo, government, current(government, &id)?)
-            })
-        });
-        remove.await
+        (self.id != MAIN_BRANCH).then_some(()).ok_or(WriteError::MainBranch)?;
+        self.change(|_, _| Ok(BranchChange::Remove)).await
     }
-}
 
-fn current<'a>(government: &Government<'a>, id: &Digest) -> Written<&'a lofleet_repo::Definition> {
-    government.branches().and_then(|mut all| all.remove(id)).ok_or(WriteError::BranchRemoved)
+    pub(super) async fn policy(&self) -> Stored<Option<Policy>> {
+        let id = self.id;
+        self.repository.write(move |work| Ok(work.state.rights.policies.get(&id).cloned())).await
+    }
+
+    async fn change(
+        &self,
+        make: impl FnOnce(&Work, &Policy) -> Written<BranchChange> + Send + 'static,
+    ) -> Written<()> {
+        let id = self.id;
+        let write = self.repository.write(move |work| {
+            work.role()?;
+            let made =
+                make(work, work.state.rights.policies.get(&id).ok_or(WriteError::BranchRemoved)?)?;
+            change(work, id, made)
+        });
+        write.await
+    }
 }

@@ -5,12 +5,12 @@ use std::path::Path;
 use lofleet_repo::{Vault, parse_phrase};
 use lofleet_wire::{BrokerUrl, Keypair, PubKey, text, versioned};
 
-use super::{become_device, enrol, new_state, open};
+use super::{become_device, consenting, enrol, names, new_state, open};
 use crate::login::register;
 use crate::net::Credentials;
 use crate::replica::{brokers, repos};
-use crate::steps::user_repo::Login;
-use crate::{Broker, Client, DeviceError, SyncError, Trust, WriteError};
+use crate::steps::user_repo::{self, Login};
+use crate::{Broker, Client, DeviceError, SyncError, Trust};
 
 const CODE_KIND: &str = "device";
 
@@ -34,8 +34,8 @@ impl Client {
         Ok(text::encode(CODE_KIND, &PairingCode { vault, broker: broker.into() }))
     }
 
-    /// Makes an empty home one more device of the user who made `code`. Their repositories' content
-    /// comes with each one's first sync. If this is cut short, call it again.
+    /// Makes an empty home one more device of the user who made `code`. It syncs each of their
+    /// repositories that it can reach. If this is cut short, call it again.
     pub async fn pair(
         home: impl AsRef<Path>,
         code: &str,
@@ -78,7 +78,7 @@ impl Client {
         }
         let mut state = new_state(&own, name, password).await?;
         state.seed = begun.map_or(state.seed, |begun| begun.seed);
-        let this = [(Keypair::new(&state.seed).public(), true)];
+        let this = [consenting(&state)];
         let key = register(url, &trust, key, &Credentials::of_user(&own), &this).await;
         let broker = Broker { key: key.map_err(SyncError::from)?, url: url.clone(), trust };
 
@@ -86,8 +86,12 @@ impl Client {
         let begin = self.replica.write(move |tx| {
             brokers::record_login(tx.db, &broker)?;
             match tx.keys.device.clone() {
-                Some(known) => super::DeviceState { vault: state.vault, ..known }.save(tx.db)?,
-                None => drop(become_device(tx, &user, state)?),
+                Some(known) => {
+                    let known = super::DeviceState { vault: state.vault, ..known };
+                    known.save(tx.db)?;
+                    tx.keys.device = Some(known);
+                }
+                None => become_device(tx, &user, state)?,
             }
             Ok::<_, DeviceError>(brokers::adopt_repos(tx.db).map(drop)?)
         });
@@ -97,18 +101,33 @@ impl Client {
         self.erase_key_file().await?;
 
         self.sync_devices().await?;
-        let name = name.to_owned();
-        let enrol = self.replica.write(|tx| {
-            let repo = repos::users(tx.db)?.ok_or(WriteError::NotArrived)?;
-            enrol(tx, &repo, name)
+        let (name, user) = (name.to_owned(), own.clone());
+        let enrol = self.replica.write(move |tx| {
+            let (Some(repo), Some(device)) = (repos::users(tx.db)?, tx.keys.device.as_mut()) else {
+                return Err(DeviceError::NotSetUp);
+            };
+            if !names(tx.db)?.is_empty() {
+                return Ok(enrol(tx, &user, name).map(|()| true)?);
+            }
+            // Another broker may have a user repository of version 1, so the next try starts afresh.
+            device.position = 0;
+            device.save(tx.db)?;
+            repos::forget(tx.db, repo.row)?;
+            Ok(user_repo::start(tx, &user).map(|()| false)?)
         });
-        match enrol.await {
-            Err(WriteError::NotArrived) => return Err(DeviceError::NotOnBroker),
-            outcome => outcome?,
+        if !enrol.await? {
+            return Err(DeviceError::NotOnBroker);
         }
         for unreached in self.tell_brokers(&own, &this).await? {
             tracing::warn!("log in to {} again once it can be reached", unreached.broker.url);
         }
-        Ok(self.sync_devices().await.map(|_| self)?)
+        self.sync_devices().await?;
+        // Only the user's own key opens what was sealed before this device was known.
+        for repository in self.repositories().await? {
+            if let Err(error) = repository.exchange().await {
+                tracing::debug!("cannot sync {:?} yet: {error}", repository.name());
+            }
+        }
+        Ok(self)
     }
 }

@@ -20,7 +20,7 @@ use tokio_tungstenite::tungstenite::{Error, Message};
 use super::dial::{Socket, dial, unreachable};
 use crate::error::Cause;
 use crate::replica::keyring::Keyring;
-use crate::{BrokerError, Trust};
+use crate::{BrokerError, Trust, platform};
 
 /// For dialling and logging in together.
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(15);
@@ -162,7 +162,7 @@ impl Connection {
         user: &Keypair,
     ) -> Result<ServerHelloV1, BrokerError> {
         let too_old = || BrokerError::Protocol("it does not offer the version 1 login");
-        let nonce = SymKey::generate(&mut rand::rng()).0;
+        let nonce = SymKey::generate(&mut platform::rng()).0;
         self.queue(&StartProtocol::ClientHello(ClientHello::V1(nonce)));
         let ServerHello::V1(hello) = self.receive().await? else { return Err(too_old()) };
         if !hello.answers(&nonce) {

@@ -6,26 +6,19 @@ use std::sync::Arc;
 use lofleet_wire::BrokerUrl;
 use lofleet_wire::limits::MAX_MESSAGE_BYTES;
 use rustls::pki_types::ServerName;
-use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_tungstenite::{WebSocketStream, client_async_with_config};
 
 use crate::error::Cause;
+use crate::platform::{self, Transport};
 use crate::{BrokerError, Trust};
-
-pub(super) trait Transport: AsyncRead + AsyncWrite + Send + Sync + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Sync + Unpin> Transport for T {}
 
 pub(super) type Socket = WebSocketStream<Box<dyn Transport>>;
 
 pub(super) async fn dial(url: &BrokerUrl, trust: &Trust) -> Result<Socket, BrokerError> {
-    let tcp = TcpStream::connect((url.host(), url.port())).await;
-    let tcp = tcp.and_then(|tcp| tcp.set_nodelay(true).map(|()| tcp));
-    let tcp = tcp.map_err(|error| unreachable(url, error))?;
-    let transport = if url.is_tls() { secure(url, trust, tcp).await? } else { Box::new(tcp) };
+    let plain = platform::dial(url).await.map_err(|error| unreachable(url, error))?;
+    let transport = if url.is_tls() { secure(url, trust, plain).await? } else { plain };
     let limits = WebSocketConfig::default()
         .max_message_size(Some(MAX_MESSAGE_BYTES))
         .max_frame_size(Some(MAX_MESSAGE_BYTES));
@@ -45,12 +38,12 @@ fn is_not_tls(error: &io::Error) -> bool {
 async fn secure(
     url: &BrokerUrl,
     trust: &Trust,
-    tcp: TcpStream,
+    plain: Box<dyn Transport>,
 ) -> Result<Box<dyn Transport>, BrokerError> {
     let untrusted = |source: Cause| BrokerError::Tls { url: url.clone().into(), source };
     let name = ServerName::try_from(url.host()).map_err(|error| untrusted(error.into()))?;
     let config = trust.tls_config().map_err(|error| untrusted(error.into()))?;
-    match TlsConnector::from(Arc::new(config)).connect(name, tcp).await {
+    match TlsConnector::from(Arc::new(config)).connect(name, plain).await {
         Ok(stream) => Ok(Box::new(stream)),
         Err(error) if is_not_tls(&error) => {
             Err(BrokerError::Protocol("it does not speak TLS; try ws:// in place of wss://"))

@@ -5,9 +5,9 @@ use std::collections::HashSet;
 use lofleet_wire::limits::MAX_TREE_BLOCKS;
 use lofleet_wire::{Block, Digest, Raw, Wire};
 use rusqlite::params;
-use tokio::task::JoinHandle;
 
 use super::{Db, Replica, Stored, W, blob};
+use crate::platform::Blocking;
 
 /// Blocks are gathered up to either bound, so that they share one flush.
 const MAX_BATCH_BYTES: usize = 8 * 1024 * 1024;
@@ -56,7 +56,7 @@ pub(crate) async fn read(from: &Replica, repo: i64, id: Digest) -> Stored<Option
 pub(crate) struct Batch {
     blocks: Vec<Raw<Block>>,
     bytes: usize,
-    writing: Option<JoinHandle<Stored<()>>>,
+    writing: Option<Blocking<Stored<()>>>,
 }
 
 impl Batch {
@@ -80,16 +80,16 @@ impl Batch {
         if !self.blocks.is_empty() {
             let (blocks, to) = (std::mem::take(&mut self.blocks), to.clone());
             let write = move || to.0.write(|tx| insert(tx.db, repo, &blocks));
-            (self.bytes, self.writing) = (0, Some(tokio::task::spawn_blocking(write)));
+            (self.bytes, self.writing) = (0, Some(Blocking::start(write)));
         }
         Ok(())
     }
 
     async fn finish_writing(&mut self) -> Stored<()> {
         let Some(writing) = &mut self.writing else { return Ok(()) };
-        let outcome = writing.await;
+        let outcome = writing.finish().await;
         self.writing = None;
-        outcome.map_err(super::interrupted)?
+        outcome?
     }
 }
 

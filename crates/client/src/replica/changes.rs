@@ -1,37 +1,96 @@
 //! The applications' data as it is stored, whether or not it still counts.
 
-use std::collections::HashSet;
-
-use lofleet_repo::{Mark, Retained, from_unix_millis};
-use lofleet_wire::{Digest, Timestamp};
-use rusqlite::{Params, params};
+use lofleet_repo::{Attachment, Retained, from_unix_millis};
+use lofleet_wire::{Digest, Mark, Timestamp};
+use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ToSqlOutput, ValueRef};
+use rusqlite::{Params, ToSql, params};
 
 use super::{Db, Stored, W, blob};
 use crate::{Change, Position};
 
-/// The values of `changes.kind`. Statements name the same numbers.
+/// The values of `changes.source`, which the schema explains. Statements name the same numbers.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Kind {
-    Others = 0,
-    Own = 1,
-    Export = 2,
+pub(crate) enum Source {
+    Commit,
+    Export,
+    Retained,
+    Base,
+    Owed,
+    Former,
 }
 
-pub(super) fn insert(
+impl ToSql for Source {
+    fn to_sql(&self) -> rusqlite::Result<ToSqlOutput<'_>> {
+        Ok((*self as u8).into())
+    }
+}
+
+impl FromSql for Source {
+    fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
+        use Source::*;
+        let number = u8::column_result(value)?;
+        let found =
+            [Commit, Export, Retained, Base, Owed, Former].get(usize::from(number)).copied();
+        found.ok_or(FromSqlError::OutOfRange(number.into()))
+    }
+}
+
+/// A change, less its content.
+pub(crate) struct Entry {
+    pub(crate) row: i64,
+    pub(crate) branch: Digest,
+    pub(crate) source: Source,
+    pub(crate) commit: Option<i64>,
+    pub(crate) mark: Mark,
+    pub(crate) is_summary: bool,
+    pub(crate) is_dropped: bool,
+}
+
+/// In the order in which they were stored.
+pub(crate) fn entries(db: &Db, repo: i64) -> Stored<Vec<Entry>> {
+    let sql =
+        "SELECT row, branch, source, commit_row, mark, is_summary, dropped NOTNULL FROM changes
+        WHERE repo = ? ORDER BY row";
+    let entry = |(row, W(branch), source, commit, mark, is_summary, is_dropped)| Entry {
+        row,
+        branch,
+        source,
+        commit,
+        mark,
+        is_summary,
+        is_dropped,
+    };
+    Ok(db.all(sql, [repo])?.into_iter().map(entry).collect())
+}
+
+/// `commit` is the row of the one that holds it, whether this device made that, and its parents.
+pub(crate) fn insert(
     db: &Db,
-    [segment, commit]: [i64; 2],
-    kind: Kind,
+    repo: i64,
+    source: Source,
+    commit: Option<(i64, bool, &Vec<Digest>)>,
     change: &Retained,
-    parents: &Vec<Digest>,
 ) -> Stored<i64> {
-    let Retained { id, author, unix_millis, expiry, attachments, ops } = change;
-    let sql = "INSERT INTO changes VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
-    let (time, expiry) = (i64::try_from(*unix_millis).unwrap_or(i64::MAX), expiry.map(|it| it.0));
-    let (id, author, parents, files) = (blob(id), blob(author), blob(parents), blob(attachments));
-    db.insert(
-        sql,
-        params![segment, commit, kind as u8, id, author, time, expiry, parents, files, &ops[..]],
-    )
+    let Retained { branch, id, mark, is_summary, author, unix_millis, expiry, attachments, ops } =
+        change;
+    let sql = "INSERT INTO changes VALUES (NULL, ?, ?, ?, ?, NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)";
+    let values = params![
+        repo,
+        blob(branch),
+        source,
+        commit.map(|it| it.0),
+        commit.is_some_and(|it| it.1),
+        is_summary,
+        mark,
+        blob(id),
+        blob(author),
+        i64::try_from(*unix_millis).unwrap_or(i64::MAX),
+        expiry.map(|it| it.0),
+        blob(commit.map_or(&Vec::new(), |it| it.2)),
+        blob(attachments),
+        &ops[..],
+    ];
+    db.insert(sql, values)
 }
 
 /// Passes on the changes that `rest` selects, which must give a `position` and the table's columns.
@@ -42,31 +101,47 @@ pub(crate) fn scan(
     mut take: impl FnMut(Change) -> bool,
 ) -> Stored<()> {
     let sql = format!(
-        "SELECT position, id, author, time, expiry, parents, attachments, ops, kind = 1 {rest}"
+        "SELECT position, changes.branch, mark, id, author, time, expiry, parents, attachments, ops,
+        is_own, source IN (2, 3) {rest}"
     );
-    type Row<A, B, C, D> = (i64, A, B, i64, Option<u32>, C, D, Vec<u8>, bool);
-    db.scan(&sql, values, |row: Row<_, _, _, _>| {
-        let (position, W(id), W(author), time, expiry, W(parents), W(attachments), ops, is_local) =
-            row;
-        let attachments: Vec<lofleet_repo::Attachment> = attachments;
+    type Row<A, B, C, D> = (i64, W<A>, Mark, W<A>, B, i64, Option<u32>, C, D, Vec<u8>, bool, bool);
+    db.scan(&sql, values, |row: Row<_, _, _, W<Vec<Attachment>>>| {
+        let (
+            position,
+            W(branch),
+            mark,
+            W(id),
+            W(author),
+            time,
+            expiry,
+            W(parents),
+            files,
+            ops,
+            is_local,
+            is_retained,
+        ) = row;
         take(Change {
             position: Position(position as u64),
             id,
             author,
             is_local,
+            is_retained,
             time: from_unix_millis(time as u64),
             expires: expiry.map(|expiry| Timestamp(expiry).to_time()),
             parents,
-            files: attachments.iter().map(|attachment| attachment.root.id).collect(),
+            files: files.0.iter().map(|attachment| attachment.root.id).collect(),
             ops: ops.into(),
-            attachments,
+            attachments: files.0,
+            branch,
+            mark,
+            is_excerpt: false,
         })
     })
 }
 
 /// `filter` selects by the table's columns. Their positions mean nothing.
 pub(crate) fn select(db: &Db, filter: &str, values: impl Params) -> Stored<Vec<Change>> {
-    let rest = format!("FROM (SELECT 0 AS position, * FROM changes) WHERE {filter}");
+    let rest = format!("FROM (SELECT 0 AS position, * FROM changes) AS changes WHERE {filter}");
     let mut all = Vec::new();
     scan(db, &rest, values, |change| {
         all.push(change);
@@ -79,11 +154,7 @@ pub(crate) fn get(db: &Db, row: i64) -> Stored<Option<Change>> {
     Ok(select(db, "row = ?", [row])?.pop())
 }
 
-pub(super) fn add_cover(db: &Db, segment: i64, marks: &Vec<Mark>) -> Stored<()> {
-    db.run("INSERT INTO covers VALUES (?, ?)", params![segment, blob(marks)]).map(drop)
-}
-
-pub(crate) fn covered(db: &Db, segment: i64) -> Stored<HashSet<Mark>> {
-    let parts = db.decoded::<Vec<Mark>>("SELECT marks FROM covers WHERE segment = ?", [segment])?;
-    Ok(parts.into_iter().flatten().collect())
+/// Equal for a change and any copy of it that says the same.
+pub(crate) fn essence(db: &Db, row: i64) -> Stored<Option<Digest>> {
+    Ok(get(db, row)?.map(|change| Digest::of(&blob(&change.into_retained()))))
 }

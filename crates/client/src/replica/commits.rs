@@ -1,158 +1,202 @@
 //! The commits that have been applied, as a graph: heads, ancestors and acknowledgements.
 
 use std::collections::{BTreeSet, HashSet};
+use std::time::SystemTime;
 
-use lofleet_repo::{MAX_PARENTS, Roster};
-use lofleet_wire::{CommitType, Digest, PubKey, Ref, Timestamp};
-use rusqlite::params;
+use lofleet_repo::{Body, Commit, Kind, MAIN_BRANCH, unix_millis};
+use lofleet_wire::limits::MAX_PARENTS;
+use lofleet_wire::{Digest, PubKey, Timestamp};
+use rand::{CryptoRng, RngExt};
+use rusqlite::{Params, params};
 
-use super::segments::Segment;
-use super::{Db, Stored, W, blob};
-use crate::StorageError;
+use super::changes::Source;
+use super::{Db, Stored, W, blob, blocks};
+use crate::Change;
 
-/// Beyond this, a fork leaves out heads of those who have the most.
-const MAX_FINAL_HEADS: i64 = 4096;
+/// Beyond this, a decision leaves out heads of those who have the most.
+const MAX_LISTED_HEADS: i64 = 4096;
 
-/// The values of `commits.exposure`. Statements name the same numbers.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Exposure {
-    Held = 0,
-    Released = 1,
-    Shared = 2,
-}
-
-#[derive(Clone, Copy)]
-pub(crate) struct Applied {
+/// A commit, less its content.
+pub(crate) struct Header {
     pub(crate) row: i64,
-    pub(crate) roster: i64,
-    pub(crate) expiry: Option<Timestamp>,
+    pub(crate) id: Digest,
+    pub(crate) branch: Digest,
+    pub(crate) kind: Kind,
+    pub(crate) author: PubKey,
+    /// `None` for one of this device's that is not sealed yet.
+    pub(crate) signer: Option<PubKey>,
+    pub(crate) counts: bool,
+    pub(crate) is_dropped: bool,
+    pub(crate) is_unsent: bool,
+    pub(crate) parents: Vec<Digest>,
 }
 
-pub(crate) struct Head {
-    pub(crate) reference: Ref,
-    pub(crate) expiry: Option<Timestamp>,
-    pub(crate) is_snapshot: bool,
+/// Where a commit came from.
+#[derive(Clone, Copy)]
+pub(crate) enum Origin {
+    Own,
+    Event { row: i64, signer: PubKey },
 }
 
-/// What a new commit builds on.
-pub(crate) struct Tip {
-    pub(crate) heads: Vec<Head>,
-    pub(crate) roster: Roster,
+fn select(db: &Db, filter: &str, values: impl Params) -> Stored<Vec<Header>> {
+    type Row<A, B, C, D> = (i64, W<A>, W<A>, W<B>, W<C>, Option<W<C>>, bool, bool, bool, W<D>);
+    let sql = format!(
+        "SELECT row, id, branch, kind, author, signer, counts, dropped NOTNULL, unsent NOTNULL, parents
+        FROM commits WHERE {filter}"
+    );
+    let header = |columns: Row<_, _, _, _>| {
+        let (
+            row,
+            W(id),
+            W(branch),
+            W(kind),
+            W(author),
+            signer,
+            counts,
+            is_dropped,
+            is_unsent,
+            W(parents),
+        ) = columns;
+        let signer = signer.map(|it| it.0);
+        Header { row, id, branch, kind, author, signer, counts, is_dropped, is_unsent, parents }
+    };
+    Ok(db.all(&sql, values)?.into_iter().map(header).collect())
 }
 
-pub(crate) fn find(db: &Db, segment: &Segment, id: &Digest) -> Stored<Option<Applied>> {
-    let sql = "SELECT row, roster, expiry FROM commits WHERE id = ? AND segment = ?";
-    let found = db.first::<(_, _, Option<u32>)>(sql, params![blob(id), segment.row])?;
-    Ok(found.map(|(row, roster, expiry)| Applied { row, roster, expiry: expiry.map(Timestamp) }))
+/// Each after its parents.
+pub(crate) fn all(db: &Db, repo: i64) -> Stored<Vec<Header>> {
+    select(db, "repo = ? ORDER BY row", [repo])
 }
 
-pub(super) fn roster(db: &Db, row: i64) -> Stored<Roster> {
-    let roster = db.value::<W<_>>("SELECT bytes FROM rosters WHERE row = ?", [row])?;
-    Ok(roster.ok_or_else(|| StorageError::Damaged("a list of members is missing".into()))?.0)
+pub(crate) fn find(db: &Db, repo: i64, id: &Digest) -> Stored<Option<Header>> {
+    Ok(select(db, "id = ? AND repo = ?", params![blob(id), repo])?.pop())
 }
 
-pub(super) fn keep_roster(db: &Db, roster: &Roster) -> Stored<i64> {
-    let bytes = blob(roster);
-    match db.value("SELECT row FROM rosters WHERE bytes = ?", [&bytes])? {
-        Some(row) => Ok(row),
-        None => db.insert("INSERT INTO rosters (bytes) VALUES (?)", [bytes]),
+/// It does not count yet.
+pub(crate) fn insert(
+    db: &Db,
+    repo: i64,
+    (id, author): (Digest, PubKey),
+    commit: &Commit,
+    origin: Origin,
+    now: SystemTime,
+) -> Stored<Header> {
+    let (event, signer, unsent) = match origin {
+        Origin::Own => (None, None, Some(blob(commit))),
+        Origin::Event { row, signer } => (Some(row), Some(signer), None),
+    };
+    let (branch, kind, parents) = (commit.branch(), commit.kind, commit.parents.clone());
+    let values = params![
+        repo,
+        blob(&id),
+        blob(&branch),
+        blob(&kind),
+        blob(&author),
+        signer.as_ref().map(blob),
+        event,
+        event.is_none(),
+        unix_millis(now) as i64,
+        blob(&parents),
+        unsent,
+    ];
+    let row = db.insert(
+        "INSERT INTO commits VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, 0, ?, NULL, ?, ?)",
+        values,
+    )?;
+    let (counts, is_dropped, is_unsent) = (false, false, event.is_none());
+    Ok(Header { row, id, branch, kind, author, signer, counts, is_dropped, is_unsent, parents })
+}
+
+/// Notes the event that carries a commit.
+pub(crate) fn set_event(db: &Db, row: i64, event: i64, signer: &PubKey) -> Stored<()> {
+    let sql = "UPDATE commits SET event = ?1, signer = ?2,
+        unsent = iif((SELECT is_shared FROM events WHERE row = ?1), NULL, unsent) WHERE row = ?3";
+    db.run(sql, params![event, blob(signer), row]).map(drop)
+}
+
+/// Makes a commit count, and take the place of its parents among the heads.
+pub(crate) fn count(db: &Db, repo: i64, commit: &Header) -> Stored<()> {
+    db.run("UPDATE commits SET counts = 1 WHERE row = ?", [commit.row])?;
+    for parent in &commit.parents {
+        let sql = "DELETE FROM heads WHERE repo = ? AND branch = ? AND id = ?";
+        db.run(sql, params![repo, blob(&commit.branch), blob(parent)])?;
     }
+    add_head(db, repo, &commit.branch, &commit.id)
 }
 
-fn merged(db: &Db, rows: BTreeSet<i64>) -> Stored<Option<Roster>> {
-    let mut all: Option<Roster> = None;
-    for row in rows {
-        let next = roster(db, row)?;
-        all.get_or_insert_with(|| next.clone()).merge(&next);
+pub(crate) fn add_head(db: &Db, repo: i64, branch: &Digest, id: &Digest) -> Stored<()> {
+    db.run("INSERT OR IGNORE INTO heads VALUES (?, ?, ?)", params![repo, blob(branch), blob(id)])?;
+    Ok(())
+}
+
+/// As many heads as one commit may follow; later commits take in the rest. This device's go first.
+pub(crate) fn heads(db: &Db, repo: i64, branch: &Digest) -> Stored<Vec<Digest>> {
+    let sql = "SELECT heads.id FROM heads LEFT JOIN commits ON commits.id = heads.id AND commits.repo = ?1
+        WHERE heads.repo = ?1 AND heads.branch = ?2 ORDER BY is_own DESC, row DESC LIMIT ?3";
+    db.decoded(sql, params![repo, blob(branch), MAX_PARENTS as i64])
+}
+
+/// The heads of all branches, with what this device has not sent giving way to its parents, and the
+/// latest commit of each of `signers` in each branch, should those heads be slow to arrive.
+pub(crate) fn to_list(db: &Db, repo: i64, signers: &[PubKey]) -> Stored<Vec<Digest>> {
+    let sql =
+        "SELECT heads.id FROM heads JOIN commits ON commits.id = heads.id AND commits.repo = ?1
+        WHERE heads.repo = ?1 ORDER BY count(*) OVER (PARTITION BY author), row LIMIT ?2";
+    let mut heads = BTreeSet::from_iter(db.decoded::<Digest>(sql, [repo, MAX_LISTED_HEADS])?);
+    for commit in select(db, "repo = ? AND unsent NOTNULL AND counts ORDER BY row DESC", [repo])? {
+        heads.remove(&commit.id);
+        heads.extend(commit.parents);
     }
-    Ok(all)
-}
-
-/// The roster after every commit. `None` until the segment has started.
-pub(crate) fn whole_roster(db: &Db, segment: &Segment) -> Stored<Option<Roster>> {
-    let sql = "SELECT roster FROM heads CROSS JOIN commits ON row = commit_row
-               WHERE heads.segment = ?";
-    merged(db, db.column(sql, [segment.row])?.into_iter().collect())
-}
-
-/// As many heads as one commit may follow; later commits take in the rest. Those that know the most
-/// members go first, so a flood of backdated heads locks nobody out.
-pub(crate) fn tip(db: &Db, segment: &Segment) -> Stored<Option<Tip>> {
-    let sql = "SELECT id, key, expiry, type, roster FROM heads
-               CROSS JOIN commits ON commits.row = commit_row
-               CROSS JOIN rosters ON rosters.row = roster
-               WHERE heads.segment = ? ORDER BY length(bytes) DESC, commit_row DESC LIMIT ?";
-    let (mut heads, mut rosters) = (Vec::new(), BTreeSet::new());
-    for row in db.all::<(_, _, Option<u32>, u8, _)>(sql, [segment.row, MAX_PARENTS as i64])? {
-        let (W(id), W(key), expiry, kind, roster) = row;
-        let (expiry, is_snapshot) = (expiry.map(Timestamp), kind == CommitType::Snapshot as u8);
-        heads.push(Head { reference: Ref { id, key }, expiry, is_snapshot });
-        rosters.insert(roster);
-    }
-    Ok(merged(db, rosters)?.map(|roster| Tip { heads, roster }))
-}
-
-/// The row and the sequence number of this device's latest commit.
-pub(crate) fn last_own(db: &Db, segment: &Segment) -> Stored<Option<(i64, u32)>> {
-    let sql = "SELECT row, seq FROM commits INDEXED BY own_commits WHERE segment = ? AND is_own
-               ORDER BY row DESC LIMIT 1";
-    db.first(sql, [segment.row])
-}
-
-/// The heads that a fork names. They leave out what this device has not sent yet, which is then
-/// committed again under the new keys.
-pub(crate) fn final_heads(db: &Db, segment: &Segment) -> Stored<Vec<Digest>> {
-    let sql = "SELECT id FROM heads CROSS JOIN commits ON row = commit_row WHERE heads.segment = ?
-               ORDER BY count(*) OVER (PARTITION BY user), row LIMIT ?";
-    let mut heads = BTreeSet::from_iter(db.decoded::<Digest>(sql, [segment.row, MAX_FINAL_HEADS])?);
-    let sql = "SELECT id, parents FROM commits INDEXED BY unshared
-               WHERE segment = ? AND exposure < 2 AND exposure = 0 ORDER BY row DESC";
-    for (W(id), W(parents)) in db.all::<(_, W<Vec<Digest>>)>(sql, [segment.row])? {
-        heads.remove(&id);
-        heads.extend(parents);
+    for signer in signers {
+        let sql = "SELECT id, max(row) FROM commits
+            WHERE repo = ? AND signer = ? AND counts AND unsent ISNULL AND dropped ISNULL GROUP BY branch";
+        heads.extend(
+            db.all::<(W<Digest>, i64)>(sql, params![repo, blob(signer)])?
+                .into_iter()
+                .map(|it| it.0.0),
+        );
     }
     Ok(heads.into_iter().collect())
 }
 
-/// The rows of `heads` and of all their ancestors.
-pub(super) fn ancestry(db: &Db, segment: &Segment, heads: &[Digest]) -> Stored<HashSet<i64>> {
-    let (mut wanted, mut rows) = (HashSet::<Digest>::from_iter(heads.to_vec()), HashSet::new());
-    let sql = "SELECT row, id, parents FROM commits WHERE segment = ? ORDER BY row DESC";
-    db.scan(sql, [segment.row], |(row, W(id), W(parents)): (i64, _, W<Vec<Digest>>)| {
-        if wanted.remove(&id) {
-            rows.insert(row);
-            wanted.extend(parents);
-        }
-        !wanted.is_empty()
-    })?;
-    Ok(rows)
+/// Queues a commit for the change at `row`, which has none. The change keeps its id and time.
+pub(crate) fn repeat(
+    db: &Db,
+    repo: i64,
+    (row, author): (i64, PubKey),
+    change: Change,
+    now: SystemTime,
+    rng: &mut impl CryptoRng,
+) -> Stored<()> {
+    let (body, body_blocks) = Body::new(change.ops, change.expires.map(Timestamp::at), rng);
+    blocks::insert(db, repo, &body_blocks)?;
+    let commit = Commit {
+        kind: Kind::Change,
+        branch: Some(change.branch).filter(|it| *it != MAIN_BRANCH),
+        unix_millis: unix_millis(change.time),
+        nonce: rng.random(),
+        parents: heads(db, repo, &change.branch)?,
+        origin: Some(change.id),
+        files: change.attachments,
+        body,
+    };
+    let header = insert(db, repo, (commit.id(&author), author), &commit, Origin::Own, now)?;
+    let sql = "UPDATE changes SET source = ?, commit_row = ?, dropped = NULL WHERE row = ?";
+    db.run(sql, params![Source::Commit, header.row, row])?;
+    count(db, repo, &header)
 }
 
 /// The other members who have made a commit that follows the one at `row`, up to `enough` of them.
-/// `tip` is the segment that its branch now ends with, where every commit follows it.
-pub(crate) fn acknowledgers(
-    db: &Db,
-    row: i64,
-    tip: &Segment,
-    enough: usize,
-) -> Stored<Vec<PubKey>> {
-    let sql = "SELECT segment, id, user FROM commits WHERE row = ?";
-    let Some((segment, W(id), W(author))) = db.first::<(i64, W<Digest>, _)>(sql, [row])? else {
-        return Ok(Vec::new());
-    };
-    let (mut followers, mut users) = (HashSet::from([id]), BTreeSet::new());
-    let sql = "SELECT segment, id, user, parents FROM commits
-               WHERE segment IN (?1, ?2) AND iif(segment = ?1, row > ?3, 1) ORDER BY row";
-    db.scan(
-        sql,
-        [segment, tip.row, row],
-        |(of, W(id), W(user), W(parents)): (i64, _, _, W<Vec<_>>)| {
-            if of != segment || parents.iter().any(|parent| followers.contains(parent)) {
-                followers.insert(id);
-                users.extend(Some(user).filter(|user| ![author, tip.keys.id].contains(user)));
-            }
-            users.len() < enough
-        },
-    )?;
+pub(crate) fn acknowledgers(db: &Db, repo: i64, row: i64, enough: usize) -> Stored<Vec<PubKey>> {
+    let Some(first) = select(db, "row = ?", [row])?.pop() else { return Ok(Vec::new()) };
+    let (mut followers, mut users) = (HashSet::from([first.id]), BTreeSet::new());
+    let sql = "SELECT id, author, parents FROM commits WHERE repo = ? AND row > ? AND counts ORDER BY row";
+    db.scan(sql, [repo, row], |(W(id), W(user), W(parents)): (_, W<PubKey>, W<Vec<_>>)| {
+        if parents.iter().any(|parent| followers.contains(parent)) {
+            followers.insert(id);
+            users.extend(Some(user).filter(|user| *user != first.author));
+        }
+        users.len() < enough
+    })?;
     Ok(users.into_iter().collect())
 }

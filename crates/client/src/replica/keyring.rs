@@ -1,14 +1,18 @@
 //! The keys that this device signs, opens and logs in with: the [`Keyring`].
 
-use lofleet_repo::{Delegation, Signer, Vault};
-use lofleet_wire::{CommitType, Keypair, PrivKey, PubKey, record, versioned};
+use std::collections::BTreeSet;
 
-use super::repos::Repo;
+use lofleet_repo::v1::Delegation;
+use lofleet_repo::{SignedDevices, Vault};
+use lofleet_wire::{DeviceList, Keypair, PrivKey, PubKey, record, versioned};
+
+use super::repos;
 use super::{Db, Stored, W, blob};
 use crate::StorageError;
 
 record! {
-    /// A key that all of a user's devices share, until one is removed.
+    /// A key that all of a user's devices shared in version 1. In an upgraded repository it stands for
+    /// all of them, until the user's own key has vouched for each.
     pub(crate) struct WorkingKey {
         pub(crate) seed: PrivKey,
         pub(crate) delegation: Delegation,
@@ -66,28 +70,10 @@ impl Keyring {
         device.or_else(|| self.own.clone()).expect("a keyring has one key or the other")
     }
 
-    /// In the user repository, each device is a writer and the user's own key is the only owner.
-    pub(crate) fn signer(&self, repo: &Repo, commit_type: CommitType) -> Signer {
-        match &self.own {
-            _ if !repo.is_users() => self.member(),
-            Some(own) if commit_type != CommitType::Transaction => own.clone().into(),
-            _ => self.device_key().into(),
-        }
-    }
-
-    /// Who this device is in every other repository.
-    pub(crate) fn member(&self) -> Signer {
-        match self.device.as_ref().and_then(|device| device.working.last()) {
-            Some(WorkingKey { seed, delegation }) => {
-                Signer { key: Keypair::new(seed), delegation: Some(*delegation) }
-            }
-            None => self.device_key().into(),
-        }
-    }
-
-    /// Who this device is when it decides on members and branches.
-    pub(crate) fn governor(&self, repo: &Repo) -> Signer {
-        self.signer(repo, CommitType::AddMembers)
+    /// The latest is last.
+    pub(crate) fn working_keys(&self) -> Vec<Keypair> {
+        let all = self.device.iter().flat_map(|device| &device.working);
+        all.map(|working| Keypair::new(&working.seed)).collect()
     }
 
     /// The keys that envelopes may be sealed to.
@@ -97,4 +83,33 @@ impl Keyring {
         });
         seeds.map(Keypair::new).chain(self.own.clone()).collect()
     }
+}
+
+/// The latest is last.
+pub(crate) fn device_lists(db: &Db) -> Stored<Vec<SignedDevices>> {
+    db.decoded("SELECT bytes FROM device_lists ORDER BY row", [])
+}
+
+/// The caller has checked that the user signed it.
+pub(crate) fn add_device_list(db: &Db, list: &SignedDevices) -> Stored<()> {
+    let is_new = db.run("INSERT OR IGNORE INTO device_lists (bytes) VALUES (?)", [blob(list)])? > 0;
+    if is_new { repos::set_all_due(db) } else { Ok(()) }
+}
+
+/// All that is known of the user's devices.
+pub(crate) fn devices(db: &Db) -> Stored<DeviceList> {
+    let (mut kept, mut removed) = (BTreeSet::new(), BTreeSet::new());
+    if let Some(repo) = repos::users(db)? {
+        kept.extend(repos::summary(db, repo.row)?.devices);
+        removed.extend(repos::base(db, repo.row)?.revoked);
+    }
+    // Version 1 replaced the working key at each removal.
+    let working = DeviceState::load(db)?.map(|device| device.working).unwrap_or_default();
+    removed.extend(working.iter().rev().skip(1).map(|key| key.delegation.key));
+    for SignedDevices { list, .. } in device_lists(db)? {
+        kept.extend(list.kept);
+        removed.extend(list.removed);
+    }
+    let kept = kept.difference(&removed).copied().collect();
+    Ok(DeviceList { kept, removed: removed.into_iter().collect() })
 }

@@ -3,27 +3,35 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use lofleet_repo::unix_millis;
+use lofleet_repo::{Attachment, Commit, unix_millis};
 use lofleet_wire::{Digest, Event, Timestamp};
 
 use super::blocks::{self, Walk};
 use super::{Db, Replica, Stored, Tx, W};
+use crate::platform;
 
-/// An owner who was offline may revoke whoever compacted, and the old history then counts again.
+/// The owner who compacted may turn out to have been removed, and the old history then counts again.
 const KEEP_DROPPED_FOR: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 /// Until then, an interrupted write can take up the blocks that it left.
 const KEEP_UNCOMMITTED_FOR: Duration = Duration::from_secs(7 * 24 * 60 * 60);
 
+/// A commit goes only once the compaction that took it in is on a broker.
+const DROPPED: &str = "SELECT repo FROM (SELECT repo FROM commits WHERE dropped <= ?1
+        UNION SELECT repo FROM changes INDEXED BY loose_changes WHERE commit_row ISNULL AND dropped <= ?1) AS due
+    WHERE NOT EXISTS (SELECT 1 FROM intents WHERE repo = due.repo)
+    AND NOT EXISTS (SELECT 1 FROM events WHERE repo = due.repo AND NOT is_shared AND state = 0)";
+
 /// Takes the write lock only if there is something to delete.
 pub(crate) async fn run(replica: &Replica) -> Stored<()> {
-    let now = std::time::SystemTime::now();
-    let sql = "SELECT EXISTS (SELECT 1 FROM blocks WHERE expiry <= ?1)
-                   OR EXISTS (SELECT 1 FROM changes WHERE expiry <= ?1)
-                   OR EXISTS (SELECT 1 FROM segments WHERE dropped <= ?2)
-                   OR EXISTS (SELECT 1 FROM blocks) AND NOT EXISTS (SELECT 1 FROM sweep WHERE time > ?3)";
+    let now = platform::now();
+    let sql = format!(
+        "SELECT EXISTS ({DROPPED}) OR EXISTS (SELECT 1 FROM blocks WHERE expiry <= ?2)
+        OR EXISTS (SELECT 1 FROM changes WHERE expiry <= ?2)
+        OR EXISTS (SELECT 1 FROM blocks) AND NOT EXISTS (SELECT 1 FROM sweep WHERE time > ?3)"
+    );
     let ago = |span| unix_millis(now - span) as i64;
-    let values = (Timestamp::at(now).0, ago(KEEP_DROPPED_FOR), ago(KEEP_UNCOMMITTED_FOR));
-    if replica.read(move |db| db.value(sql, values)).await? == Some(true) {
+    let values = (ago(KEEP_DROPPED_FOR), Timestamp::at(now).0, ago(KEEP_UNCOMMITTED_FOR));
+    if replica.read(move |db| db.value(&sql, values)).await? == Some(true) {
         replica.write(purge).await?;
         replica.shrink().await?;
     }
@@ -34,17 +42,15 @@ fn purge(tx: &mut Tx) -> Stored<()> {
     let (db, now) = (tx.db, Timestamp::at(tx.now).0);
     db.run("DELETE FROM blocks WHERE expiry <= ?", [now])?;
     db.run("DELETE FROM changes WHERE expiry <= ?", [now])?;
-    // A view that still ends with a dropped segment is waiting for its replacement.
-    let sql = "SELECT repo, row FROM segments WHERE dropped <= ? AND NOT EXISTS (
-                   SELECT 1 FROM branches WHERE repo = segments.repo AND name NOTNULL AND is_stale)";
     let before = unix_millis(tx.now - KEEP_DROPPED_FOR) as i64;
-    let due: Vec<(i64, i64)> = db.all(&format!("{sql} ORDER BY repo"), [before])?;
-    for group in due.chunk_by(|a, b| a.0 == b.0) {
-        let (repo, mut unused) = (group[0].0, HashSet::new());
-        for &(_, segment) in group {
-            needed_blocks(db, repo, segment, |id| _ = unused.insert(id))?;
-            delete_commits(db, segment)?;
-        }
+    for repo in db.column::<i64>(DROPPED, [before])? {
+        let mut unused = HashSet::new();
+        needed_blocks(db, repo, |id| _ = unused.insert(id))?;
+        db.run("DELETE FROM commits WHERE repo = ? AND dropped <= ?", [repo, before])?;
+        db.run("DELETE FROM changes WHERE repo = ? AND dropped <= ?", [repo, before])?;
+        let sql = "DELETE FROM events WHERE repo = ? AND state = 1
+            AND NOT EXISTS (SELECT 1 FROM commits WHERE event = events.row)";
+        db.run(sql, [repo])?;
         delete_unless_needed(db, repo, unused)?;
     }
     sweep(tx)
@@ -57,7 +63,8 @@ fn sweep(Tx { db, now, .. }: &Tx) -> Stored<()> {
     if time > unix_millis(*now - KEEP_UNCOMMITTED_FOR) as i64 {
         return Ok(());
     }
-    for repo in db.column("SELECT row FROM repos WHERE ? > 0", [last_block])? {
+    // An upgrade reads blocks that nothing here refers to.
+    for repo in db.column("SELECT row FROM repos WHERE ? > 0 AND upgrade ISNULL", [last_block])? {
         let old =
             db.decoded("SELECT id FROM blocks WHERE repo = ? AND rowid <= ?", [repo, last_block])?;
         delete_unless_needed(db, repo, old.into_iter().collect())?;
@@ -67,35 +74,32 @@ fn sweep(Tx { db, now, .. }: &Tx) -> Stored<()> {
 }
 
 fn delete_unless_needed(db: &Db, repo: i64, mut unused: HashSet<Digest>) -> Stored<()> {
-    for segment in db.column("SELECT row FROM segments WHERE repo = ?", [repo])? {
-        needed_blocks(db, repo, segment, |id| _ = unused.remove(&id))?;
-    }
+    needed_blocks(db, repo, |id| _ = unused.remove(&id))?;
     unused.iter().try_for_each(|id| blocks::delete(db, repo, id))
 }
 
-fn needed_blocks(db: &Db, repo: i64, segment: i64, mut take: impl FnMut(Digest)) -> Stored<()> {
-    let mut needs = Vec::new();
+fn needed_blocks(db: &Db, repo: i64, mut take: impl FnMut(Digest)) -> Stored<()> {
+    let mut roots = HashSet::new();
     db.scan(
-        "SELECT event FROM commits WHERE segment = ?1 UNION ALL SELECT event FROM waiting WHERE segment = ?1",
-        [segment],
+        "SELECT bytes FROM events WHERE repo = ? AND state > 0",
+        [repo],
         |(W(event),): (W<Event>,)| {
-            needs.extend((!event.needs().is_empty()).then(|| event.needs().to_vec()));
+            roots.extend(event.needs().iter().map(|need| need.id));
             true
         },
     )?;
-    for needs in needs {
-        let walk = Walk::new(needs.iter().map(|need| need.id)).run(db, repo)?;
-        walk.present.into_iter().for_each(&mut take);
+    for commit in db
+        .decoded::<Commit>("SELECT unsent FROM commits WHERE repo = ? AND unsent NOTNULL", [repo])?
+    {
+        roots.extend(commit.needs().map(|need| need.id));
+    }
+    for files in
+        db.decoded::<Vec<Attachment>>("SELECT attachments FROM changes WHERE repo = ?", [repo])?
+    {
+        roots.extend(files.iter().map(|file| file.root.id));
+    }
+    for root in roots {
+        Walk::new([root]).run(db, repo)?.present.into_iter().for_each(&mut take);
     }
     Ok(())
-}
-
-fn delete_commits(db: &Db, segment: i64) -> Stored<()> {
-    let sql = "DELETE FROM outbox WHERE commit_row IN (SELECT row FROM commits WHERE segment = ?)";
-    db.run(sql, [segment])?;
-    for table in ["commits", "heads", "waiting", "changes", "covers"] {
-        db.run(&format!("DELETE FROM {table} WHERE segment = ?"), [segment])?;
-    }
-    db.run("UPDATE logs SET cursor = NULL WHERE segment = ?", [segment])?;
-    db.run("UPDATE segments SET dropped = NULL WHERE row = ?", [segment]).map(drop)
 }

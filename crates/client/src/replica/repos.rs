@@ -1,12 +1,11 @@
-//! Repositories, and the [`Summary`] of what their root branches say.
+//! Repositories, and the [`Summary`] of what their decisions say.
 
-use std::collections::BTreeMap;
-
-use lofleet_repo::{OverlayKeys, Seat, Ticket};
-use lofleet_wire::{Digest, PubKey, versioned};
-use rusqlite::params;
+use lofleet_repo::{OverlayKeys, Policies, RepoSecret, Ticket, v1};
+use lofleet_wire::{BrokerUrl, Digest, Mark, PrivKey, PubKey, Role, Wire, record, versioned};
+use rusqlite::{Params, params};
 
 use super::{Db, Stored, W, blob};
+use crate::StorageError;
 
 #[derive(Clone)]
 pub(crate) struct Repo {
@@ -15,20 +14,101 @@ pub(crate) struct Repo {
     pub(crate) name: String,
     pub(crate) parent: Option<PubKey>,
     pub(crate) overlay: OverlayKeys,
-    pub(crate) genesis: Digest,
+    /// `None` for a repository of version 1, until it is upgraded.
+    pub(crate) secret: Option<RepoSecret>,
+}
+
+record! {
+    #[derive(Copy)]
+    pub(crate) struct Seat {
+        pub(crate) user: PubKey,
+        pub(crate) role: Role,
+    }
+
+    /// What it takes to move the blocks of a version 1 overlay over, and then to free it.
+    pub(crate) struct Predecessor {
+        pub(crate) overlay: OverlayKeys,
+        pub(crate) topics: Vec<PubKey>,
+        pub(crate) stewards: Vec<PrivKey>,
+    }
 }
 
 versioned! {
+    /// It counts this device's intents as done.
     #[derive(Default)]
     pub(crate) struct Summary {
-        pub(crate) seats: BTreeMap<PubKey, Seat>,
-        pub(crate) revoked: Vec<PubKey>,
-        /// Whether somebody who should be out still has the current secret.
+        /// Owners first, the longest-serving of them first.
+        pub(crate) members: Vec<Seat>,
+        pub(crate) former: Vec<PubKey>,
+        /// This user's.
+        pub(crate) devices: Vec<PubKey>,
+        pub(crate) allows_sharing: bool,
+        /// Whether this user or this device is out.
+        pub(crate) is_revoked: bool,
+        pub(crate) is_deleted: bool,
+        /// Whether someone gets no more keys whom only an owner can remove.
         pub(crate) awaits_owner: bool,
-        /// The stewards that guard what the latest compaction kept.
-        pub(crate) stewards: Vec<PubKey>,
-        /// Those of every epoch that is followed.
-        pub(crate) known_stewards: Vec<PubKey>,
+        pub(crate) needs_password: bool,
+        /// The brokers in use that this user has not logged in to.
+        pub(crate) elsewhere: Vec<BrokerUrl>,
+        /// Members whose accounts a broker has removed.
+        pub(crate) departed: Vec<PubKey>,
+    }
+
+    /// What an upgraded or copied repository starts with, beside the changes that have no commit.
+    #[derive(Default)]
+    pub(crate) struct Base {
+        pub(crate) policies: Policies,
+        pub(crate) revoked: Vec<PubKey>,
+        /// The changes that its compactions had taken in.
+        pub(crate) covered: Vec<Mark>,
+        pub(crate) predecessor: Option<Predecessor>,
+    }
+
+    /// A repository of version 1 whose logs have yet to be read to their ends.
+    pub(crate) struct Upgrade {
+        pub(crate) ticket: v1::Ticket,
+        /// What this device knew of it.
+        pub(crate) known: Summary,
+        /// Where a link says that it goes on, or else another of the user's devices.
+        pub(crate) successor: Option<Ticket>,
+        pub(crate) is_vouched_for: bool,
+    }
+
+    /// A broker's word, which holds until it lets this device in or the user is invited again.
+    pub(crate) struct Refusal {
+        pub(crate) broker: PubKey,
+        pub(crate) invitation: Option<Digest>,
+        pub(crate) is_deleted: bool,
+    }
+}
+
+/// The columns of `repos` that hold one value, or none.
+#[derive(Clone, Copy)]
+pub(crate) enum Column {
+    Summary,
+    Base,
+    Upgrade,
+    Refusal,
+    Counted,
+    Served,
+}
+
+impl Column {
+    fn name(self) -> &'static str {
+        ["summary", "base", "upgrade", "refusal", "counted", "served"][self as usize]
+    }
+
+    pub(crate) fn get<T: Wire>(self, db: &Db, repo: i64) -> Stored<Option<T>> {
+        let sql = format!("SELECT {} FROM repos WHERE row = ?", self.name());
+        Ok(db.value::<W<T>>(&sql, [repo])?.map(|value| value.0))
+    }
+
+    /// Says whether that changed anything.
+    pub(crate) fn set<T: Wire>(self, db: &Db, repo: i64, value: Option<&T>) -> Stored<bool> {
+        let sql =
+            format!("UPDATE repos SET {0} = ?1 WHERE row = ?2 AND {0} IS NOT ?1", self.name());
+        Ok(db.run(&sql, params![value.map(blob), repo])? > 0)
     }
 }
 
@@ -39,66 +119,110 @@ impl Repo {
     }
 }
 
+impl Summary {
+    pub(crate) fn role(&self, user: &PubKey) -> Option<Role> {
+        self.members.iter().find(|seat| seat.user == *user).map(|seat| seat.role)
+    }
+}
+
+fn select(db: &Db, filter: &str, values: impl Params) -> Stored<Vec<Repo>> {
+    type Row<A, B, C, D> = (i64, W<A>, String, Option<W<B>>, W<C>, Option<W<D>>);
+    let sql = format!("SELECT row, id, name, parent, overlay, secret FROM repos WHERE {filter}");
+    let repo = |(row, W(id), name, parent, W(overlay), secret): Row<_, _, _, _>| Repo {
+        row,
+        id,
+        name,
+        parent: parent.map(|it| it.0),
+        overlay,
+        secret: secret.map(|it| it.0),
+    };
+    Ok(db.all(&sql, values)?.into_iter().map(repo).collect())
+}
+
 /// In the order of their names.
 pub(crate) fn all(db: &Db) -> Stored<Vec<Repo>> {
-    let sql = "SELECT row, id, name, parent, overlay, genesis FROM repos ORDER BY name";
-    let repo =
-        |(row, W(id), name, parent, W(overlay), W(genesis)): (_, _, _, Option<W<_>>, _, _)| Repo {
-            row,
-            id,
-            name,
-            parent: parent.map(|parent| parent.0),
-            overlay,
-            genesis,
-        };
-    Ok(db.all(sql, [])?.into_iter().map(repo).collect())
+    select(db, "1 ORDER BY name", [])
+}
+
+pub(crate) fn at(db: &Db, row: i64) -> Stored<Repo> {
+    select(db, "row = ?", [row])?.pop().ok_or(StorageError::Forgotten)
+}
+
+pub(crate) fn find(db: &Db, id: &PubKey) -> Stored<Option<Repo>> {
+    Ok(select(db, "id = ?", [blob(id)])?.pop())
 }
 
 pub(crate) fn users(db: &Db) -> Stored<Option<Repo>> {
-    Ok(all(db)?.into_iter().find(Repo::is_users))
+    Ok(select(db, "name = ''", [])?.pop())
+}
+
+pub(crate) fn children(db: &Db, of: &Repo) -> Stored<Vec<Repo>> {
+    select(db, "parent = ?1 AND id != ?1 ORDER BY name", [blob(&of.id)])
 }
 
 /// A repository and then its private branches, given any of them.
 pub(crate) fn family(db: &Db, of: &Repo) -> Stored<Vec<Repo>> {
-    let head = of.parent.unwrap_or(of.id);
-    let mut family = all(db)?;
-    family.retain(|it| it.overlay == of.overlay && it.parent.unwrap_or(it.id) == head);
-    family.sort_by_key(|it| it.parent.is_some());
-    Ok(family)
+    let head = blob(&of.parent.unwrap_or(of.id));
+    select(db, "coalesce(parent, id) = ? ORDER BY parent NOTNULL, name", [head])
 }
 
-pub(crate) fn insert(db: &Db, name: &str, ticket: &Ticket) -> Stored<Repo> {
-    let &Ticket { id, parent, overlay, genesis, .. } = ticket;
-    let sql = "INSERT INTO repos (id, name, parent, overlay, genesis, peers, hints, summary)
-               VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?6, ?7)";
-    let (of, summary) = (parent.as_ref().map(blob), blob(&Summary::default()));
-    let peers = blob(&super::peers::bounded(&ticket.peers));
-    let values = params![blob(&id), name, of, blob(&overlay), blob(&genesis), peers, summary];
-    let row = db.insert(sql, values)?;
-    Ok(Repo { row, id, name: name.into(), parent, overlay, genesis })
+/// Its `row` is given back.
+pub(crate) fn insert(db: &Db, repo: Repo, peers: &[lofleet_wire::Peer]) -> Stored<Repo> {
+    let sql = "INSERT INTO repos (row, id, name, parent, overlay, secret, peers, hints, summary)
+        SELECT coalesce(max(row), 0) + 1, ?1, ?2, ?3, ?4, ?5, ?6, ?6, ?7
+        FROM (SELECT row FROM repos UNION ALL SELECT row FROM forgotten)";
+    let (parent, secret) = (repo.parent.as_ref().map(blob), repo.secret.as_ref().map(blob));
+    let (peers, summary) = (blob(&super::peers::bounded(peers)), blob(&Summary::default()));
+    let values =
+        params![blob(&repo.id), repo.name, parent, blob(&repo.overlay), secret, peers, summary];
+    Ok(Repo { row: db.insert(sql, values)?, ..repo })
+}
+
+pub(crate) fn set_overlay(
+    db: &Db,
+    repo: i64,
+    overlay: &OverlayKeys,
+    secret: &RepoSecret,
+) -> Stored<()> {
+    let sql = "UPDATE repos SET overlay = ?, secret = ?, is_due = 1 WHERE row = ?";
+    db.run(sql, params![blob(overlay), blob(secret), repo]).map(drop)
+}
+
+pub(crate) fn set_name(db: &Db, repo: i64, name: &str) -> Stored<()> {
+    db.run("UPDATE repos SET name = ? WHERE row = ?", params![name, repo]).map(drop)
+}
+
+/// Deletes all that the replica has of it.
+pub(crate) fn forget(db: &Db, repo: i64) -> Stored<()> {
+    db.run("DELETE FROM views WHERE branch IN (SELECT row FROM branches WHERE repo = ?)", [repo])?;
+    let tables =
+        "hosts branches changes commits heads events learned intents abandoned root_events blocks";
+    for table in tables.split(' ') {
+        db.run(&format!("DELETE FROM {table} WHERE repo = ?"), [repo])?;
+    }
+    db.run("INSERT INTO forgotten VALUES (?)", [repo])?;
+    db.run("DELETE FROM repos WHERE row = ?", [repo]).map(drop)
 }
 
 pub(crate) fn summary(db: &Db, repo: i64) -> Stored<Summary> {
-    let summary = db.value::<W<_>>("SELECT summary FROM repos WHERE row = ?", [repo])?;
-    Ok(summary.map(|summary| summary.0).unwrap_or_default())
+    Ok(Column::Summary.get(db, repo)?.unwrap_or_default())
 }
 
-/// For a private branch, those who were revoked from its repository.
-pub(crate) fn revoked_in_parent(db: &Db, repo: &Repo) -> Stored<Vec<PubKey>> {
-    match family(db, repo)?.first() {
-        Some(parent) if Some(parent.id) == repo.parent => Ok(summary(db, parent.row)?.revoked),
-        _ => Ok(Vec::new()),
-    }
+pub(crate) fn base(db: &Db, repo: i64) -> Stored<Base> {
+    Ok(Column::Base.get(db, repo)?.unwrap_or_default())
 }
 
-pub(crate) fn set_summary(db: &Db, repo: &Repo, summary: &Summary) -> Stored<()> {
-    db.run("UPDATE repos SET summary = ? WHERE row = ?", params![blob(summary), repo.row])?;
-    let sql = "UPDATE repos SET is_due = 1 WHERE row = ? OR parent = ?";
-    db.run(sql, params![repo.row, blob(&repo.id)]).map(drop)
+pub(crate) fn upgrade(db: &Db, repo: i64) -> Stored<Option<Upgrade>> {
+    Column::Upgrade.get(db, repo)
 }
 
 /// Says whether that changed anything.
 pub(crate) fn set_due(db: &Db, repo: i64, is_due: bool) -> Stored<bool> {
     let sql = "UPDATE repos SET is_due = ?1 WHERE row = ?2 AND is_due != ?1";
     Ok(db.run(sql, params![is_due, repo])? > 0)
+}
+
+/// After a change to the user's devices or logins.
+pub(crate) fn set_all_due(db: &Db) -> Stored<()> {
+    db.run("UPDATE repos SET is_due = 1 WHERE NOT is_due", []).map(drop)
 }

@@ -2,7 +2,6 @@
 //! every byte.
 
 use std::fs::File;
-use std::time::SystemTime;
 
 use lofleet_repo::FileReader;
 use lofleet_wire::limits::MAX_TREE_BLOCKS;
@@ -16,7 +15,7 @@ use super::spool::Spool;
 use crate::net::Connection;
 use crate::replica::brokers::MAX_HOSTS;
 use crate::sync::Retry;
-use crate::{BrokerError, FetchError, Meter, Progress, Stage, Trust};
+use crate::{BrokerError, FetchError, Meter, Progress, Stage, Trust, platform};
 
 /// More than the headers and the parents add to the content of any file.
 const MAX_OVERHEAD_BYTES: u64 = 256 * MAX_TREE_BLOCKS as u64;
@@ -36,7 +35,7 @@ impl SharedFile {
         trust: Option<&Trust>,
         progress: &Progress,
     ) -> Result<Fetched, FetchError> {
-        if self.expires() <= SystemTime::now() {
+        if self.expires() <= platform::now() {
             return Err(FetchError::Expired);
         }
         let mut spool = Spool::open(spool).map_err(FetchError::Spool)?;

@@ -1,132 +1,111 @@
-//! Makes this device's commits.
+//! Makes this device's commits. They need no key, since they are sealed when they are sent.
 
-use lofleet_repo::{CommitDraft, Signer};
-use lofleet_wire::{CommitBody, CommitType, Keypair, Ref};
+use std::time::SystemTime;
 
+use lofleet_repo::{
+    Attachment, Body, Commit, ContentKey, Kind, MAIN_BRANCH, MAX_BODY_BYTES, MAX_OPS_BYTES,
+    MAX_REFS, unix_millis,
+};
+use lofleet_wire::{Bytes, Digest, Mark, Timestamp};
+use rand::RngExt;
+
+use super::receive::Opened;
+use super::{Work, Written};
 use crate::WriteError;
-use crate::replica::commits::{self, Exposure, Head};
-use crate::replica::ingest::{Ingest, Source};
-use crate::replica::repos::{self, Repo};
-use crate::replica::segments::{self, Segment};
-use crate::replica::{Stored, Tx, blocks, epochs, views};
+use crate::replica::commits::{self, Origin};
+use crate::replica::intents::{self, Intent, Pending};
+use crate::replica::{Stored, blocks};
 
-pub(crate) type Written<T> = Result<T, WriteError>;
+pub(crate) struct Draft {
+    pub(crate) kind: Kind,
+    pub(crate) branch: Digest,
+    pub(crate) time: SystemTime,
+    pub(crate) body: Bytes,
+    /// When the body expires.
+    pub(crate) expiry: Option<Timestamp>,
+    pub(crate) files: Vec<Attachment>,
+}
 
-/// The segment that a branch's view ends with, which new commits go to.
-pub(crate) fn writable(tx: &Tx, repo: &Repo, branch: &lofleet_wire::Digest) -> Written<Segment> {
-    if repos::summary(tx.db, repo.row)?.revoked.contains(&tx.keys.user()) {
-        return Err(WriteError::Revoked);
+impl Draft {
+    pub(crate) fn new(kind: Kind, branch: Digest, time: SystemTime, body: Bytes) -> Self {
+        Self { kind, branch, time, body, expiry: None, files: Vec::new() }
     }
-    let views = views::all(tx.db, repo.row)?;
-    let Some(view) = views.iter().find(|view| view.id == *branch) else {
-        return Err(if views.is_empty() {
-            WriteError::NotArrived
-        } else {
-            WriteError::BranchRemoved
-        });
-    };
-    Ok(segments::at(tx.db, view.segment.ok_or(WriteError::NotArrived)?)?)
-}
 
-/// Signs a commit on the segment's heads, applies it and queues it.
-pub(crate) fn append(
-    tx: &mut Tx,
-    repo: &Repo,
-    segment: &Segment,
-    draft: CommitDraft,
-) -> Written<Ref> {
-    let commit_type = draft.body.commit_type();
-    let signer = tx.keys.signer(repo, commit_type);
-    let tip = commits::tip(tx.db, segment)?.ok_or(WriteError::NotArrived)?;
-    if !tip.roster.permits(&signer.user(), signer.generation(), commit_type) {
-        return Err(refusal(commit_type));
+    pub(super) fn ack(branch: Digest, time: SystemTime) -> Self {
+        Self::new(Kind::Ack, branch, time, Bytes::new())
     }
-    // A root branch's commits say nothing that a revoked member may not know.
-    let exposure = if segment.keys.is_root() { Exposure::Released } else { Exposure::Held };
-    sign(tx, repo, segment, following(draft, tip.heads), &signer, exposure)
 }
 
-/// For a commit that is nothing but its body.
-pub(crate) fn append_body(
-    tx: &mut Tx,
-    repo: &Repo,
-    segment: &Segment,
-    body: CommitBody,
-) -> Written<Ref> {
-    append(tx, repo, segment, CommitDraft::new(body, tx.now))
-}
-
-/// Makes one of the commits that a segment opens with, which its own key signs.
-pub(crate) fn open_with(
-    tx: &mut Tx,
-    repo: &Repo,
-    segment: &Segment,
-    key: &Keypair,
-    draft: CommitDraft,
-) -> Written<Ref> {
-    let heads = commits::tip(tx.db, segment)?.map(|tip| tip.heads).unwrap_or_default();
-    sign(tx, repo, segment, following(draft, heads), &key.clone().into(), Exposure::Released)
-}
-
-/// Whether this device could append a commit of this type.
-pub(crate) fn may(
-    tx: &Tx,
-    repo: &Repo,
-    segment: &Segment,
-    commit_type: CommitType,
-) -> Stored<bool> {
-    let signer = tx.keys.signer(repo, commit_type);
-    let tip = commits::tip(tx.db, segment)?;
-    Ok(tip.is_some_and(|tip| tip.roster.permits(&signer.user(), signer.generation(), commit_type))
-        && topic_key(tx, repo, segment)?.is_some())
-}
-
-/// A commit depends on its heads, except that it only acknowledges snapshots and what it outlives.
-fn following(mut draft: CommitDraft, heads: Vec<Head>) -> CommitDraft {
-    for Head { reference, expiry, is_snapshot } in heads {
-        let outlives = expiry.is_some_and(|end| draft.expiry.is_none_or(|own| own > end));
-        if outlives || is_snapshot { &mut draft.acks } else { &mut draft.deps }.push(reference);
-    }
-    draft
-}
-
-pub(crate) fn topic_key(tx: &Tx, repo: &Repo, segment: &Segment) -> Stored<Option<Keypair>> {
-    let key = epochs::access(tx.db, repo.row, &segment.epoch)?.and_then(|access| {
-        if segment.keys.is_root() {
-            Some(access.keys.root_topic())
-        } else {
-            access.topic(&segment.keys.id)
+impl Work<'_, '_> {
+    /// Commits on the branch's heads, and queues that.
+    pub(crate) fn append(&mut self, draft: Draft) -> Written<Digest> {
+        self.check_writable(&draft.branch)?;
+        if !self.state.rights.allow(&self.user, &draft.branch, draft.kind) {
+            return Err(WriteError::NotWriter);
         }
-    });
-    Ok(key.filter(|key| key.public() == segment.keys.topic))
-}
+        let too_large = |limit: String| Err(WriteError::TooLarge(limit.into()));
+        if draft.files.len() > MAX_REFS {
+            return too_large(format!("a commit refers to at most {MAX_REFS} objects"));
+        }
+        if draft.body.len() > MAX_OPS_BYTES {
+            return too_large(format!("a commit holds at most {MAX_OPS_BYTES} bytes"));
+        }
+        let parents = commits::heads(self.db, self.repo.row, &draft.branch)?;
+        let id = self.commit(draft, parents, Vec::new())?;
+        Ok(self.finish().map(|()| id)?)
+    }
 
-fn sign(
-    tx: &mut Tx,
-    repo: &Repo,
-    segment: &Segment,
-    mut draft: CommitDraft,
-    signer: &Signer,
-    exposure: Exposure,
-) -> Written<Ref> {
-    let commit_type = draft.body.commit_type();
-    let topic = topic_key(tx, repo, segment)?.ok_or_else(|| refusal(commit_type))?;
-    draft.seq = commits::last_own(tx.db, segment)?.map_or(0, |(_, seq)| seq.saturating_add(1));
-    let sealed = draft.seal(&segment.keys, signer, &topic, tx.rng);
-    let sealed = sealed.map_err(|error| WriteError::TooLarge(error.into()))?;
-    blocks::insert(tx.db, repo.row, &sealed.body_blocks)?;
-    let mut ingest = Ingest::new(tx, repo, segment)?;
-    ingest.handle_opened(&sealed.event, &sealed.opened, Source::Own(exposure))?;
-    ingest.finish()?;
-    let reference = sealed.opened.commit.reference;
-    commits::find(tx.db, segment, &reference.id)?
-        .map(|_| reference)
-        .ok_or_else(|| refusal(commit_type))
-}
+    pub(crate) fn check_writable(&self, branch: &Digest) -> Written<()> {
+        self.role()?;
+        self.state.rights.policies.get(branch).map(drop).ok_or(WriteError::BranchRemoved)
+    }
 
-fn refusal(commit_type: CommitType) -> WriteError {
-    match commit_type {
-        CommitType::Transaction | CommitType::Snapshot | CommitType::Ack => WriteError::NotWriter,
-        _ => WriteError::NotOwner,
+    /// `None` if someone who is out, or about to be, could confirm a guess of a file under it.
+    pub(crate) fn key_for_files(&self) -> Stored<Option<ContentKey>> {
+        let removes =
+            |it: &Pending| matches!(it.intent, Intent::Role(change) if change.to.is_none());
+        let is_ending =
+            intents::all(self.db, self.repo.row)?.iter().any(removes) || self.is_exposed()?;
+        Ok(self.state.group.safe_key(&self.state.rights.excluded).filter(|_| !is_ending))
+    }
+
+    pub(super) fn append_part(&mut self, draft: Draft, replaces: Vec<Mark>) -> Written<Digest> {
+        if draft.body.len() > MAX_BODY_BYTES {
+            return Err(WriteError::TooLarge(
+                format!("a change holds at most {MAX_OPS_BYTES} bytes").into(),
+            ));
+        }
+        Ok(self.commit(draft, Vec::new(), replaces)?)
+    }
+
+    /// The parents count already.
+    pub(super) fn acknowledge(&mut self, draft: Draft, parents: Vec<Digest>) -> Stored<()> {
+        self.commit(draft, parents, Vec::new()).map(drop)
+    }
+
+    fn commit(
+        &mut self,
+        draft: Draft,
+        parents: Vec<Digest>,
+        replaces: Vec<Mark>,
+    ) -> Stored<Digest> {
+        let Draft { kind, branch, time, body: content, expiry, files } = draft;
+        let (body, body_blocks) = Body::new(content.clone(), expiry, self.tx.rng);
+        blocks::insert(self.db, self.repo.row, &body_blocks)?;
+        let (branch, nonce) = (Some(branch).filter(|it| *it != MAIN_BRANCH), self.tx.rng.random());
+        let commit = Commit {
+            kind,
+            branch,
+            unix_millis: unix_millis(time),
+            nonce,
+            parents,
+            origin: None,
+            files,
+            body,
+        };
+        let (id, author) = (commit.id(&self.user), self.user);
+        self.tx.has_queued = true;
+        self.apply(Opened { id, author, commit, body: Some(content) }, Origin::Own, &replaces)
+            .map(|()| id)
     }
 }

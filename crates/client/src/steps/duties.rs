@@ -1,184 +1,207 @@
-//! What a device does unasked: it announces its working key, acknowledges commits, and, for an
-//! owner, joins concurrent forks and carries over what they left behind.
+//! What a device does unasked, once it has caught up with a broker. None of it waits for an owner.
 
 use std::time::SystemTime;
 
-use lofleet_repo::{Admission, Government, Roster, from_unix_millis};
-use lofleet_wire::{CommitBody, CommitType, Empty, Wire};
+use lofleet_repo::{BranchChange, BranchNote, Kind, Names, Policies, Subject, from_unix_millis};
+use lofleet_wire::{Act, BrokerChoice, BrokerUse, Digest, Role};
+use rand::RngExt;
 use rusqlite::params;
 
-use super::append::{Written, append_body, may};
-use super::branches;
-use super::fork::{Opening, fork, root};
-use super::members::{adding, admit, envelopes, full_access};
-use super::settle::settle;
-use crate::WriteError;
-use crate::replica::epochs::Records;
-use crate::replica::repos::{self, Repo};
-use crate::replica::segments::{self, Segment};
-use crate::replica::{Stored, Tx, commits, views};
+use super::append::Draft;
+use super::decide::Motion;
+use super::{Work, Written};
+use crate::replica::changes::{self, Source};
+use crate::replica::{Stored, blob, brokers, commits, repos};
+use crate::{SyncError, WriteError};
 
-/// The most root commits in one go. What is left stays due.
-const MAX_STEPS: usize = 64;
+/// The most lists of devices that are told at once. What is left stays due.
+const MAX_DEVICE_LISTS: usize = 64;
 
-/// Does what is due, and gives the time when an acknowledgement next may be.
-pub(crate) fn tend(tx: &mut Tx, repo: &Repo) -> Stored<Option<SystemTime>> {
-    if repos::set_due(tx.db, repo.row, false)? {
-        perform(tx, repo)?;
-    }
-    let mut next = None;
-    for view in views::all(tx.db, repo.row)?.into_iter().filter(|view| !view.is_stale) {
-        let Some(segment) = view.segment else { continue };
-        let due = acknowledge(tx, repo, &segments::at(tx.db, segment)?)?;
-        next = next.into_iter().chain(due).min();
-    }
-    Ok(next)
+#[derive(Default)]
+pub(crate) struct Tended {
+    /// When an acknowledgement may next be due.
+    pub(crate) next: Option<SystemTime>,
+    /// Why intents were given up.
+    pub(crate) abandoned: Vec<String>,
 }
 
-pub(crate) fn perform(tx: &mut Tx, repo: &Repo) -> Stored<()> {
-    for _ in 0..MAX_STEPS {
-        let records = Records::load(tx.db, repo)?;
-        let Some(government) = records.government() else { return Ok(()) };
-        // A step that cannot be taken yet leaves no trace. What it waits for makes it due again.
-        tx.db.run("SAVEPOINT step", [])?;
-        let outcome = step(tx, repo, &records, &government);
-        match &outcome {
-            Err(WriteError::Storage(_)) | Ok(_) => {}
-            Err(error) => {
-                tracing::debug!("a duty in {:?} waits: {error}", repo.name);
-                tx.db.run("ROLLBACK TO step", [])?;
+impl Work<'_, '_> {
+    /// After this, the outbox holds all that this device may send.
+    pub(crate) fn tend(&mut self) -> Result<Tended, SyncError> {
+        let (db, repo, mut tended) = (self.db, self.repo.row, Tended::default());
+        let has_intents =
+            db.value::<i64>("SELECT 1 FROM intents WHERE repo = ?", [repo])?.is_some();
+        let has_password = self.state.summary.needs_password && self.tx.keys.own.is_some();
+        let is_due = repos::set_due(db, repo, false)? || has_intents || has_password;
+        if is_due {
+            self.settle()?;
+        }
+        if self.role().is_err() || self.standing().is_none() {
+            repos::set_due(db, repo, is_due)?;
+            return Ok(tended);
+        }
+        if is_due {
+            tended.abandoned = match self.perform() {
+                Ok(abandoned) => abandoned,
+                Err(WriteError::Storage(error)) => return Err(error.into()),
+                Err(WriteError::Locked) => return Err(SyncError::Locked),
+                Err(error) => return Err(SyncError::Upkeep(error.into())),
+            };
+            self.finish()?;
+            repos::set_due(db, repo, false)?;
+        }
+        for (branch, quorum) in
+            Vec::from_iter(self.state.rights.policies.iter().map(|(id, it)| (*id, it.quorum)))
+        {
+            let due = self.complete_quorum(branch, quorum)?;
+            tended.next = tended.next.into_iter().chain(due).min();
+        }
+        self.seal_queue()?;
+        Ok(tended)
+    }
+
+    /// Removals go first, and the key that follows them last.
+    fn perform(&mut self) -> Written<Vec<String>> {
+        for _ in 0..MAX_DEVICE_LISTS {
+            if !self.update_devices()? {
+                break;
             }
         }
-        match outcome {
-            Err(WriteError::Storage(error)) => return Err(error),
-            Ok(true) => tx.db.run("RELEASE step", [])?,
-            _ => {
-                tx.db.run("RELEASE step", [])?;
-                return repos::set_due(tx.db, repo.row, false).map(drop);
+        if self.identity().signer(&self.state.group.roster).is_none() || self.is_exposed()? {
+            return Err(WriteError::Locked);
+        }
+        self.complete_removals()?;
+        self.name_brokers()?;
+        let abandoned = self.carry_out_intents()?;
+        self.provide_key()?;
+        self.finish()?;
+        self.unseal()?;
+        self.publish_base()?;
+        Ok(abandoned)
+    }
+
+    /// An owner removes those who were removed from a private branch's repository, and cuts off the
+    /// owners whose removal turned out void.
+    fn complete_removals(&mut self) -> Written<()> {
+        let Some(me) = self.standing().filter(|it| it.role == Role::Owner).map(|it| it.rank) else {
+            return Ok(());
+        };
+        let (roster, excluded) = (&self.state.group.roster, &self.state.rights.excluded);
+        let ranks_below = |member| {
+            roster.members.get(member).is_some_and(|it| it.role < Role::Owner || it.rank > me)
+        };
+        let mut due =
+            Vec::from_iter(excluded.iter().filter(|it| ranks_below(it)).map(|&it| (it, None)));
+        let uncut = roster.uncut_owners.iter().filter(|&(_, &rank)| rank > me);
+        due.extend(
+            uncut.map(|(member, _)| (*member, roster.members.get(member).map(|it| it.role))),
+        );
+        for (member, role) in due {
+            let nonce = self.tx.rng.random();
+            self.restrict(member, role, nonce)?;
+        }
+        Ok(())
+    }
+
+    /// Tells the other members of the brokers that this device has reached the repository on.
+    fn name_brokers(&mut self) -> Written<()> {
+        let sql = "SELECT row FROM hosts WHERE repo = ? AND decisions NOTNULL";
+        let reached = self.db.column::<i64>(sql, [self.repo.row])?;
+        for host in brokers::in_use(self.db, self.repo.row)? {
+            let key = host.broker.key;
+            if !self.repo.is_users()
+                && reached.contains(&host.row)
+                && !self.state.group.roster.brokers.contains_key(&key)
+            {
+                let mut motion = Motion::new(
+                    Act::Broker(BrokerChoice { key, usage: BrokerUse::Use }),
+                    self.tx.rng,
+                );
+                motion.names = Some(Names::Broker(host.broker.into()));
+                self.decide(motion)?;
             }
-        };
-    }
-    Ok(())
-}
-
-/// Says whether there was anything to do.
-fn step(tx: &mut Tx, repo: &Repo, records: &Records, government: &Government) -> Written<bool> {
-    let me = tx.keys.governor(repo);
-    let Some(seat) = government.seats.get(&me.user()) else { return Ok(false) };
-    if announce(tx, repo, records, government)? {
-        return Ok(true);
-    }
-    if !seat.empowers(me.generation()) {
-        return Ok(false);
-    }
-    let mut removed = repos::revoked_in_parent(tx.db, repo)?;
-    removed.retain(|user| government.seats.contains_key(user) && *user != me.user());
-    if government.needs_fork() || !removed.is_empty() {
-        return fork(tx, repo, government, &removed, None).map(|()| true);
-    }
-    Ok(seat_members(tx, repo, government)? || carry_branches(tx, repo, government)?)
-}
-
-/// Tells the others of this user's latest working key, in the latest epoch that it can.
-fn announce(tx: &mut Tx, repo: &Repo, records: &Records, government: &Government) -> Written<bool> {
-    let Some(own) = tx.keys.governor(repo).delegation else { return Ok(false) };
-    if government.working_keys.get(&own.user).is_some_and(|known| known.recency() >= own.recency())
-    {
-        return Ok(false);
-    }
-    let permits = |roster: &Roster| roster.permits(&own.user, own.generation, CommitType::Ack);
-    let epochs =
-        records.rosters.iter().filter(|(_, roster)| permits(roster)).map(|(epoch, _)| epoch);
-    let current = government.current();
-    let latest =
-        epochs.max_by_key(|&it| (*it == current, government.stands(it), government.depth(it)));
-    let Some(epoch) = latest.filter(|it| !government.is_revoked_since(&own.user, it)) else {
-        return Ok(false);
-    };
-    append_body(tx, repo, &root(tx, repo, epoch)?, CommitBody::Ack(Empty {}))?;
-    settle(tx, repo)?;
-    Ok(true)
-}
-
-/// Makes sure that each member has a place in the current epoch, and a way to its secret.
-fn seat_members(tx: &mut Tx, repo: &Repo, government: &Government) -> Written<bool> {
-    let current = government.current();
-    let (present, access) = (government.members_of(&current), full_access(tx, repo, &current)?);
-    for (user, seat) in &government.seats {
-        let is_absent = present.get(user).is_none_or(|it| it.role < seat.role);
-        let Some(epoch) = is_absent.then_some(current).or_else(|| government.stranded_in(user))
-        else {
-            continue;
-        };
-        let Some(root) = segments::find(tx.db, repo.row, &epoch)? else { continue };
-        let sealed = envelopes(tx, government, &access, user, seat);
-        let wanted = government.working_keys.get(user).map_or(*user, |it| it.key);
-        let helps = is_absent || sealed.iter().any(|envelope| envelope.to == wanted);
-        if helps && may(tx, repo, &root, CommitType::AddMembers)? {
-            admit(tx, repo, &epoch, Admission::to_root(*user, seat, false, sealed))?;
-            return Ok(true);
         }
+        Ok(())
     }
-    Ok(false)
-}
 
-fn carry_branches(tx: &mut Tx, repo: &Repo, government: &Government) -> Written<bool> {
-    let current = government.branches().ok_or(WriteError::NotArrived)?;
-    if let Some(branch) = government.branches_to_remove().first() {
-        return branches::remove(tx, repo, government, branch).map(|()| true);
-    }
-    if let Some(late) = government.branches_to_add().first() {
-        let mut opening = Opening::empty(late.policy().clone(), Roster::of(&late.branch));
-        if current.contains_key(&late.policy().id) {
-            let lineage = Opening::continuing(tx, repo, &late.policy().id)?.lineage;
-            (opening.lineage.previous, opening.lineage.heads) = (lineage.previous, lineage.heads);
+    /// Gives the others what an upgraded or copied repository started with here. Each device commits its
+    /// own changes that no broker had, and an owner's vouches for the rest.
+    fn publish_base(&mut self) -> Written<()> {
+        let (db, repo) = (self.db, self.repo.row);
+        let sql = "SELECT row FROM changes INDEXED BY loose_changes
+            WHERE repo = ? AND commit_row ISNULL AND source = ? AND dropped ISNULL ORDER BY row";
+        let is_owner = self.standing().is_some_and(|it| it.role == Role::Owner);
+        let mut rows: Vec<i64> = db.column(sql, params![repo, Source::Owed])?;
+        // What an owner has not vouched for by now was on no broker that they read.
+        if !is_owner && !self.state.snapshots.current.is_empty() {
+            rows.extend(db.column::<i64>(sql, params![repo, Source::Base])?);
+            rows.sort_unstable();
         }
-        return branches::add(tx, repo, government, opening).map(|()| true);
-    }
-    for definition in current.values() {
-        let Some(segment) = segments::find(tx.db, repo.row, &definition.object.id)? else {
-            continue;
-        };
-        let Some(roster) = commits::whole_roster(tx.db, &segment)? else { continue };
-        let lacking = definition.policy().lacking(&government.seats, &roster);
-        if !lacking.is_empty() && may(tx, repo, &segment, CommitType::AddMembers)? {
-            append_body(tx, repo, &segment, adding(lacking))?;
+        for row in rows {
+            let change = changes::get(db, row)?.filter(|it| it.author == self.user);
+            if let Some(change) =
+                change.filter(|it| self.state.rights.allow(&self.user, &it.branch, Kind::Change))
+            {
+                commits::repeat(db, repo, (row, self.user), change, self.tx.now, self.tx.rng)?;
+            }
         }
+        if is_owner {
+            self.publish_branches()?;
+            self.import(db.column(sql, params![repo, Source::Base])?)?;
+        }
+        Ok(())
     }
-    Ok(false)
-}
 
-/// Acknowledges the others' commits if one has lacked its quorum for the branch's delay. Otherwise
-/// gives the time when one will have.
-fn acknowledge(tx: &mut Tx, repo: &Repo, segment: &Segment) -> Stored<Option<SystemTime>> {
-    let rules = commits::whole_roster(tx.db, segment)?.unwrap_or_default().rules;
-    if rules.quorum.values().all(|&count| count == 0) || !may(tx, repo, segment, CommitType::Ack)? {
-        return Ok(None);
-    }
-    // This device's latest commit follows all that came before it.
-    let after = commits::last_own(tx.db, segment)?.map_or(0, |(row, _)| row);
-    let sql = "SELECT row, type, received FROM commits
-               WHERE segment = ? AND row > ? AND user != ? AND type != ? ORDER BY row";
-    let values = params![segment.row, after, &tx.keys.user().to_bytes()[..], CommitType::Ack as u8];
-    for (row, kind, received) in tx.db.all::<(i64, u8, i64)>(sql, values)? {
-        let quorum =
-            rules.quorum.iter().find(|(it, _)| **it as u8 == kind).map_or(0, |it| *it.1 as usize);
-        let users = if quorum > 0 {
-            commits::acknowledgers(tx.db, row, segment, quorum)?
-        } else {
-            continue;
-        };
-        if users.len() >= quorum || users.contains(&tx.keys.user()) {
-            continue;
+    fn publish_branches(&mut self) -> Written<()> {
+        let (base, mut published) =
+            (repos::base(self.db, self.repo.row)?.policies, Policies::default());
+        if base == published {
+            return Ok(());
         }
-        let due = from_unix_millis(received as u64) + rules.ack_delay.to_duration();
-        if due > tx.now {
-            return Ok(Some(due));
+        self.state.group.apply_notes(&mut published);
+        let is_unsaid =
+            |id: &Digest| published.branches.get(id) == Policies::default().branches.get(id);
+        for (&branch, _) in base.iter().filter(|(id, _)| is_unsaid(id)) {
+            let policy = self.state.rights.policies.get(&branch).cloned();
+            if let Some(policy) = policy.filter(|it| published.get(&branch) != Some(it)) {
+                let mut motion = Motion::new(Act::Note, self.tx.rng);
+                motion.subject =
+                    Subject::Branch(BranchNote { branch, change: BranchChange::Define(policy) });
+                self.decide(motion)?;
+            }
         }
-        return match append_body(tx, repo, segment, CommitBody::Ack(Empty {})) {
-            Err(WriteError::Storage(error)) => Err(error),
-            _ => Ok(None),
-        };
+        Ok(())
     }
-    Ok(None)
+
+    /// Acknowledges the others' changes if one has lacked its quorum for the branch's delay. Otherwise
+    /// gives the time when one will have.
+    fn complete_quorum(
+        &mut self,
+        branch: Digest,
+        quorum: lofleet_repo::Quorum,
+    ) -> Stored<Option<SystemTime>> {
+        if quorum.members == 0 || !self.state.rights.allow(&self.user, &branch, Kind::Ack) {
+            return Ok(None);
+        }
+        // This device's latest commit follows all that came before it.
+        let sql = "SELECT row, received FROM commits WHERE repo = ?1 AND branch = ?2 AND author != ?3 AND kind = ?4
+            AND counts AND dropped ISNULL
+            AND row > (SELECT coalesce(max(row), 0) FROM commits WHERE repo = ?1 AND branch = ?2 AND is_own)
+            ORDER BY row";
+        let values = params![self.repo.row, blob(&branch), blob(&self.user), blob(&Kind::Change)];
+        for (row, received) in self.db.all::<(i64, i64)>(sql, values)? {
+            let users =
+                commits::acknowledgers(self.db, self.repo.row, row, quorum.members as usize)?;
+            if users.len() >= quorum.members as usize || users.contains(&self.user) {
+                continue;
+            }
+            let due = from_unix_millis(received as u64) + quorum.ack_delay.to_duration();
+            if due > self.tx.now {
+                return Ok(Some(due));
+            }
+            let heads = commits::heads(self.db, self.repo.row, &branch)?;
+            return self.acknowledge(Draft::ack(branch, self.tx.now), heads).map(|()| None);
+        }
+        Ok(None)
+    }
 }

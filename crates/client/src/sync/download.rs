@@ -1,7 +1,6 @@
 //! Fetches the blocks that the replica lacks, level by level, so nothing is fetched twice.
 
 use std::collections::HashMap;
-use std::time::SystemTime;
 
 use lofleet_wire::limits::MAX_TREE_BLOCKS;
 use lofleet_wire::{
@@ -10,8 +9,8 @@ use lofleet_wire::{
 
 use super::session::{Session, accepted, unasked};
 use crate::replica::blocks::{Batch, Walk};
-use crate::replica::{Stored, outbox};
-use crate::{BrokerError, FileRef, Repository, SyncError};
+use crate::replica::{Stored, changes, events};
+use crate::{BrokerError, FileRef, Repository, SyncError, platform};
 
 /// The most unanswered gets. Their answers wait in the broker and the network, not in our memory.
 const MAX_GETS: usize = 16;
@@ -36,7 +35,7 @@ pub(super) fn runs(files: &[FileRef]) -> Vec<Vec<Digest>> {
 }
 
 pub(super) fn is_alive(expiry: Option<Timestamp>) -> bool {
-    expiry.is_none_or(|expiry| expiry.to_time() > SystemTime::now())
+    expiry.is_none_or(|expiry| expiry.to_time() > platform::now())
 }
 
 pub(super) fn living_needs(event: &Event) -> impl Iterator<Item = Digest> {
@@ -64,7 +63,7 @@ pub(super) async fn next_not_whole(
     only_relayed: bool,
 ) -> Stored<Option<(i64, Raw<Event>)>> {
     let repo = repository.stored.row;
-    repository.replica().read(move |db| outbox::next_not_whole(db, repo, after, only_relayed)).await
+    repository.replica().read(move |db| events::next_not_whole(db, repo, after, only_relayed)).await
 }
 
 impl Session<'_> {
@@ -80,13 +79,21 @@ impl Session<'_> {
 
     /// Downloads what the commits need: all, or only those that some broker lacks.
     pub(super) async fn download_history(&mut self, only_relayed: bool) -> Result<(), SyncError> {
-        let mut after = 0;
+        let (repo, mut after) = (self.repository.stored.row, 0);
+        // What an upgraded repository started with has no event until an owner has vouched for it.
+        let filter = "repo = ? AND commit_row ISNULL AND source IN (3, 4) AND dropped ISNULL AND attachments != x'00'";
+        let loose =
+            self.repository.replica().read(move |db| changes::select(db, filter, [repo])).await?;
+        for change in loose.iter().filter(|_| !only_relayed) {
+            let files = change.attachments.iter().filter(|file| is_alive(file.expiry));
+            self.download_files(files.map(|file| file.root.id).collect()).await?;
+        }
         while let Some((row, event)) = next_not_whole(self.repository, after, only_relayed).await? {
             after = row;
             if self.download_files(living_needs(&event).collect()).await? {
                 let mark = self.repository.replica().write(move |tx| {
                     tx.has_queued |= only_relayed;
-                    outbox::mark_whole(tx.db, row)
+                    events::mark_whole(tx.db, row)
                 });
                 mark.await?;
             }

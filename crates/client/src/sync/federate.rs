@@ -1,9 +1,11 @@
 //! Asks a repository's brokers to share it with the brokers of other communities.
 
-use lofleet_wire::{BrokerOverlayResult, OverlayOp, OverlayToken, Peer};
+use lofleet_wire::{
+    BrokerOverlayResult, Keypair, OverlayOp, OverlayToken, Peer, PrivKey, SymKey, TokenPass,
+};
 
 use super::session::{Session, accepted};
-use crate::replica::peers;
+use crate::replica::{peers, repos};
 use crate::{Repository, StorageError, SyncError};
 
 impl Repository {
@@ -14,12 +16,22 @@ impl Repository {
     /// that work in other communities. Only the first eight peers count.
     pub async fn federate(&self, peers: &[Peer]) -> Result<(), StorageError> {
         let peers = peers.to_vec();
-        self.write(move |tx, repo| peers::queue(tx.db, repo.row, true, &peers)).await
+        self.ask_to_federate(true, peers).await
     }
 
     /// Takes back this user's request at the next sync. Those of other members and admins stand.
     pub async fn stop_federating(&self) -> Result<(), StorageError> {
-        self.write(move |tx, repo| peers::queue(tx.db, repo.row, false, &[])).await
+        self.ask_to_federate(false, Vec::new()).await
+    }
+
+    /// Its private branches go with it.
+    async fn ask_to_federate(&self, is_wanted: bool, peers: Vec<Peer>) -> Result<(), StorageError> {
+        self.transact(move |tx, repo| {
+            repos::family(tx.db, repo)?
+                .iter()
+                .try_for_each(|it| peers::queue(tx.db, it.row, is_wanted, &peers))
+        })
+        .await
     }
 
     /// Where other communities' brokers can join the overlay, as of the last sync.
@@ -28,10 +40,38 @@ impl Repository {
         self.replica().read(move |db| peers::known(db, repo)).await
     }
 
-    /// What an admin needs to have a broker host the repository. Whoever has it can store and fetch
-    /// the encrypted data, and read none of it.
+    /// What an admin needs to have a broker host the repository. Whoever has it can store and fetch the
+    /// encrypted data, and read none of it, for as long as this user and this device are members.
+    ///
+    /// It reads the replica, so it may block briefly.
     pub fn overlay_token(&self) -> String {
-        OverlayToken { id: self.stored.overlay.id, secret: self.stored.overlay.secret }.to_text()
+        let row = self.stored.row;
+        let token = self.replica().write_blocking(|tx| {
+            tx.on(row, |work| {
+                let overlay = work.repo.overlay;
+                let parts: [&[u8]; 2] = [&work.tx.keys.device_key().seed().0, &overlay.id.0];
+                let bearer = PrivKey(SymKey::derive("Lofleet token key v2", &parts).0);
+                let pass = work
+                    .repo
+                    .secret
+                    .map(|_| work.pass(Keypair::new(&bearer).public()))
+                    .transpose()?;
+                let pass = pass.map(|pass| TokenPass { pass, bearer });
+                Ok::<_, StorageError>(OverlayToken { id: overlay.id, secret: overlay.secret, pass })
+            })
+        });
+        let token = token.unwrap_or_else(|error| {
+            tracing::warn!(
+                error = &error as &dyn std::error::Error,
+                "the token lacks this member's pass"
+            );
+            OverlayToken {
+                id: self.stored.overlay.id,
+                secret: self.stored.overlay.secret,
+                pass: None,
+            }
+        });
+        token.to_text()
     }
 }
 
@@ -42,7 +82,7 @@ impl Session<'_> {
         mut answer: Option<BrokerOverlayResult>,
     ) -> Result<(), SyncError> {
         let (replica, repo, host) =
-            (self.repository.replica(), self.repository.stored.row, self.host);
+            (self.repository.replica(), self.repository.stored.row, self.host.row);
         let state = move |db: &_| Ok((peers::queued(db, host)?, peers::known(db, repo)?));
         let (queued, known) = replica.read(state).await?;
         if let Some(request) = queued.clone() {

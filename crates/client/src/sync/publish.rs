@@ -3,13 +3,15 @@
 use std::collections::{HashMap, HashSet};
 
 use lofleet_wire::limits::{MAX_BYTES_IN_FLIGHT, MAX_IDS_PER_REQUEST, MAX_REQUESTS_IN_FLIGHT};
-use lofleet_wire::{BlockPut, BrokerOverlayResult, Digest, Event, IdList, OverlayOp, ResultCode};
+use lofleet_wire::{
+    BlockPut, BrokerOverlayResult, Digest, Event, IdList, OverlayOp, Publish, ResultCode,
+};
 
 use super::download::living_needs;
 use super::session::{Session, accepted, accepted_cursor, unasked};
 use crate::replica::Stored;
 use crate::replica::blocks::{self, Walk};
-use crate::replica::outbox::{self, Outgoing};
+use crate::replica::outbox::{self, Log, Outgoing};
 use crate::{Meter, Stage, SyncError};
 
 /// Enough unanswered puts to share the broker's flushes, and within its limits.
@@ -17,59 +19,103 @@ const MAX_PUT_BYTES: usize = MAX_BYTES_IN_FLIGHT / 2;
 const MAX_PUTS: usize = MAX_REQUESTS_IN_FLIGHT / 2;
 
 impl Session<'_> {
-    /// Returns once the log has delivered back all that was sent.
-    pub(super) async fn publish(&mut self, page: Vec<Outgoing>) -> Result<(), SyncError> {
+    /// Returns once the log has delivered back all that was sent. `known` decisions of the broker's had
+    /// been read when the page was made, and it gives `false` if the broker has more that matter.
+    pub(super) async fn publish(
+        &mut self,
+        page: Vec<Outgoing>,
+        known: u64,
+    ) -> Result<bool, SyncError> {
         let (mut ready, mut total_bytes) = (Vec::new(), 0);
         for outgoing in &page {
             total_bytes += self.walk_needs(&outgoing.event).await?.present_bytes();
         }
         let meter = self.repository.client.progress().start(Stage::Sending, Some(total_bytes));
         for outgoing in page {
-            // Earlier commits need not wait for this one's upload, and a fork must wait for them.
-            if outgoing.is_fork || !outgoing.event.needs().is_empty() {
-                self.send_events(std::mem::take(&mut ready)).await?;
-            }
-            let is_whole = self.upload_needs(&outgoing.event, &meter).await?;
-            ready.push((outgoing, is_whole));
-        }
-        self.send_events(ready).await
-    }
-
-    /// Each event comes with whether the replica has all that it needs.
-    async fn send_events(&mut self, events: Vec<(Outgoing, bool)>) -> Result<(), SyncError> {
-        let mut unanswered = HashMap::new();
-        for (Outgoing { row, event, .. }, is_whole) in events {
-            let topic = *event.topic();
-            unanswered.insert(self.start(OverlayOp::Event(event)), (row, topic, is_whole));
-        }
-        let (mut places, mut repeated) = (Vec::new(), Vec::new());
-        while !unanswered.is_empty() {
-            let response = self.response().await?;
-            let (row, topic, is_whole) = unanswered.remove(&response.id).ok_or_else(unasked)?;
-            if response.result == ResultCode::BLOCKS_MISSING && !is_whole {
-                tracing::warn!("the broker lacks a commit whose files only other members have");
+            if outgoing.event.needs().is_empty() {
+                ready.push(outgoing);
                 continue;
             }
-            let cursor = accepted_cursor(response)?;
-            // The log may have had it all along, in which case no delivery confirms it.
-            let is_behind =
-                self.followed.get(&topic).is_some_and(|it| cursor.position <= it.1.position);
-            repeated.extend(is_behind.then_some(row));
-            places.push((topic, cursor));
+            // Earlier commits need not wait for this one's upload.
+            if !self.send_events(std::mem::take(&mut ready), known, false).await? {
+                return Ok(false);
+            }
+            if self.upload_needs(&outgoing.event, &meter).await? {
+                self.set_gap(&outgoing, false).await?;
+                ready.push(outgoing);
+            } else if !self.send_lacking(outgoing, known).await? {
+                return Ok(false);
+            }
         }
-        for (topic, cursor) in places {
-            self.reach(&topic, cursor).await?;
-            self.tally.sent += 1;
+        self.send_events(ready, known, false).await
+    }
+
+    /// Others' commits may build on one whose files neither this replica nor the broker has, so it goes
+    /// without them. They follow once they are here.
+    async fn send_lacking(&mut self, outgoing: Outgoing, known: u64) -> Result<bool, SyncError> {
+        self.set_gap(&outgoing, false).await?;
+        match self.send_events(vec![outgoing.clone()], known, false).await {
+            Err(SyncError::Broker(crate::BrokerError::Refused {
+                code: ResultCode::BLOCKS_MISSING | ResultCode::LIMIT_EXCEEDED,
+                ..
+            })) => {
+                self.set_gap(&outgoing, true).await?;
+                self.send_events(vec![outgoing], known, true).await
+            }
+            outcome => outcome,
         }
-        if !repeated.is_empty() {
-            let (replica, host) = (self.repository.replica(), self.host);
-            replica
-                .write(move |tx| {
-                    repeated.iter().try_for_each(|&row| outbox::confirm(tx.db, host, row))
-                })
-                .await?;
+    }
+
+    async fn set_gap(&self, outgoing: &Outgoing, has_gap: bool) -> Stored<()> {
+        let (replica, host, row) = (self.repository.replica(), self.host.row, outgoing.row);
+        if !has_gap && !replica.read(move |db| outbox::has_gap(db, host, row)).await? {
+            return Ok(());
         }
-        Ok(())
+        replica.write(move |tx| outbox::set_gap(tx.db, host, row, has_gap)).await
+    }
+
+    async fn send_events(
+        &mut self,
+        events: Vec<Outgoing>,
+        known_decisions: u64,
+        lacks_files: bool,
+    ) -> Result<bool, SyncError> {
+        let mut unanswered = HashMap::new();
+        for Outgoing { row, event } in events {
+            unanswered.insert(
+                self.start(OverlayOp::Publish(Publish { event, known_decisions, lacks_files })),
+                row,
+            );
+        }
+        let (mut sent, mut end, mut outcome) = (Vec::new(), None, Ok(true));
+        while !unanswered.is_empty() {
+            let response = self.response().await?;
+            let row = unanswered.remove(&response.id).ok_or_else(unasked)?;
+            if matches!(response.result, ResultCode::STALE | ResultCode::MOVED) {
+                outcome = outcome.map(|_| false);
+                continue;
+            }
+            match accepted_cursor(response) {
+                Ok(cursor) => {
+                    sent.push(row);
+                    end = end.into_iter().chain([cursor]).max_by_key(|cursor| cursor.position);
+                }
+                Err(error) => outcome = outcome.and(Err(error)),
+            }
+        }
+        if let Some(end) = end {
+            self.reach(Log::Commits, end).await?;
+            let (replica, host) = (self.repository.replica(), self.host.row);
+            // The log may have had some all along, in which case no delivery confirms them.
+            let confirm = replica.write(move |tx| {
+                sent.iter().try_for_each(|&row| outbox::confirm(tx.db, host, row))?;
+                sent.iter()
+                    .map(|&row| crate::replica::events::count_commits(tx.db, row))
+                    .sum::<Stored<u64>>()
+            });
+            self.tally.sent += confirm.await?;
+        }
+        outcome
     }
 
     async fn walk_needs(&self, event: &Event) -> Stored<Walk> {
@@ -118,7 +164,12 @@ impl Session<'_> {
             } else {
                 let response = self.response().await?;
                 let size = unanswered.remove(&response.id).ok_or_else(unasked)?;
-                accepted(response)?;
+                // It has expired on the way.
+                if response.result == ResultCode::BAD_VALUE {
+                    had_all = false;
+                } else {
+                    accepted(response)?;
+                }
                 bytes -= size;
                 meter.advance(size as u64);
                 self.tally.uploaded_blocks += 1;

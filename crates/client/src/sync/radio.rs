@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use lofleet_wire::limits::MAX_IDS_PER_REQUEST;
-use lofleet_wire::{BrokerOverlayResult, Digest, OverlayOp, Waiting, WaitingReq};
+use lofleet_wire::{BrokerOverlayResult, Digest, OverlayOp, ResultCode, Waiting, WaitingReq};
 
 use super::session::{Session, accepted, unasked};
 use super::{Job, download};
@@ -76,9 +76,15 @@ impl Session<'_> {
     ) -> Result<MeshStatus, SyncError> {
         let mut mesh = MeshStatus::default();
         for ids in ids.chunks(MAX_IDS_PER_REQUEST).chain(ids.is_empty().then_some(ids)) {
-            let request = OverlayOp::Waiting(WaitingReq { ids: ids.to_vec(), is_asking });
+            let answer = self
+                .request(OverlayOp::Waiting(WaitingReq { ids: ids.to_vec(), is_asking }))
+                .await?;
+            // The invitation is among what has yet to cross.
+            if answer.result == ResultCode::NOT_MEMBER {
+                return Ok(MeshStatus { is_catching_up: true, ..mesh });
+            }
             let Some(BrokerOverlayResult::Waiting(Waiting { pace, is_catching_up, objects })) =
-                accepted(self.request(request).await?)?
+                accepted(answer)?
             else {
                 return Err(unasked());
             };

@@ -5,7 +5,8 @@ use lofleet_wire::{BrokerOverlayResult, Follow, OverlayOp, PubKey, ReachReq, Rea
 
 use super::Job;
 use super::session::{Session, accepted, unasked};
-use crate::replica::outbox;
+use crate::replica::brokers;
+use crate::replica::outbox::{self, Log};
 use crate::{Repository, StorageError, SyncError};
 
 /// More than a broker links to and remembers problems with.
@@ -31,7 +32,9 @@ pub struct Community {
 impl Repository {
     /// Asks the brokers, and sends them nothing. The peers of one that is away are left out.
     pub async fn communities(&self) -> Result<Vec<Community>, SyncError> {
-        let (hosts, mut all, mut peers) = (self.hosts().await?, Vec::new(), Vec::new());
+        let repo = self.stored.row;
+        let hosts = self.replica().read(move |db| brokers::in_use(db, repo)).await?;
+        let (mut all, mut peers) = (Vec::new(), Vec::new());
         let answers = join_all(hosts.iter().map(|host| self.run(host, Job::Reach))).await;
         for (host, answer) in hosts.into_iter().zip(answers) {
             let has_my_changes = self.has_sent_all(host.row).await?;
@@ -68,17 +71,21 @@ impl Repository {
     }
 
     async fn has_sent_all(&self, host: i64) -> Result<bool, StorageError> {
-        self.replica().read(move |db| outbox::has_own(db, host).map(|has| !has)).await
+        let repo = self.stored.row;
+        self.replica().read(move |db| outbox::has_own(db, repo, host).map(|has| !has)).await
     }
 }
 
 impl Session<'_> {
     pub(super) async fn ask_reach(&mut self) -> Result<(), SyncError> {
-        let (repo, host) = (self.repository.stored.row, self.host);
+        let host = self.host.row;
+        if !self.is_admitted {
+            return Ok(());
+        }
         let logs = self.repository.replica().read(move |db| {
             let log =
-                |it| Ok(Follow { after: outbox::cursor(db, host, &it)?, topic: it.keys.topic });
-            outbox::written_segments(db, repo)?.into_iter().map(log).collect()
+                |log: Log| Ok(Follow { after: outbox::cursor(db, host, log)?, topic: log.topic() });
+            Log::BOTH.into_iter().map(log).collect()
         });
         let request = OverlayOp::Reach(ReachReq { logs: logs.await? });
         let Some(BrokerOverlayResult::Reach(peers)) = accepted(self.request(request).await?)?

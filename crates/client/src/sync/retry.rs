@@ -5,6 +5,8 @@ use std::time::Duration;
 use rand::RngExt;
 use tokio::time::Instant;
 
+use crate::platform;
+
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const MAX_PAUSE: Duration = Duration::from_secs(10);
 /// How long to keep trying a broker that has not answered, so that being offline is found quickly.
@@ -42,7 +44,7 @@ impl Retry {
     }
 
     pub(crate) async fn pause(&mut self) {
-        let jittered = self.pause.mul_f64(rand::rng().random_range(0.5..1.0));
+        let jittered = self.pause.mul_f64(platform::rng().random_range(0.5..1.0));
         self.pause = (self.pause * 2).min(MAX_PAUSE);
         self.pauses = self.pauses.saturating_add(1);
         tokio::time::sleep(jittered).await;

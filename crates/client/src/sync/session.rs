@@ -3,87 +3,88 @@
 //! Deliveries are stored as they come, whichever answer is being waited for.
 
 use std::collections::{HashMap, HashSet};
-use std::time::SystemTime;
 
+use lofleet_repo::OverlayKeys;
 use lofleet_wire::{
     BrokerMessage, BrokerOverlayMessage, BrokerOverlayPayload, BrokerOverlayResponse,
-    BrokerOverlayResult, BrokerPayload, Cursor, Digest, OverlayJoin, OverlayOp, PubKey, ResultCode,
+    BrokerOverlayResult, BrokerPayload, Cursor, Digest, OverlayJoin, OverlayOp, ResultCode,
 };
 
 use super::Tally;
 use crate::net::{Connection, Credentials};
 use crate::replica::brokers::Host;
-use crate::replica::outbox::{self, Unguarded};
+use crate::replica::outbox::Log;
 use crate::replica::repos;
-use crate::replica::segments::Segment;
-use crate::steps::duties;
 use crate::{BrokerError, Repository, SyncError};
 
 pub(super) struct Session<'a> {
     pub(super) repository: &'a Repository,
-    /// The row of this broker as a host of the repository.
-    pub(super) host: i64,
+    pub(super) host: Host,
     pub(super) tally: &'a mut Tally,
     pub(super) connection: Connection,
-    /// For each followed topic, its segment and how far this connection has delivered it.
-    pub(super) followed: HashMap<PubKey, (Segment, Cursor)>,
+    /// That of the next request.
+    pub(super) overlay: OverlayKeys,
+    /// Whether the repository has its new overlay, and whether the broker has let this device in.
+    pub(super) is_upgraded: bool,
+    pub(super) is_admitted: bool,
+    /// How far this connection has delivered each log that it follows.
+    pub(super) followed: HashMap<Log, Cursor>,
     /// The objects that commits wait for and that this broker was found to lack.
     pub(super) lacking: HashSet<Digest>,
     last_request: u64,
 }
 
 impl<'a> Session<'a> {
-    pub(super) async fn open(
+    /// Logs in, and joins nothing.
+    pub(super) async fn connect(
         repository: &'a Repository,
-        Host { row, broker }: &Host,
+        host: &Host,
         tally: &'a mut Tally,
     ) -> Result<Self, SyncError> {
-        let credentials = Credentials::of_device(&repository.replica().keyring().await?);
+        let (replica, row, broker) = (repository.replica(), repository.stored.row, &host.broker);
+        let credentials = Credentials::of_device(&replica.keyring().await?);
         let (connection, _) =
             Connection::open(&broker.url, &broker.trust, Some(broker.key), &credentials).await?;
-        let (followed, lacking) = Default::default();
-        let mut session =
-            Self { repository, host: *row, tally, connection, followed, lacking, last_request: 0 };
-        let secret = repository.stored.overlay.secret;
-        let join = OverlayJoin { secret, repo: None, peers: Vec::new() };
-        let answer = accepted(session.request(OverlayOp::OverlayJoin(join)).await?)?;
-        session.federate(answer).await?;
+        let repo = replica.read(move |db| repos::at(db, row)).await?;
+        Ok(Self {
+            repository,
+            host: host.clone(),
+            tally,
+            connection,
+            overlay: repo.overlay,
+            is_upgraded: repo.secret.is_some(),
+            is_admitted: false,
+            followed: HashMap::new(),
+            lacking: HashSet::new(),
+            last_request: 0,
+        })
+    }
+
+    /// It is not admitted if the invitation has yet to reach the broker.
+    pub(super) async fn open(
+        repository: &'a Repository,
+        host: &Host,
+        tally: &'a mut Tally,
+    ) -> Result<Self, SyncError> {
+        let mut session = Self::connect(repository, host, tally).await?;
+        if session.is_upgraded {
+            session.enter().await?;
+        }
         Ok(session)
     }
 
-    /// Reads before it sends, so that the outbox holds only what the log lacks, and nothing goes out
-    /// under keys that a revocation has ended. Gives the time when there may be more to do.
-    pub(super) async fn exchange(&mut self) -> Result<Option<SystemTime>, SyncError> {
-        let mut after = 0;
-        loop {
-            self.catch_up().await?;
-            let host = self.host;
-            let prepare = self.repository.write(move |tx, repo| {
-                if repos::summary(tx.db, repo.row)?.revoked.contains(&tx.keys.governor(repo).user())
-                {
-                    return Err(SyncError::Revoked);
-                }
-                let due = duties::tend(tx, repo)?;
-                let page = outbox::page(tx.db, host, after)?;
-                let unguarded = (!page.is_empty()).then(|| Unguarded::load(tx.db, repo.row, host));
-                Ok((due, page, unguarded.transpose()?))
-            });
-            let (due, mut page, unguarded) = prepare.await?;
-            let Some(unguarded) = unguarded else { return self.retire().await.map(|()| due) };
-            self.guard(unguarded).await?;
-            // A duty may have started a topic, which the next round follows.
-            let ready = page.iter().take_while(|it| self.followed.contains_key(it.event.topic()));
-            page.truncate(ready.count());
-            after = page.last().map_or(after, |last| last.row);
-            self.publish(page).await?;
-        }
+    pub(super) fn join(&self) -> OverlayJoin {
+        OverlayJoin { secret: self.overlay.secret, repo: None, peers: Vec::new() }
     }
 
     /// Queues a request, and gives its id.
     pub(super) fn start(&mut self, op: OverlayOp) -> u64 {
         self.last_request += 1;
-        let overlay = self.repository.stored.overlay.id;
-        self.connection.queue(&BrokerMessage::overlay_request(overlay, self.last_request, op));
+        self.connection.queue(&BrokerMessage::overlay_request(
+            self.overlay.id,
+            self.last_request,
+            op,
+        ));
         self.last_request
     }
 
@@ -93,6 +94,14 @@ impl<'a> Session<'a> {
         op: OverlayOp,
     ) -> Result<BrokerOverlayResponse, SyncError> {
         let id = self.start(op);
+        self.response_to(id).await
+    }
+
+    /// The next answer, which must be to this request.
+    pub(super) async fn response_to(
+        &mut self,
+        id: u64,
+    ) -> Result<BrokerOverlayResponse, SyncError> {
         let response = self.response().await?;
         if response.id == id { Ok(response) } else { Err(unasked()) }
     }
@@ -116,10 +125,7 @@ impl<'a> Session<'a> {
         &mut self,
         message: BrokerMessage,
     ) -> Result<Option<BrokerOverlayResponse>, SyncError> {
-        let BrokerPayload::Overlay(BrokerOverlayMessage { content, .. }) = message.content else {
-            return Err(unasked());
-        };
-        match content {
+        match payload(message)? {
             BrokerOverlayPayload::Response(response) => Ok(Some(response)),
             BrokerOverlayPayload::Delivery(delivery) => {
                 self.handle_delivery(delivery).await.map(|()| None)
@@ -129,12 +135,23 @@ impl<'a> Session<'a> {
     }
 }
 
+pub(super) fn payload(message: BrokerMessage) -> Result<BrokerOverlayPayload, SyncError> {
+    match message.content {
+        BrokerPayload::Overlay(BrokerOverlayMessage { content, .. }) => Ok(content),
+        _ => Err(unasked()),
+    }
+}
+
 /// The content of a success.
 pub(super) fn accepted(
     response: BrokerOverlayResponse,
 ) -> Result<Option<BrokerOverlayResult>, SyncError> {
     let detail = match (response.result, response.content) {
         (ResultCode::OK, content) => return Ok(content),
+        // The next attempt hears it on entering, where it is noted.
+        (ResultCode::REMOVED | ResultCode::DELETED, _) => {
+            return Err(BrokerError::Disconnected("the members have changed".into()).into());
+        }
         (_, Some(BrokerOverlayResult::Detail(detail))) => detail,
         _ => String::new(),
     };

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{Retry, Session, Tally};
 use crate::replica::brokers::Host;
-use crate::{Branch, Change, Position, Repository, SyncError};
+use crate::{Branch, Change, Position, Repository, SyncError, platform};
 
 /// How often to look for changes that another process applied.
 const REPLICA_POLL: Duration = Duration::from_millis(250);
@@ -31,7 +31,7 @@ const MAX_REPORTS: usize = 16;
 #[non_exhaustive]
 pub enum Update {
     Change(Change),
-    /// A revocation or a compaction has taken away changes that were given before. Forget them all:
+    /// A compaction, or for a reader a removal, has taken away changes that were given before. Forget them all:
     /// those that still count follow.
     StartOver,
     /// The replica and a broker have exchanged all their commits, and stay in step.
@@ -148,9 +148,11 @@ struct History {
 
 impl Links<'_> {
     async fn connect(&self, hosts: &[Host]) -> SyncError {
-        if hosts.len() > 1 {
-            // This reads all of them before any is sent to. What fails is reported below.
-            let _ = self.repository.exchange().await;
+        if hosts.len() != 1 {
+            // This reads all of them before any is sent to. What else fails is reported below.
+            if let Err(moved @ SyncError::Moved(_)) = self.repository.exchange().await {
+                return moved;
+            }
         }
         let mut connections: FuturesUnordered<_> =
             hosts.iter().map(|host| self.stay_connected(host, hosts.len() > 1)).collect();
@@ -202,7 +204,14 @@ impl Links<'_> {
     ) -> Result<Infallible, SyncError> {
         let (repository, mut tally) = (self.repository, Tally::default());
         let mut queued = repository.replica().queued();
+        while !repository.upgrade().await? {
+            sleep(HOSTS_POLL).await;
+        }
         let mut session = Session::open(repository, host, &mut tally).await?;
+        while !session.is_admitted {
+            sleep(HOSTS_POLL).await;
+            session.enter().await?;
+        }
         let mut next_poll = Instant::now();
         loop {
             if Instant::now() >= next_poll {
@@ -217,6 +226,10 @@ impl Links<'_> {
             } else {
                 session.exchange().await?
             };
+            session.tally.abandoned.drain(..).for_each(|reason| tracing::warn!("{reason}"));
+            if repository.has_retired_due().await? {
+                repository.exchange().await?;
+            }
             if is_relay {
                 session.download_history(true).await?;
             }
@@ -228,7 +241,7 @@ impl Links<'_> {
             if !is_full && (history.send_at.take().is_some() || is_new) {
                 let _ = self.reports.try_send(Update::Online);
             }
-            let wait = due.map(|due| due.duration_since(SystemTime::now()).unwrap_or_default());
+            let wait = due.map(|due| due.duration_since(platform::now()).unwrap_or_default());
             tokio::select! {
                 message = session.connection.receive() => session.handle_push(message?).await?,
                 _ = queued.changed() => {}

@@ -2,9 +2,9 @@
 
 use std::collections::BTreeSet;
 
-use lofleet_wire::{Bloom, Cursor, Digest, Event, PubKey, Raw, Wire};
+use lofleet_wire::{Bloom, COMMITS, Cursor, DECISIONS, Digest, Event, PubKey, Raw, Wire};
 
-use super::{LinkId, Router};
+use super::{LinkId, Router, access};
 use crate::message::{Ack, InStep, Item, Next, Page, Stream, Subscribe, Supply, Want};
 use crate::{EventId, Log, Message};
 
@@ -185,16 +185,21 @@ impl Router {
                 true => (RADIO_PAGE_BYTES, RADIO_PAGE_BYTES),
                 false => (WINDOW_BYTES, PAGE_BYTES),
             };
-            if out.sum::<usize>() >= window_bytes {
+            let limit = neighbour.access.limit(key);
+            if (key != DECISIONS && out.sum::<usize>() >= window_bytes)
+                || (key == COMMITS && !self.has_decisions(neighbour))
+                || sent.position >= limit
+            {
                 return Ok(());
             }
-            let end = topic.end.position;
+            let end = topic.end.position.min(limit);
             let Some(page) = log.read(key, sent, page_bytes).await? else {
                 self.edge(link, &key).into_iter().for_each(|edge| edge.feed = None);
                 self.send(link, Message::Mismatch(stream));
                 return Ok(());
             };
-            if !self.send_page(link, stream, page, end) {
+            let page = access::cut(page, sent, limit);
+            if !log.may_send(key, page.after).await? || !self.send_page(link, stream, page, end) {
                 return Ok(());
             }
         }

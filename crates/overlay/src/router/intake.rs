@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use lofleet_wire::{Cursor, Digest, Event, PubKey, Raw};
+use lofleet_wire::{Cursor, DECISIONS, Digest, Event, PubKey, Raw};
 
 use super::{LinkId, Router};
 use crate::message::{Ack, InStep, Item, Next, Page, Stream, Subscribe, Supply, Want};
@@ -18,6 +18,7 @@ const RADIO_SUPPLY_DEADLINE: Duration = Duration::from_secs(600);
 pub(super) const PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(10);
 /// Each new try costs airtime.
 const RADIO_PAUSE_AFTER_REFUSAL: Duration = Duration::from_secs(900);
+const PAUSE_WHEN_UNTIMELY: Duration = Duration::from_secs(1);
 const MAX_PAGE_ITEMS: usize = 1024;
 const MAX_REMEMBERED_HASHES: usize = 2048;
 
@@ -94,8 +95,10 @@ impl Router {
             Some(&place) => place,
             None => log.place(peer, topic).await?.unwrap_or_default(),
         };
-        let after =
-            if log.has_place(topic, place.ours).await? { place.theirs } else { Cursor::START };
+        let is_lost =
+            self.edge(link, &topic).is_some_and(|it| std::mem::take(&mut it.has_lost_place));
+        let holds = !is_lost && log.has_place(topic, place.ours).await?;
+        let after = if holds { place.theirs } else { Cursor::START };
         self.subscribe_from(log, link, topic, distance, after).await
     }
 
@@ -253,11 +256,17 @@ impl Router {
         match outcome {
             Ok(()) => self.handle_stored(topic, &stored),
             Err(Refused::Forged) => self.close(link, "it sent a forged event"),
-            Err(Refused::Full) => {
-                let is_radio = self.is_radio(link);
+            Err(refused) => {
                 let again = self.now
-                    + if is_radio { RADIO_PAUSE_AFTER_REFUSAL } else { PAUSE_AFTER_REFUSAL };
-                self.edge(link, &topic).into_iter().for_each(|edge| edge.not_before = Some(again));
+                    + match (refused, self.is_radio(link)) {
+                        (Refused::Untimely, false) => PAUSE_WHEN_UNTIMELY,
+                        (Refused::Untimely, true) | (_, false) => PAUSE_AFTER_REFUSAL,
+                        (_, true) => RADIO_PAUSE_AFTER_REFUSAL,
+                    };
+                if let Some(edge) = self.edge(link, &topic) {
+                    edge.not_before = Some(again);
+                    edge.has_lost_place |= refused == Refused::Orphaned;
+                }
                 self.unsubscribe(link, topic);
             }
         }
@@ -322,10 +331,12 @@ impl Router {
             return;
         };
         let mut hashes = Vec::from_iter(page.lacking.iter().map(|id| id.hash));
-        // A fast link does not wait for what a radio link was asked.
+        // A fast link does not wait for what a radio link was asked. A page's decisions come together,
+        // since none can be stored before its parents.
         let is_radio = neighbour.path.is_radio();
-        let is_free =
-            |hash: &Digest| self.asked.get(hash).is_none_or(|it| it.is_by_radio && !is_radio);
+        let is_free = |hash: &Digest| {
+            topic == DECISIONS || self.asked.get(hash).is_none_or(|it| it.is_by_radio && !is_radio)
+        };
         hashes.retain(|hash| is_free(hash) && page.asked.insert(*hash));
         let until = self.now + if is_radio { RADIO_SUPPLY_DEADLINE } else { SUPPLY_DEADLINE };
         self.asked

@@ -8,7 +8,7 @@ use lofleet_wire::{Bloom, Digest, PubKey};
 use rand::RngExt;
 use rand::seq::{IndexedRandom, SliceRandom};
 
-use super::{LinkId, Neighbour, Output, Router, Settings};
+use super::{Access, LinkId, Neighbour, Output, Router, Settings};
 use crate::membership::Linked;
 use crate::message::{TOPIC_FILTER_BYTES, Walk};
 use crate::{Advert, DialFailure, Log, Message, Path};
@@ -63,17 +63,13 @@ impl Router {
         (link, peer): (LinkId, PubKey),
         path: Path,
         is_dialled: bool,
+        access: Access,
         now: Duration,
     ) -> Result<(), L::Error> {
         self.now = now;
-        let is_welcome = self.membership.is_named(&peer) || self.neighbours.len() < MAX_NEIGHBOURS;
+        // The caller bounds those that it has not admitted.
+        let is_welcome = access != Access::Full || self.welcome(link, &peer, path);
         let has_many = self.neighbours.values().filter(|it| it.peer == peer).count() >= 4;
-        // Even a peer that is turned away learns of others.
-        let count = if path.is_radio() { 0 } else { ADVERTS_FOR_NEWCOMER };
-        let others = self.membership.sample(count, &mut self.rng);
-        others
-            .into_iter()
-            .for_each(|advert| self.send(link, Message::Peer(Walk { advert, hops_left: 0 })));
         if !is_welcome || has_many {
             self.handle_failed_dial(&peer, path.is_mesh(), DialFailure::Declined, now);
             self.outputs.push_back(Output::Close(link, "this broker has enough neighbours"));
@@ -88,6 +84,7 @@ impl Router {
                 path,
                 since: now,
                 is_dialled,
+                access,
                 edges,
                 retirements,
                 unguarded,
@@ -99,6 +96,19 @@ impl Router {
         self.advertise(link);
         self.stale.extend(self.topics.keys());
         self.settle(log).await
+    }
+
+    /// Says whether there is room for an admitted peer. Even one that is turned away learns of others.
+    pub(super) fn welcome(&mut self, link: LinkId, peer: &PubKey, path: Path) -> bool {
+        let count = if path.is_radio() { 0 } else { ADVERTS_FOR_NEWCOMER };
+        for advert in self.membership.sample(count, &mut self.rng) {
+            self.send(link, Message::Peer(Walk { advert, hops_left: 0 }));
+        }
+        self.membership.is_named(peer) || self.admitted() < MAX_NEIGHBOURS
+    }
+
+    fn admitted(&self) -> usize {
+        self.neighbours.values().filter(|it| it.access == Access::Full).count()
     }
 
     pub fn handle_failed_dial(
@@ -151,7 +161,7 @@ impl Router {
         if is_round {
             self.next_round = self.now + ROUND.mul_f64(self.rng.random_range(0.5..1.5));
             self.neighbours.values_mut().for_each(|neighbour| neighbour.walks_left = 256);
-            let fast = self.neighbours.iter().filter(|(_, it)| !it.path.is_radio());
+            let fast = self.neighbours.iter().filter(|(_, it)| it.carries_adverts());
             if let Some(&link) = Vec::from_iter(fast.map(|(&link, _)| link)).choose(&mut self.rng) {
                 self.advertise(link);
             }
@@ -168,7 +178,7 @@ impl Router {
             let dial = |(peer, addresses, is_named)| Output::Dial { peer, addresses, is_named };
             self.outputs.extend(dials.into_iter().map(dial));
         }
-        if is_round && self.neighbours.len() > COMFORTABLE_NEIGHBOURS {
+        if is_round && self.admitted() > COMFORTABLE_NEIGHBOURS {
             let chosen = self
                 .neighbours
                 .iter()
@@ -183,8 +193,8 @@ impl Router {
         }
     }
 
-    fn advertise(&mut self, link: LinkId) {
-        if self.neighbours.get(&link).is_none_or(|it| it.path.is_radio()) {
+    pub(super) fn advertise(&mut self, link: LinkId) {
+        if self.neighbours.get(&link).is_none_or(|it| !it.carries_adverts()) {
             return;
         }
         let Settings { key, overlay, addresses, .. } = &self.settings;
@@ -204,7 +214,11 @@ impl Router {
     }
 
     pub(super) fn handle_walk(&mut self, link: LinkId, Walk { advert, hops_left }: Walk) {
-        let Some(from) = self.neighbours.get_mut(&link).filter(|it| it.walks_left > 0) else {
+        let Some(from) = self
+            .neighbours
+            .get_mut(&link)
+            .filter(|it| it.walks_left > 0 && it.access == Access::Full)
+        else {
             return;
         };
         from.walks_left -= 1;
@@ -214,7 +228,7 @@ impl Router {
         let onward = self
             .neighbours
             .iter()
-            .filter(|(to, it)| **to != link && it.peer != advert.key && !it.path.is_radio());
+            .filter(|(to, it)| **to != link && it.peer != advert.key && it.carries_adverts());
         let next = Vec::from_iter(onward.map(|(&to, _)| to)).choose(&mut self.rng).copied();
         if let (Some(next), Some(hops_left)) = (next, hops_left.min(WALK_HOPS).checked_sub(1)) {
             self.send(next, Message::Peer(Walk { advert, hops_left }));

@@ -7,10 +7,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use lofleet_wire::limits::{MAX_GUARDS, MAX_GUARDS_PER_REQUEST};
-use lofleet_wire::{Cursor, Guard, PubKey};
+use lofleet_wire::{COMMITS, Cursor, DECISIONS, Guard, PubKey};
 
 use super::intake::PAUSE_AFTER_REFUSAL;
-use super::{LinkId, Router};
+use super::{Access, LinkId, Router};
 use crate::message::Topics;
 use crate::{Log, Message, Refused, TopicState};
 
@@ -85,7 +85,7 @@ impl Router {
     }
 
     /// Our own log has lost events, which any neighbour's place may count as taken in.
-    fn start_over(&mut self, topic: PubKey) {
+    pub(super) fn start_over(&mut self, topic: PubKey) {
         self.unsaved.retain(|(_, of), _| *of != topic);
         for link in Vec::from_iter(self.neighbours.keys().copied()) {
             self.unsubscribe(link, topic);
@@ -110,12 +110,16 @@ impl Router {
         &mut self,
         log: &mut L,
         link: LinkId,
-        Topics { guards, topics }: Topics,
+        Topics { mut guards, mut topics }: Topics,
     ) -> Result<(), L::Error> {
         if guards.len().max(topics.len()) > MAX_GUARDS + MAX_GUARDS_PER_REQUEST {
             self.close(link, "it named too many topics at once");
             return Ok(());
         }
+        let is_reserved = |key: &PubKey| [DECISIONS, COMMITS].contains(key);
+        let is_admitted = self.neighbours.get(&link).is_some_and(|it| it.access == Access::Full);
+        guards.retain(|guard| is_admitted && !is_reserved(&guard.topic));
+        topics.retain(|key| is_admitted || is_reserved(key));
         let mut new = Vec::new();
         for guard in guards {
             if self.topics.len() >= MAX_TOPICS && !self.topics.contains_key(&guard.topic) {
@@ -166,7 +170,7 @@ impl Router {
             Ok(()) if topics.is_empty() => {}
             Ok(()) => self.refresh(log, Some(&topics)).await?,
             Err(Refused::Forged) => self.close(link, "it sent a forged retirement"),
-            Err(Refused::Full) => {
+            Err(_) => {
                 self.refresh(log, Some(&topics)).await?;
                 self.hold_back(link, guards);
             }
@@ -227,7 +231,11 @@ impl Router {
     /// Brings each link in line with the topics that changed.
     pub(super) async fn settle<L: Log>(&mut self, log: &mut L) -> Result<(), L::Error> {
         while !self.stale.is_empty() {
-            let stale = Vec::from_iter(std::mem::take(&mut self.stale));
+            // Decisions go first, and commits may have been waiting for them.
+            let decisions = self.stale.take(&DECISIONS);
+            self.stale.extend(decisions.map(|_| COMMITS));
+            let stale =
+                Vec::from_iter(decisions.into_iter().chain(std::mem::take(&mut self.stale)));
             for link in Vec::from_iter(self.neighbours.keys().copied()) {
                 self.tell(link, &stale, false);
                 for &topic in &stale {
@@ -258,6 +266,9 @@ impl Router {
             let (Some(topic), Some(neighbour)) = (topic, self.neighbours.get_mut(&link)) else {
                 continue;
             };
+            if neighbour.access.limit(*key) == 0 {
+                continue;
+            }
             let edge = neighbour.edges.entry(*key).or_default();
             for guard in topic.guards.values() {
                 let retirement = guard.retirement.filter(|_| with_retirements);
@@ -295,13 +306,16 @@ impl Router {
             Some(it.edges.get(&key)?.feed.as_ref()?.distance.saturating_add(1))
         });
         let distance = match self.topics.get(&key).filter(|topic| !topic.is_dropped()) {
-            Some(topic) if topic.is_wanted || self.settings.wants_all => Some(0),
+            Some(topic) if topic.is_wanted || self.settings.wants_all || key == DECISIONS => {
+                Some(0)
+            }
             Some(_) => relayed.min().filter(|&distance| distance <= MAX_DISTANCE),
             None => None,
         };
-        let is_guarded =
-            self.neighbours.get(&link).is_some_and(|it| !it.unguarded.contains_key(&key));
-        let (now, distance) = (self.now, distance.filter(|_| is_guarded));
+        let may_take =
+            |it: &super::Neighbour| it.access.takes(key) && !it.unguarded.contains_key(&key);
+        let may_take = self.neighbours.get(&link).is_some_and(may_take);
+        let (now, distance) = (self.now, distance.filter(|_| may_take));
         let Some(edge) = self.edge(link, &key).filter(|edge| edge.has_heard) else { return Ok(()) };
         edge.not_before.take_if(|at| *at <= now);
         match distance.filter(|_| edge.not_before.is_none()) {

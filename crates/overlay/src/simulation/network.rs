@@ -11,7 +11,9 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::log::MemoryLog;
-use crate::{DialFailure, LinkId, Log, Message, Output, Path, Remembered, Router, Settings};
+use crate::{
+    Access, DialFailure, LinkId, Log, Message, Output, Path, Remembered, Router, Settings,
+};
 
 pub(super) const OVERLAY: Digest = Digest([1; 32]);
 const TICK: Duration = Duration::from_millis(100);
@@ -182,9 +184,14 @@ impl Network {
     fn deliver(&mut self, index: usize, input: Input) {
         let Node { router: Some(router), log, .. } = &mut self.nodes[index] else { return };
         match input {
-            Input::Link(link, peer, is_dialled) => {
-                now(router.handle_link(log, (link, peer), Path::Direct, is_dialled, self.now))
-            }
+            Input::Link(link, peer, is_dialled) => now(router.handle_link(
+                log,
+                (link, peer),
+                Path::Direct,
+                is_dialled,
+                Access::Full,
+                self.now,
+            )),
             Input::Message(link, message) => {
                 now(router.handle_message(log, link, message, self.now))
             }

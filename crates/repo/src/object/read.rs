@@ -37,11 +37,11 @@ pub struct ObjectReader {
 
 impl ObjectReader {
     pub fn new(convergence_key: SymKey, root: Ref) -> Self {
-        Self { convergence_key: Some(convergence_key), ..Self::of_any_epoch(root) }
+        Self { convergence_key: Some(convergence_key), ..Self::under_any_key(root) }
     }
 
     /// Checks ids alone. With the root's key they fix the content, whichever key made it.
-    pub(crate) fn of_any_epoch(root: Ref) -> Self {
+    pub(crate) fn under_any_key(root: Ref) -> Self {
         Self { convergence_key: None, pending: vec![(root, 1)], blocks_named: 1 }
     }
 
@@ -85,6 +85,15 @@ pub struct WholeObject {
 impl WholeObject {
     pub fn new(convergence_key: SymKey, root: Ref, max_bytes: usize) -> Self {
         Self { reader: ObjectReader::new(convergence_key, root), content: Vec::new(), max_bytes }
+    }
+
+    /// Checks ids alone, as [`ObjectReader`] does for files.
+    pub fn under_any_key(root: Ref, max_bytes: usize) -> Self {
+        Self { reader: ObjectReader::under_any_key(root), content: Vec::new(), max_bytes }
+    }
+
+    pub fn into_bytes(self) -> Bytes {
+        self.content.into()
     }
 
     /// The block to hand over next, or `None` when it is time to finish.

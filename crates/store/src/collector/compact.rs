@@ -3,6 +3,8 @@
 //! A block moves in the index only if it is still where it was read from. The old packs are then
 //! empty, and are condemned like any other. A pack that holds a damaged block stays.
 
+use std::collections::HashMap;
+
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::commit::packs::{current_slots, make_live};
@@ -17,7 +19,7 @@ const MAX_SOURCES: i64 = 256;
 const PARALLEL_READS: usize = 2;
 
 /// The packs that are due, with the bytes and the count of the blocks that can be moved.
-const DUE: &str = "SELECT name, filled - live, live, \
+const DUE: &str = "SELECT name, CASE WHEN filled > live THEN filled - live ELSE 0 END, live, \
         (SELECT count(*) FROM blocks WHERE pack = packs.name AND damaged = 0) \
     FROM packs WHERE state = $1 AND due <= $2 AND live > 0 ORDER BY due LIMIT $3";
 
@@ -63,8 +65,15 @@ async fn rewrite(lease: &Lease, blocks: Vec<Sound>) -> Result<(), Failure> {
         return Ok(());
     }
     let store = &lease.store.0;
-    let contents = blocks.iter().map(|block| (block.id, block.bytes.clone()));
-    let pack = packer::upload(store, contents.collect()).await?;
+    // Overlays that share a block through inheritance go on sharing it.
+    let (mut contents, mut places) = (Vec::new(), HashMap::new());
+    for block in &blocks {
+        places.entry(block.slot).or_insert_with(|| {
+            contents.push((block.id, block.bytes.clone()));
+            contents.len() - 1
+        });
+    }
+    let pack = packer::upload(store, contents).await?;
     let keys: Vec<_> = blocks.iter().map(|block| (block.overlay, block.id)).collect();
     let mut transaction = lease.begin().await?;
     let overlays: Vec<_> = keys.iter().map(|key| key.0).collect();
@@ -73,12 +82,13 @@ async fn rewrite(lease: &Lease, blocks: Vec<Sound>) -> Result<(), Failure> {
         return transaction.commit().await.and(Err(Failure::PackGivenUp));
     }
     let (current, mut moves) = (current_slots(&mut transaction, keys).await?, Vec::new());
-    for (&Sound { overlay, id, slot, .. }, new) in blocks.iter().zip(&pack.slots) {
+    pack.slots.iter().for_each(|new| ledger.vacate(new.pack, new.size));
+    for &Sound { overlay, id, slot, .. } in &blocks {
         if current.get(&(overlay, id)) == Some(&slot) {
+            let new = pack.slots[places[&slot]];
             ledger.vacate(slot.pack, slot.size);
+            ledger.occupy(new.pack, new.size);
             moves.push(values![overlay, id, new.start]);
-        } else {
-            ledger.vacate(new.pack, new.size);
         }
     }
     let update = "UPDATE blocks SET pack = $1, start = moves.column3, damaged = 0 \

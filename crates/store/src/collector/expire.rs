@@ -5,7 +5,7 @@ use lofleet_wire::Digest;
 use crate::ledger::Ledger;
 use crate::sql::{Query, query};
 use crate::sweep::sweep;
-use crate::{Failure, Holder, Lease};
+use crate::{Failure, Holder, Lease, wants};
 
 const STEP_ROWS: i64 = 1024;
 /// Pages of 8 KiB that SQLite gives back to the disk in one step.
@@ -40,9 +40,7 @@ pub(super) async fn aged(lease: &Lease) -> Result<bool, Failure> {
         let release = "DELETE FROM holds \
                        WHERE overlay = $1 AND block IN {list} AND since + 0 BETWEEN 1 AND $2";
         transaction.run(query!(release, overlay, before - 1).list(blocks.iter().copied())).await?;
-        let unwant = "DELETE FROM wants WHERE overlay = $1 AND block IN {list} AND NOT EXISTS \
-                      (SELECT 1 FROM holds WHERE overlay = $1 AND block = wants.block)";
-        transaction.run(query!(unwant, overlay).list(blocks.iter().copied())).await?;
+        transaction.run(query!(wants::UNWANT, overlay).list(blocks.iter().copied())).await?;
         sweep(&mut transaction, &mut ledger, overlay, blocks, now).await?;
         ledger.save(&mut transaction, store.clock).await?;
         transaction.commit().await?;

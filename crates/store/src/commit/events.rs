@@ -8,38 +8,52 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use lofleet_wire::limits::MAX_TREE_BLOCKS;
 use lofleet_wire::{Bytes, Cursor, Digest, Event};
 
-use super::{Appended, Outcome, Publish};
+use super::{Appended, Outcome, Publish, Published};
 use crate::clock::expiry;
+use crate::governance::Fences;
 use crate::ledger::Ledger;
 use crate::lookups::{self, select_events};
 use crate::radio::demand;
 use crate::sql::{Connection, query, values};
 use crate::store::Inner;
 use crate::trees::{self, hold};
-use crate::{Failure, WriteError, wants};
+use crate::{Failure, PEERS, WriteError, compaction, wants};
 
 pub(super) async fn append(
     store: &Inner,
     transaction: &mut Connection,
     ledger: &mut Ledger,
+    fences: &Fences,
     events: &[Publish],
-) -> Result<(Vec<Outcome<Cursor>>, Vec<Appended>), Failure> {
+) -> Result<(Vec<Outcome<Published>>, Vec<Appended>), Failure> {
     let (now, limits) = (store.clock.now(), store.limits());
     let has_room = events.is_empty() || store.disks.have_room_for(0);
     let mut logs = heads(transaction, events).await?;
     let mut known = duplicates(transaction, events).await?;
+    let replaced = replaced(transaction, events).await?;
     let mut walked = HashMap::new();
     let mut rows = Vec::with_capacity(events.len());
     let mut entries = Vec::with_capacity(events.len());
     let mut outcomes = Vec::with_capacity(events.len());
     for publish @ Publish { author, topic, hash, lookup, event, .. } in events {
         let expiry = expiry(event.first_block().and_then(|block| block.expiry));
+        let place = known.get(&(topic.id, *hash));
+        let allowed = match place {
+            Some(_) => Ok(()),
+            None if author.origin.is_some() && replaced.contains(lookup) => {
+                Err(WriteError::Replaced)
+            }
+            None => fences.of(author.overlay).check(publish),
+        };
+        if let Err(refusal) = allowed {
+            outcomes.push(Err(refusal));
+            continue;
+        }
         let walked = walked.entry(author.account).or_default();
         let tree = match needed_tree(transaction, publish, now, walked).await {
             Err(WriteError::Failed(failure)) => return Err(failure),
             tree => tree,
         };
-        let place = known.get(&(topic.id, *hash));
         let tree = tree.and_then(|tree| match place {
             Some(_) => Ok(tree),
             None if !has_room => Err(Failure::Full.into()),
@@ -72,19 +86,60 @@ pub(super) async fn append(
                 (log.after, tree)
             }
         };
-        take_over(transaction, publish, tree, now).await?;
+        take_over(transaction, publish, cursor, tree, now).await?;
         outcomes.push(Ok(cursor));
     }
     transaction.run(query!("INSERT INTO events {rows}").rows(rows)).await?;
     lookups::add(store, transaction, entries).await?;
     let appended: Vec<_> = logs.into_values().filter(|log| !log.events.is_empty()).collect();
+    save_heads(transaction, &appended).await?;
+    Ok((wake_compactions(transaction, events, outcomes).await?, appended))
+}
+
+pub(crate) async fn save_heads(
+    transaction: &mut Connection,
+    appended: &[Appended],
+) -> Result<(), Failure> {
     let heads = appended.iter().map(|Appended { topic, after, .. }| {
         values![topic.id, topic.overlay.id, topic.key, after.position, after.hash]
     });
     let upsert = "INSERT INTO topics {rows} \
                   ON CONFLICT (id) DO UPDATE SET position = excluded.position, chain = excluded.chain";
-    transaction.run(query!(upsert).rows(heads)).await?;
-    Ok((outcomes, appended))
+    transaction.run(query!(upsert).rows(heads)).await
+}
+
+/// The lookup numbers of those of the peers' events that a compaction has replaced.
+async fn replaced(
+    transaction: &mut Connection,
+    events: &[Publish],
+) -> Result<HashSet<i64>, Failure> {
+    let mut relayed = BTreeMap::<_, Vec<_>>::new();
+    for it in events.iter().filter(|it| it.author.origin.is_some() && it.topic.is_reserved()) {
+        relayed.entry(it.topic.overlay.id).or_default().push(it.lookup);
+    }
+    let mut found = HashSet::new();
+    for (overlay, lookups) in relayed {
+        found.extend(
+            transaction.all::<i64>(query!(compaction::REPLACED, overlay).list(lookups)).await?,
+        );
+    }
+    Ok(found)
+}
+
+async fn wake_compactions(
+    transaction: &mut Connection,
+    events: &[Publish],
+    outcomes: Vec<Outcome<Cursor>>,
+) -> Result<Vec<Outcome<Published>>, Failure> {
+    let stored = events
+        .iter()
+        .zip(&outcomes)
+        .filter(|(it, outcome)| it.topic.is_reserved() && outcome.is_ok());
+    let woken = compaction::wake(transaction, stored.map(|(it, _)| it.lookup).collect()).await?;
+    let published = |(publish, outcome): (&Publish, Outcome<Cursor>)| {
+        outcome.map(|cursor| Published { cursor, was_awaited: woken.contains(&publish.lookup) })
+    };
+    Ok(events.iter().zip(outcomes).map(published).collect())
 }
 
 async fn heads(
@@ -124,11 +179,13 @@ async fn duplicates(
 struct Needed {
     roots: Vec<Digest>,
     blocks: Vec<Digest>,
+    /// Whether they have yet to be fetched.
+    are_wanted: bool,
 }
 
 async fn needed_tree(
     transaction: &mut Connection,
-    Publish { author, event, topic, .. }: &Publish,
+    Publish { author, event, topic, sender, .. }: &Publish,
     now: i64,
     walked: &mut usize,
 ) -> Outcome<Needed> {
@@ -147,7 +204,7 @@ async fn needed_tree(
         }
     }
     if author.origin.is_some() {
-        return Ok(Needed { roots, blocks: Vec::new() });
+        return Ok(Needed { roots, blocks: Vec::new(), are_wanted: true });
     }
     // Everyone's writes wait for this transaction, so one account's share of it is bounded.
     if *walked >= MAX_TREE_BLOCKS && !roots.is_empty() {
@@ -156,22 +213,28 @@ async fn needed_tree(
     let tree = trees::walk(transaction, topic.overlay.id, &roots, Some(now)).await?;
     *walked += tree.blocks.len();
     match tree.missing {
+        Some(_) if sender.lacks_files => {
+            Ok(Needed { roots, blocks: tree.blocks, are_wanted: true })
+        }
+        _ if tree.cut_short && sender.lacks_files => Ok(Needed { roots, ..Needed::default() }),
         _ if tree.cut_short => Err(WriteError::TreeTooLarge),
         Some(id) => Err(WriteError::BlockMissing(id)),
-        None => Ok(Needed { roots, blocks: tree.blocks }),
+        None => Ok(Needed { roots, blocks: tree.blocks, are_wanted: false }),
     }
 }
 
-/// Moves the publisher's holds on the trees to the topic. A peer's trees have yet to be fetched.
+/// Moves the publisher's holds on the trees to the topic.
 async fn take_over(
     transaction: &mut Connection,
     Publish { author, topic, event, .. }: &Publish,
-    Needed { mut roots, blocks }: Needed,
+    place: Cursor,
+    Needed { mut roots, blocks, are_wanted }: Needed,
     now: i64,
 ) -> Result<(), Failure> {
     roots.sort_unstable();
     roots.dedup();
-    if let Some(origin) = author.origin {
+    if are_wanted {
+        let origin = author.origin.unwrap_or(PEERS);
         let listed: HashMap<_, _> = event.needs().iter().map(|it| (it.id, it)).collect();
         let want = |&id: &Digest| {
             let need = listed.get(&id);
@@ -184,7 +247,11 @@ async fn take_over(
         };
         transaction.run(query!(wants::INSERT).rows(roots.iter().map(want))).await?;
     }
-    let hold = |id| values![topic.overlay.id, id, hold::TOPIC, topic.id, author.account, now];
+    let (kind, holder) = match topic.is_reserved() {
+        true => (hold::EVENT, place.position as i64),
+        false => (hold::TOPIC, topic.id),
+    };
+    let hold = |id| values![topic.overlay.id, id, kind, holder, author.account, now];
     transaction.run(query!(hold::RENEW).rows(roots.into_iter().map(hold))).await?;
     hold::release(transaction, author, hold::PUT, &blocks).await
 }

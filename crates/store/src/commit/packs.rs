@@ -8,8 +8,8 @@ use std::time::Duration;
 use lofleet_wire::Digest;
 
 use super::{Outcome, Put, StoredPack};
-use crate::Failure;
 use crate::clock::{NEVER, expiry};
+use crate::governance::Fences;
 use crate::ledger::Ledger;
 use crate::pack::{PackName, Slot, state};
 use crate::packer::Uploaded;
@@ -17,6 +17,7 @@ use crate::sql::{Connection, query, values};
 use crate::store::Inner;
 use crate::sweep::ADD_ORPHANS;
 use crate::trees::hold;
+use crate::{Failure, WriteError};
 
 pub(crate) type BlockKey = (i64, Digest);
 
@@ -29,6 +30,7 @@ pub(super) async fn index(
     store: &Inner,
     transaction: &mut Connection,
     ledger: &mut Ledger,
+    fences: &Fences,
     packs: &[StoredPack],
 ) -> Result<Vec<Outcome<()>>, Failure> {
     let key = |put: &Put| (put.author.overlay.id, put.id);
@@ -43,6 +45,7 @@ pub(super) async fn index(
         }
         for (put, slot) in puts.iter().zip(&pack.slots) {
             let allowed = match slots.get(&key(put)) {
+                _ if fences.of(put.author.overlay).is_deleted() => Err(WriteError::Deleted),
                 Some(old) => ledger
                     .may_hold(&put.author, &limits)
                     .map(|()| ledger.vacate(old.pack, old.size)),

@@ -8,17 +8,19 @@ use crate::pack::state;
 use crate::sql::{Connection, Query, Value, query};
 
 const MAX_PART_ROWS: usize = 4096;
-/// A part holds at most this many bytes of events or notes, and one more.
+/// A part holds at most this many bytes in a column `body`, and one more.
 const MAX_BODY_BYTES: i64 = 4 * 1024 * 1024;
 
 pub(super) struct Table {
     pub(super) name: &'static str,
     /// The columns of its primary key, which come first.
     key: &'static str,
+    /// The first format that has it.
+    pub(super) since: i64,
 }
 
 const fn table(name: &'static str, key: &'static str) -> Table {
-    Table { name, key }
+    Table { name, key, since: 1 }
 }
 
 /// Left out of backups, since a restore would let a used one work again.
@@ -48,6 +50,11 @@ pub(super) const TABLES: &[Table] = &[
     table("wants", "overlay, block, topic"),
     table("blobs", "sha256, holder"),
     table("notes", "kind, name"),
+    Table { since: 2, ..table("overlays", "overlay") },
+    Table { since: 2, ..table("entrants", "overlay, member, account, bearer") },
+    Table { since: 2, ..table("compactions", "overlay, id") },
+    Table { since: 2, ..table("replaced", "overlay, lookup, sequence") },
+    Table { since: 2, ..table("successions", "successor") },
 ];
 
 record! {
@@ -80,7 +87,7 @@ impl Table {
         snapshot: &mut Connection,
         after: &mut Vec<Value>,
     ) -> Result<Option<Part>, Failure> {
-        let Self { name, key } = self;
+        let Self { name, key, .. } = self;
         let marks: Vec<_> = (1..=after.len()).map(|number| format!("${number}")).collect();
         let filter = if after.is_empty() {
             String::new()
@@ -95,7 +102,7 @@ impl Table {
             Query::new(text, after.iter().cloned().chain([limit.into()]).collect())
         };
         let mut limit = MAX_PART_ROWS;
-        if ["events", "notes"].contains(name) {
+        if ["events", "notes", "entrants", "compactions"].contains(name) {
             let sizes: Vec<i64> =
                 snapshot.all(select("CAST(length(body) AS BIGINT)", limit)).await?;
             let totals =
@@ -131,7 +138,7 @@ mod tests {
 
     #[test]
     fn every_table_is_copied_or_known_to_be_left_out() {
-        let schema = include_str!("../../migrations/1.sql").split("CREATE TABLE ").skip(1);
+        let schema = crate::sql::MIGRATIONS.iter().flat_map(|it| it.split("CREATE TABLE ").skip(1));
         let names = schema.map(|rest| rest.split(' ').next().unwrap());
         let left_out: Vec<_> =
             names.filter(|name| TABLES.iter().all(|t| t.name != *name)).collect();

@@ -9,6 +9,7 @@ use crate::{CopyError, Failure, OpenError, Storage, pack};
 
 pub(super) struct Target {
     sql: Sql,
+    format: i64,
     pub(super) objects: Objects,
     /// What an earlier attempt left.
     pub(super) unfinished: Option<Identity>,
@@ -29,7 +30,7 @@ impl Target {
                 Err(CopyError::Occupied("the database".into()))
             }
             Some(found) if found.secret_check != check => Err(OpenError::WrongSecret.into()),
-            unfinished => Ok(Self { sql, objects, unfinished }),
+            unfinished => Ok(Self { sql, format, objects, unfinished }),
         }
     }
 
@@ -50,7 +51,8 @@ impl Target {
         Identity { stage: stage::FILLING, ..*identity }.insert(&self.sql).await?;
         identity.mark(&self.objects).await?;
         let empty = if self.sql.server().is_some() { "TRUNCATE" } else { "DELETE FROM" };
-        for table in TABLES.iter().filter(|_| self.unfinished.is_some()) {
+        for table in TABLES.iter().filter(|it| self.unfinished.is_some() && it.since <= self.format)
+        {
             self.sql.write(query!(format!("{empty} {}", table.name))).await?;
         }
         Ok(())

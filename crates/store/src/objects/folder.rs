@@ -12,7 +12,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use rustix::io::Errno;
 
-use crate::Failure;
+use crate::{Failure, blocking};
 
 const PARTIAL: &str = "partial";
 
@@ -97,7 +97,7 @@ impl Folder {
                 }
             })
         };
-        tokio::task::spawn_blocking(work).await.map_err(|_| Failure::Stopped)?
+        blocking(work).await?
     }
 }
 

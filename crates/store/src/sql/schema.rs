@@ -3,7 +3,8 @@
 use super::{Connection, Sql, query};
 use crate::{Failure, OpenError};
 
-const MIGRATIONS: &[&str] = &[include_str!("../../migrations/1.sql")];
+pub(crate) const MIGRATIONS: &[&str] =
+    &[include_str!("../../migrations/1.sql"), include_str!("../../migrations/2.sql")];
 
 pub(crate) const FORMAT: i64 = MIGRATIONS.len() as i64;
 

@@ -16,6 +16,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::query::{LIST, ROWS};
 use super::{Query, Row, Sql, Value};
+use crate::blocking::{blocking, is_simulated};
 use crate::objects::make_folder;
 use crate::{Failure, OpenError};
 
@@ -111,6 +112,9 @@ impl Drop for Lent {
 pub(super) async fn in_one_go<T: Send + 'static>(
     work: impl Future<Output = T> + Send + 'static,
 ) -> Result<T, Failure> {
+    if is_simulated() {
+        return Ok(work.await);
+    }
     let runtime = tokio::runtime::Handle::current();
     let run = move || {
         MAY_BLOCK.set(true);
@@ -118,7 +122,7 @@ pub(super) async fn in_one_go<T: Send + 'static>(
         MAY_BLOCK.set(false);
         output
     };
-    tokio::task::spawn_blocking(run).await.map_err(|_| Failure::Stopped)
+    blocking(run).await
 }
 
 pub(super) async fn in_place<T>(work: impl Future<Output = T>) -> T {
@@ -138,7 +142,7 @@ pub(super) async fn fetch(slot: &mut Option<Lent>, query: Query) -> Result<Vec<R
     let work = move || (lent.connection.as_ref().map(|connection| run(connection, &query)), lent);
     let (rows, lent) = match MAY_BLOCK.get() {
         true => work(),
-        false => tokio::task::spawn_blocking(work).await.map_err(|_| Failure::Stopped)?,
+        false => blocking(work).await?,
     };
     *slot = Some(lent);
     Ok(rows.ok_or(Failure::Stopped)??)

@@ -1,7 +1,8 @@
-//! Row `late-join`: a new member reads a document with a long history.
+//! Rows `late-join` and `worn-join`: a new member reads a document with a long history, and a repository
+//! after 2,000 revocations and compactions.
 
 use lofleet_apps::docs::automerge::{Automerge, Change};
-use lofleet_tests::{Broker, Replay, Trace, samples};
+use lofleet_tests::{Broker, Replay, Trace, Worn, samples};
 use lofleet_wire::SignatureBatch;
 
 use crate::row::{Row, alternate, micros};
@@ -39,4 +40,17 @@ pub(crate) async fn late_join() -> Option<Row> {
         micros(work).await / 1000.0
     };
     Some(Row::cost("late-join", "ms", alternate(ours, peer).await))
+}
+
+/// The peer is a repository with a tenth of the past, and its time counts ten times.
+pub(crate) async fn worn_join() -> Row {
+    let (mut old, mut young) = (Worn::new().await, Worn::new().await);
+    old.wear(2000).await;
+    young.wear(200).await;
+    let join = async |worn: &Worn| {
+        let (guest, link) = worn.invited().await;
+        micros(worn.join(&guest, &link)).await / 1000.0
+    };
+    let times = alternate(async || join(&old).await, async || 10.0 * join(&young).await);
+    Row::cost("worn-join", "ms", times.await)
 }

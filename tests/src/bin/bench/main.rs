@@ -28,7 +28,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use self::row::Row;
 
-const NAMES: [&str; 15] = [
+const NAMES: [&str; 16] = [
     "publish",
     "publish-fleet",
     "fanout",
@@ -39,6 +39,7 @@ const NAMES: [&str; 15] = [
     "idle",
     "growth",
     "late-join",
+    "worn-join",
     "folder",
     "swarm",
     "operator",
@@ -58,6 +59,7 @@ async fn measure(name: &'static str) -> Option<Vec<Row>> {
         "get-small" => blocks::get_small().await?.into(),
         "idle" => vec![idle::idle().await?],
         "late-join" => vec![join::late_join().await?],
+        "worn-join" => vec![join::worn_join().await],
         "folder" => folder::folder()?,
         "swarm" => vec![swarm::copies().await, swarm::bad_peers().await],
         "operator" => operator::operator()?.into(),

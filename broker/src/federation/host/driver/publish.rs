@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use lofleet_api::{PeerStatus, RadioLink};
-use lofleet_overlay::Route;
+use lofleet_overlay::{Access, Route};
 use lofleet_wire::{Pace, Peer};
 
 use super::Driver;
@@ -39,6 +39,13 @@ impl Driver {
         let mut confirmed = self.host.confirmed.lock();
         for Route { link, peer, topics, backlog, acknowledged, is_refused } in self.router.routes()
         {
+            if let Some(why) = self.admissions.exclusion(link) {
+                let row = status.entry(peer).or_insert(unlinked(peer, None));
+                if !row.linked {
+                    row.problem = Some(why.into());
+                }
+                continue;
+            }
             let known = confirmed.entry(peer).or_default();
             known.extend(acknowledged);
             known.retain(|topic, _| topics.is_empty() || topics.contains(topic));
@@ -54,9 +61,12 @@ impl Driver {
                 (row.mesh, row.radio) = (path.is_mesh(), path.pace().map(radio));
             }
             (row.linked, row.backlog) = (true, backlog);
-            row.problem =
-                is_refused.then(|| "a quota or the disk here has no room for its events".into());
-            neighbours.insert(0, Neighbour { channel, topics });
+            let refusal =
+                is_refused.then_some("a quota or the disk here has no room for its events");
+            row.problem = refusal.or(self.admissions.own_problem()).map(Into::into);
+            if self.admissions.access(link) == Access::Full {
+                neighbours.insert(0, Neighbour { channel, topics });
+            }
         }
         confirmed.retain(|peer, _| status.contains_key(peer));
         drop(confirmed);

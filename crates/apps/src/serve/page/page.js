@@ -112,12 +112,12 @@ const refreshStanding = repeatable(async () => {
 
 const mayWrite = () => ["owner", "writer", undefined].includes(view.standing?.role);
 
-function drawStanding({ connection, queued, queuedItems, queuedItemCount, awaitsOwner, communities }) {
+function drawStanding({ connection, queued, queuedItems, queuedItemCount, notices, communities }) {
   let state = queued ? "Sending your changes." : "Up to date.";
-  if (awaitsOwner) state = "Your changes wait until an owner has synced.";
+  if (notices.length) state = `Note: ${notices.join("; ")}.`;
   if (connection.problem) state = `Your changes wait: ${connection.problem}`;
   if (!connection.online) state = connection.problem ? `Offline: ${connection.problem}` : "Connecting.";
-  $("state").className = connection.online && !connection.problem && !awaitsOwner ? "good" : "warning";
+  $("state").className = connection.online && !connection.problem && !notices.length ? "good" : "warning";
   draw("state", state, () => [printable(state)]);
   const lines = queuedItems.slice(0, QUEUED_SHOWN).map(({ kind, name }) =>
     `Queued: ${printable(name)}${kind === "removed" ? " (removed)" : ""}`);

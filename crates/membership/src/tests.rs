@@ -1,0 +1,5 @@
+mod fixture;
+mod invalid;
+mod model;
+mod rules;
+mod settings;
