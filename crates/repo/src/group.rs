@@ -22,6 +22,8 @@ choice! {
     pub enum Learned {
         0 => Name(Name),
         1 => Key(ContentKey),
+        /// A decision that hands out a key, in no envelope that the user's own key opens.
+        2 => Unopened(Digest),
     }
 
     pub enum Subject {
@@ -92,6 +94,7 @@ impl Group {
     pub fn remember(&mut self, learned: Learned) {
         match learned {
             Learned::Key(key) => _ = self.keys.known.insert(key.id(), key),
+            Learned::Unopened(decision) => _ = self.keys.unopened.insert(decision),
             Learned::Name(Name { member, pseudonym, key }) => {
                 self.names.entry(pseudonym).or_default().insert(member, key);
             }
@@ -110,7 +113,13 @@ impl Group {
     pub fn open_envelopes(&mut self, user: &PubKey, openers: &[Keypair]) -> bool {
         let (blind, before) = (self.secret.blind(user), self.learned.len());
         self.keys.open_envelopes(&self.ledger, &blind, openers, &mut self.learned);
-        self.learned.len() > before
+        let has_learned = self.learned.len() > before;
+        if openers.iter().any(|opener| opener.public() == *user) {
+            let untried = self.keys.untried(&self.ledger, &self.secret.member(user));
+            self.keys.unopened.extend(&untried);
+            self.learned.extend(untried.into_iter().map(Learned::Unopened));
+        }
+        has_learned
     }
 
     /// Works out the roster, and reads the notes whose keys are known.

@@ -25,6 +25,8 @@ pub(super) struct Keys {
     by_rank: BTreeMap<Rank, KeyId>,
     /// Wraps that have been opened, by the key that they are under.
     unwraps: HashMap<KeyId, HashSet<KeyId>>,
+    /// See [`Learned::Unopened`].
+    pub(super) unopened: HashSet<Digest>,
 }
 
 /// What it takes for all members to read what is sent under a key, and all that came before.
@@ -91,6 +93,17 @@ impl Keys {
         }
     }
 
+    /// The decisions with an envelope for `member` that may hold a key which is not known.
+    pub(super) fn untried(&self, ledger: &Ledger, member: &PubKey) -> Vec<Digest> {
+        let closed = self.by_rank.values().filter(|id| !self.known.contains_key(*id));
+        let decisions = closed.flat_map(|id| self.shares.get(id)).flatten().copied();
+        let has_envelope = |id: &Digest| match ledger.get(id).map(|it| &it.act) {
+            Some(Act::Key(share)) => share.envelopes.iter().any(|it| it.to == *member),
+            _ => false,
+        };
+        decisions.filter(|id| !self.unopened.contains(id)).filter(has_envelope).collect()
+    }
+
     fn shares_of<'a, 's>(
         &'s self,
         ledger: &'a Ledger,
@@ -150,11 +163,9 @@ impl Group {
             && (excluded.is_empty() || !envelopes.any(is_excluded))
     }
 
-    /// Whether a key that this device lacks has an envelope for `pseudonym`.
-    pub fn has_closed_envelope(&self, pseudonym: &PubKey) -> bool {
-        let closed = self.keys.by_rank.values().filter(|id| !self.keys.known.contains_key(*id));
-        let shares = closed.flat_map(|id| self.keys.shares_of(&self.ledger, id));
-        shares.flat_map(|share| &share.envelopes).any(|envelope| envelope.to == *pseudonym)
+    /// Whether the own key of `member` may open a key that this device lacks.
+    pub fn has_closed_envelope(&self, member: &PubKey) -> bool {
+        !self.keys.untried(&self.ledger, member).is_empty()
     }
 
     /// `served` are pseudonyms whose envelopes for this key have been checked before.
