@@ -122,6 +122,15 @@ impl World<'_> {
         let login = logins.iter().find(|it| broker_at(&it.url) == broker)?;
         let outcome = repository.add_broker(login).await;
         let what = format!("adds broker {}", BROKER_NAMES[broker]);
+        let retires = |id: &usize| matches!(self.history[*id].act, Act::Broker { broker: it, is_added: false } if it == broker);
+        // Only an owner brings back a broker that was retired.
+        if let Err(error) = &outcome
+            && self.homes[home].memory.knows.maybe.iter().any(retires)
+        {
+            self.say_outcome(home, &what, &outcome);
+            self.check_refusal(home, Role::Owner, &what, &lofleet_apps::describe(error));
+            return Some(());
+        }
         self.send(home, &repository, &what, Act::Broker { broker, is_added: true }, outcome).await
     }
 

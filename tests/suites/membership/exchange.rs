@@ -1,7 +1,7 @@
 //! Syncing as the command line does it, and what each party knows afterwards.
 
 use lofleet_apps::docs;
-use lofleet_client::{Repository, SyncError, Synced};
+use lofleet_client::{Notice, Repository, SyncError, Synced};
 
 use super::history::{Act, Facts};
 use super::network::{BROKER_NAMES, Reach, broker_at};
@@ -60,18 +60,30 @@ impl World<'_> {
 
     pub(super) async fn exchange(&mut self, home: usize, repository: &Repository) {
         let before = view::brokers(repository).await;
-        let outcome = sync_and_rework(repository).await;
+        let mut outcome = sync_and_rework(repository).await;
+        if repository.notices().await.unwrap().contains(&Notice::NeedsPassword)
+            && let Some(client) = self.unlocked(home).await
+        {
+            self.say(home, "is asked for the password");
+            self.report.count("notice: a sync needs the password");
+            outcome = sync_and_rework(&self.repository_in(&client).await.unwrap()).await;
+            self.check_password_helped(home, outcome.is_ok(), &repository.notices().await.unwrap());
+        }
         let (status, after) = (repository.status().await.unwrap(), view::brokers(repository).await);
         self.note_contacts(home);
         let mut reached = Reached::of(&before, &outcome);
         let names = Vec::from_iter(reached.read.iter().map(|&broker| BROKER_NAMES[broker]));
         let what = format!("syncs with [{}], {} queued", names.join(" "), status.queued);
         self.say_outcome(home, &what, &outcome);
+        for notice in repository.notices().await.unwrap() {
+            self.say(home, format!("is told: {notice}"));
+        }
         self.check_sync(home, &before, &outcome, status);
         self.homes[home].memory.last_read.clear();
         if status.role.is_none() {
             return;
         }
+        self.forget_unreached_additions(home, &reached.read);
         for &broker in reached.read.iter().filter(|it| after.contains(it)) {
             if reached.full.contains(&broker) {
                 self.note_removals_sent(home, broker);
@@ -105,6 +117,13 @@ impl World<'_> {
         for broker in contacts {
             self.communities[broker].knows.maybe.extend(&memory.knows.maybe);
         }
+    }
+
+    /// The others are told of a new broker only once it has been reached, which may be never.
+    fn forget_unreached_additions(&mut self, home: usize, read: &[usize]) {
+        self.homes[home].memory.queued.retain(|&id| {
+            !matches!(self.history[id].act, Act::Broker { broker, is_added: true } if !read.contains(&broker))
+        });
     }
 
     /// The device says that nothing is queued, so the broker has all that the device can give it.

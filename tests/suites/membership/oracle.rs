@@ -2,7 +2,7 @@
 //!
 //! Nothing here knows how the promises are kept. Each rule's name starts with its promise.
 
-use lofleet_client::{BrokerError, ResultCode, Role, Status, SyncError, Synced, platform};
+use lofleet_client::{BrokerError, Notice, ResultCode, Role, Status, SyncError, Synced, platform};
 
 use super::history::{Act, Actor, Facts};
 use super::network::{BROKER_NAMES, BROKERS, Reach};
@@ -25,6 +25,7 @@ const UNREADABLE: &str = "Private: a removed party reads nothing that was sent a
 const NOT_REFUSED: &str = "Live: a member may do what their role allows";
 const SYNC_WORKS: &str = "Live: a member can sync";
 const QUEUE_EMPTIES: &str = "Live: while there is room, a sync sends what is queued";
+const PASSWORD_HELPS: &str = "Truthful: a device that was given the password stops asking";
 const FILE_READABLE: &str = "Truthful: a file that is on the broker can be read";
 
 impl World<'_> {
@@ -93,6 +94,15 @@ impl World<'_> {
             if status.queued > 0 {
                 self.broken(home, QUEUE_EMPTIES, format!("is left with {status:?}"));
             }
+        }
+    }
+
+    pub(super) fn check_password_helped(&mut self, home: usize, has_synced: bool, left: &[Notice]) {
+        if has_synced
+            && self.is_entitled(home, Role::Reader)
+            && left.contains(&Notice::NeedsPassword)
+        {
+            self.broken(home, PASSWORD_HELPS, "asks again");
         }
     }
 
