@@ -131,6 +131,7 @@ impl World<'_> {
             self.check_refusal(home, Role::Owner, &what, &lofleet_apps::describe(error));
             return Some(());
         }
+        self.homes[home].memory.shunned.remove(&broker);
         self.send(home, &repository, &what, Act::Broker { broker, is_added: true }, outcome).await
     }
 
@@ -141,6 +142,12 @@ impl World<'_> {
         let chosen = self.choose(present)?;
         let (broker, outcome) = (broker_at(&chosen.url), repository.remove_broker(&chosen).await);
         let what = format!("removes broker {}", BROKER_NAMES[broker]);
+        if outcome.is_ok() && repository.status().await.unwrap().role != Some(Role::Owner) {
+            self.say(home, format!("{what} for itself"));
+            self.homes[home].memory.shunned.insert(broker);
+            self.exchange(home, &repository).await;
+            return Some(());
+        }
         self.send(home, &repository, &what, Act::Broker { broker, is_added: false }, outcome).await
     }
 }

@@ -3,6 +3,8 @@
 //! What has vanished stays away. People do only what the program would tell them to: log in again,
 //! take the links that they were sent, and sync.
 
+use std::collections::BTreeSet;
+
 use lofleet_client::Role;
 use rand::RngExt;
 
@@ -156,7 +158,11 @@ impl World<'_> {
             let meets =
                 |it: &&(usize, View)| it.1.brokers.iter().any(|at| view.brokers.contains(at));
             if let Some((other, theirs)) = views.iter().find(meets)
-                && let Some(what) = difference(&view, theirs)
+                && let Some(what) = difference(
+                    &view,
+                    theirs,
+                    &(&self.homes[home].memory.shunned | &self.homes[*other].memory.shunned),
+                )
             {
                 self.broken(
                     home,
@@ -193,7 +199,8 @@ impl World<'_> {
     }
 }
 
-fn difference(one: &View, other: &View) -> Option<String> {
+fn difference(one: &View, other: &View, shunned: &BTreeSet<usize>) -> Option<String> {
+    let brokers = |view: &View| &BTreeSet::from_iter(view.brokers.iter().copied()) - shunned;
     let (ours, theirs) = (&one.content.shown, &other.content.shown);
     let mut places = ours.keys().chain(theirs.keys());
     if let Some(place) = places.find(|it| ours.get(it) != theirs.get(it)) {
@@ -202,7 +209,7 @@ fn difference(one: &View, other: &View) -> Option<String> {
     let settings = [
         (one.members != other.members, "the members"),
         (one.allows_sharing != other.allows_sharing, "sharing"),
-        (one.brokers != other.brokers, "the brokers"),
+        (brokers(one) != brokers(other), "the brokers"),
     ];
     settings.into_iter().find(|it| it.0).map(|it| it.1.into())
 }

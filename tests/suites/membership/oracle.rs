@@ -193,6 +193,7 @@ impl World<'_> {
         // Decisions on different brokers meet in the rule that one must remain.
         if let Some(&Act::Broker { broker, is_added }) =
             history.last_word(known, |it| matches!(it, Act::Broker { .. }))
+            && !self.homes[home].memory.shunned.contains(&broker)
             && is_added != view.brokers.contains(&broker)
         {
             let verb = if is_added { "does not use" } else { "still uses" };

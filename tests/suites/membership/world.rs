@@ -1,5 +1,6 @@
 //! The [`World`]: its users, their homes and the brokers, and the loop that runs a plan in it.
 
+use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::path::PathBuf;
 use std::rc::Rc;
@@ -45,6 +46,8 @@ pub(super) struct Memory {
     /// The changes that it has shown while its user could write.
     pub(super) shown: Facts,
     pub(super) joined: Facts,
+    /// The brokers that it has stopped using for itself alone, as anyone may who is no owner.
+    pub(super) shunned: BTreeSet<usize>,
     /// The brokers that its last sync read as a member.
     pub(super) last_read: Vec<usize>,
 }
