@@ -80,6 +80,7 @@ fn a_communitys_data_dump_backup_homes_links_and_releases_are_read_whole() {
         "backup",
         "homes",
         "membership",
+        "rivals",
         "links",
         "releases",
     ]);

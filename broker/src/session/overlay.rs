@@ -47,6 +47,7 @@ pub(super) fn label(op: &OverlayOp) -> &'static str {
         OverlayOp::Publish(_) => "publish",
         OverlayOp::Freeze(_) => "freeze",
         OverlayOp::Inherit(_) => "inherit",
+        OverlayOp::Siblings(_) => "siblings",
     }
 }
 
@@ -70,6 +71,7 @@ fn is_of_version_0(op: &OverlayOp) -> bool {
             | Publish(_)
             | Freeze(_)
             | Inherit(_)
+            | Siblings(_)
     )
 }
 
@@ -135,6 +137,10 @@ impl Session {
         let topic = |key| context.store.topic(overlay, key);
         match op {
             OverlayOp::Publish(publish) => self.publish(&access, publish, reply).await,
+            OverlayOp::Siblings(_) => {
+                let siblings = context.store.siblings(overlay).await.map_err(Refusal::from);
+                reply.send(siblings.map(|ids| Some(BrokerOverlayResult::Ids(ids))));
+            }
             OverlayOp::Inherit(old) => {
                 reply.release_room();
                 reply.send(self.inherit(&access, old.id).await.map(|()| None));

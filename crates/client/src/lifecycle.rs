@@ -14,14 +14,23 @@ use crate::steps::user_repo::{self, Entry, Left};
 use crate::steps::{Work, Written};
 use crate::{Position, Repository, RepositoryError, Role, SyncError, WriteError, client};
 
+#[derive(Clone, Copy, PartialEq)]
+enum Ending {
+    Leave,
+    /// Leaves whatever is lost.
+    Discard,
+    Delete,
+}
+
 impl Repository {
     /// Takes this user out, and deletes this device's copy. Their work stays with the others. The last
     /// owner cannot leave. For someone who is out already, it only deletes the copy.
     ///
     /// It needs a broker, and with several devices [`crate::Client::unlock`]. It refuses if changes that
-    /// are on no broker would be lost, unless it may `discard` them.
+    /// are on no broker would be lost, unless it may `discard` them. It then also goes ahead with no
+    /// broker, and the others list this user as a member until an owner revokes them.
     pub async fn leave(self, discard: bool) -> Result<(), WriteError> {
-        self.end(discard, |work| {
+        self.end(if discard { Ending::Discard } else { Ending::Leave }, |work| {
             let (me, nonce) = (work.state.member, work.tx.rng.random());
             work.restrict(me, None, nonce)
         })
@@ -31,7 +40,7 @@ impl Repository {
     /// Has the brokers drop all that they hold of it, for everyone and for good, and deletes this device's
     /// copy. The other members keep theirs. Only the longest-serving owner may.
     ///
-    /// Unless it has never been on a broker it needs one, and with several devices
+    /// Unless it has never been on a broker it needs all of its brokers, and with several devices
     /// [`crate::Client::unlock`].
     pub async fn delete(self) -> Result<(), WriteError> {
         let is_local = self.transact(|tx, repo| {
@@ -50,7 +59,7 @@ impl Repository {
             status if status.is_revoked && !status.is_deleted => return Err(WriteError::Revoked),
             _ => {}
         }
-        self.end(true, |work| {
+        self.end(Ending::Delete, |work| {
             let motion = Motion::new(Act::Delete, work.tx.rng);
             work.decide(motion)
         })
@@ -94,27 +103,31 @@ impl Repository {
     }
 
     /// Makes a last decision, sees that a broker has it, and forgets the repository.
-    async fn end(self, discard: bool, decide: fn(&mut Work) -> Written<()>) -> Written<()> {
+    async fn end(self, ending: Ending, decide: fn(&mut Work) -> Written<()>) -> Written<()> {
         self.replica().keyring().await?.own.ok_or(WriteError::Locked)?;
-        self.sync_to_end().await?;
+        self.sync_to_end(ending).await?;
         self.write(move |work| {
             let sql = "SELECT count(*) FROM commits INDEXED BY unsent_commits JOIN changes ON commit_row = commits.row
                 WHERE commits.repo = ? AND unsent NOTNULL AND commits.dropped ISNULL";
             match work.db.value::<i64>(sql, [work.repo.row])?.unwrap_or(0) {
-                unsent @ 1.. if !discard => Err(WriteError::Unsent(unsent as u64)),
+                unsent @ 1.. if ending == Ending::Leave => Err(WriteError::Unsent(unsent as u64)),
                 _ if matches!(work.role(), Err(WriteError::Revoked | WriteError::Deleted | WriteError::NotArrived)) => Ok(()),
                 _ => decide(work),
             }
         })
         .await?;
-        self.sync_to_end().await?;
+        self.sync_to_end(ending).await?;
         let status = self.status().await?;
         if status.is_deleted && status.role == Some(Role::Owner) {
             self.free_predecessors().await.map_err(WriteError::Sync)?;
         }
-        self.transact(|tx, repo| {
+        self.transact(move |tx, repo| {
             let is_refused = Column::Refusal.get::<repos::Refusal>(tx.db, repo.row)?.is_some();
             match has_unsent_decision(tx.db, repo.row)? && !is_refused {
+                true if ending == Ending::Discard => {
+                    tracing::warn!("no broker has heard of this, so you are listed as a member until an owner revokes you");
+                    forget(tx, repo)
+                }
                 true => Err(WriteError::Unsent(1)),
                 false => forget(tx, repo),
             }
@@ -127,7 +140,7 @@ impl Repository {
     }
 
     /// Someone who is out, and a broker knows it, needs none.
-    async fn sync_to_end(&self) -> Written<()> {
+    async fn sync_to_end(&self, ending: Ending) -> Written<()> {
         let (status, repo) = (self.status().await?, self.stored.row);
         if (status.is_revoked || status.is_deleted)
             && !self.replica().read(move |db| has_unsent_decision(db, repo)).await?
@@ -135,6 +148,11 @@ impl Repository {
             return Ok(());
         }
         match self.sync().await {
+            // Nobody may be left to tell that broker later.
+            Ok(mut synced) if ending == Ending::Delete => {
+                synced.unreached.pop().map_or(Ok(()), |it| Err(WriteError::Sync(it.error)))
+            }
+            Err(SyncError::Broker(_)) if ending == Ending::Discard => Ok(()),
             Ok(_) | Err(SyncError::Revoked | SyncError::Deleted | SyncError::Moved(_)) => Ok(()),
             Err(error) if error.is_full() => Ok(()),
             Err(error) => Err(WriteError::Sync(error)),

@@ -37,8 +37,8 @@ pub struct Status {
     pub is_deleted: bool,
     /// How many of this device's commits and decisions are on no broker yet.
     pub queued: u64,
-    /// In a private branch: someone who was removed from its repository gets no more keys, and stays in
-    /// the list of members until an owner of the branch syncs. Nothing waits for that.
+    /// Someone was removed elsewhere, such as from a private branch's repository. They get no more keys,
+    /// and stay in the list of members until an owner syncs. Nothing waits for that.
     pub awaits_owner: bool,
 }
 

@@ -12,6 +12,7 @@ mod identity;
 pub(crate) mod intend;
 mod receive;
 mod rights;
+pub(crate) mod rival;
 mod seal;
 mod settle;
 mod snapshots;

@@ -12,6 +12,7 @@ mod publish;
 mod radio;
 mod reach;
 mod retry;
+mod rival;
 mod session;
 mod upgrade;
 mod watch;

@@ -70,6 +70,13 @@ impl Store {
         Ok(())
     }
 
+    /// The names of the other overlays that have taken over from the same one.
+    pub async fn siblings(&self, of: Overlay) -> Result<Vec<Digest>, Failure> {
+        let select = "SELECT successor_name FROM successions WHERE successor <> $1 \
+            AND overlay = (SELECT overlay FROM successions WHERE successor = $1)";
+        self.0.sql.all(query!(select, of.id)).await
+    }
+
     /// Whether an account has entered successors of this overlay, and has been removed from them all.
     pub async fn is_out_of_successors(
         &self,

@@ -71,6 +71,8 @@ choice! {
         27 => Freeze(OverlayJoin),
         /// Takes over the blocks and the federation of an overlay that this connection has frozen.
         28 => Inherit(IdOnly),
+        /// Asks for the other overlays that have taken over from the same one as this.
+        29 => Siblings(Empty),
     }
 
     pub enum BrokerOverlayResult {

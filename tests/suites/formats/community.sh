@@ -210,6 +210,33 @@ read_membership() {
   (($(lofleet admin usage --json | jq '[.overlays[].bytes] | add') < $(jq '[.overlays[].bytes] | add' before.json)))
 }
 
+# Bo upgrades on a broker that lacks the end of each log, and so Dee's invitation and Cy's revocation.
+read_rivals() {
+  [[ ${fixture:?} == */0.1.0/* ]] || return 0
+  cp -a broker behind
+  python3 -c 'import sqlite3, sys; db = sqlite3.connect(sys.argv[1]); db.execute(sys.argv[2], [b""]); db.commit()' \
+    behind/metadata.sqlite "UPDATE events SET body = ?, expiry = 0 WHERE position > 2
+      AND position = (SELECT max(position) FROM events AS others WHERE topic = events.topic)"
+  serve behind
+  echo apart | tee apart.txt >together.txt
+  as bo put notes apart.txt
+  as cy sync notes || true
+  refuses apart.txt as cy get notes apart.txt
+  stop_all
+
+  serve broker
+  as ada put notes together.txt
+  as bo sync notes
+  as dee repo join "$(<links/repository)"
+  for name in ada bo dee; do
+    same expected/repository-members.json as "$name" repo members notes
+    as "$name" get notes apart.txt -o got.txt
+    as "$name" get notes together.txt -o got.txt
+    prints "Written with no broker" as "$name" doc get notes plan offline
+    prints 1 jq length <(as "$name" log notes apart.txt --json)
+  done
+}
+
 read_links() {
   serve broker
   as eve login "$(<links/invitation)"

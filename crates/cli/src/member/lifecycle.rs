@@ -43,7 +43,9 @@ pub(super) async fn delete(
 }
 
 pub(super) async fn copy(repository: &Repository, name: &str) -> anyhow::Result<Repository> {
-    refresh(repository).await?;
+    if let Err(error) = refresh(repository).await {
+        output::note(format!("Using the copy on this device: {error:#}"));
+    }
     let copy = match repository.copy(name).await {
         Err(RepositoryError::Write(WriteError::MissingBlock(_))) => Err(anyhow!(
             "some of its files are neither here nor to be had from a broker; `lofleet get` writes those that are"

@@ -77,7 +77,7 @@ pub(crate) enum Command {
     Leave {
         /// The repository, by your name for it
         name: String,
-        /// Go ahead even if changes of yours that are on no broker are lost
+        /// Go ahead even if changes of yours are lost, or no broker can be told
         #[arg(long, env = "LOFLEET_LEAVE_DISCARD", value_parser = BoolishValueParser::new())]
         discard: bool,
     },

@@ -80,7 +80,7 @@ impl Work<'_, '_> {
         Ok(abandoned)
     }
 
-    /// An owner removes those who were removed from a private branch's repository, and cuts off the
+    /// An owner removes those who were removed elsewhere, and cuts off the
     /// owners whose removal turned out void.
     fn complete_removals(&mut self) -> Written<()> {
         let Some(me) = self.standing().filter(|it| it.role == Role::Owner).map(|it| it.rank) else {

@@ -2,7 +2,7 @@
 
 use lofleet_membership::{Roster, Standing};
 use lofleet_repo::{Names, SignedDevices};
-use lofleet_wire::{Act, BlindedKey, DeviceList, Keypair, Pass, PubKey, Voucher};
+use lofleet_wire::{Act, BlindedKey, DeviceList, Digest, Keypair, Pass, PubKey, Voucher};
 
 use super::decide::Motion;
 use super::{Work, Written};
@@ -49,11 +49,35 @@ impl Work<'_, '_> {
 
     /// Lets `bearer` into the overlay in this device's name.
     pub(crate) fn pass(&self, bearer: PubKey) -> Stored<Pass> {
-        let (identity, member) = (self.identity(), self.state.member);
-        let pass =
-            |signer, voucher| Pass::new(&self.repo.overlay.id, member, signer, voucher, bearer);
-        let (signer, device) =
-            (identity.signer(&self.state.group.roster), self.tx.keys.device_key().public());
+        let identity = self.identity();
+        self.sign_pass(
+            &identity,
+            identity.signer(&self.state.group.roster),
+            &self.repo.overlay.id,
+            bearer,
+        )
+    }
+
+    /// A rival overlay may not know the devices that this one does.
+    pub(crate) fn pass_for_rival(&self, overlay: &Digest, bearer: PubKey) -> Stored<Pass> {
+        let identity = self.identity();
+        self.sign_pass(
+            &identity,
+            identity.own.as_ref().or(identity.devices.get(1)),
+            overlay,
+            bearer,
+        )
+    }
+
+    fn sign_pass(
+        &self,
+        identity: &Identity,
+        signer: Option<&BlindedKey>,
+        overlay: &Digest,
+        bearer: PubKey,
+    ) -> Stored<Pass> {
+        let pass = |signer, voucher| Pass::new(overlay, self.state.member, signer, voucher, bearer);
+        let device = self.tx.keys.device_key().public();
         // The working key is shared, so another device's removal ends it.
         let is_shared = |it: &&BlindedKey| {
             identity.devices.get(1).is_some_and(|key| key.public() == it.public())

@@ -1,14 +1,14 @@
 //! Checks an intent when it is made, and again when it is signed.
 
 use lofleet_repo::{BranchChange, MAX_MEMBERS, Names, Subject};
-use lofleet_wire::{Act, BrokerChoice, Digest, PubKey, Role, RoleGrant};
+use lofleet_wire::{Act, BrokerChoice, BrokerUse, Digest, PubKey, Role, RoleGrant};
 use rand::RngExt;
 
 use super::decide::Motion;
 use super::{Work, Written};
 use crate::WriteError;
 use crate::replica::intents::{self, Intent, MAX_INTENTS, NamedShare, Pending, RoleChange};
-use crate::replica::{W, blob, repos};
+use crate::replica::{W, blob, brokers, outbox, repos};
 
 impl Work<'_, '_> {
     /// This user's role, with their intents counted as done.
@@ -108,6 +108,11 @@ impl Work<'_, '_> {
             Intent::Share(NamedShare { share, name }) => {
                 (motion.act, motion.subject) = (Act::Share(share), Subject::File(name));
             }
+            Intent::Broker(it)
+                if it.usage == BrokerUse::Retire && !self.is_whole_on_a_broker()? =>
+            {
+                return Ok(false);
+            }
             Intent::Broker(change) => {
                 motion.act =
                     Act::Broker(BrokerChoice { key: change.broker.key, usage: change.usage });
@@ -166,6 +171,16 @@ impl Work<'_, '_> {
             }
             _ => Ok(()),
         }
+    }
+
+    /// Whether a broker in use has all the commits that are here.
+    fn is_whole_on_a_broker(&self) -> Written<bool> {
+        for host in brokers::in_use(self.db, self.repo.row)? {
+            if outbox::commits(self.db, host.row, 0)?.is_empty() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// The events of these commits, once brokers have them all.

@@ -25,8 +25,8 @@ pub(crate) struct Rights {
     pub(crate) policies: Policies,
     /// The commits that decisions list.
     pub(super) listed: HashMap<Digest, Vec<Lister>>,
-    /// In a private branch, the pseudonyms of members who were removed from its repository. They get no
-    /// keys and write nothing, until an owner of the branch removes them there too.
+    /// The pseudonyms of members who were removed elsewhere: from a private branch's repository, or in
+    /// a log that the upgrade lacked. They get no keys and write nothing, until an owner removes them here.
     pub(super) excluded: BTreeSet<PubKey>,
 }
 
@@ -65,8 +65,8 @@ impl Rights {
 impl Work<'_, '_> {
     pub(super) fn rights(&self) -> Stored<Rights> {
         let (db, group) = (self.db, &self.state.group);
-        let mut rights =
-            Rights { policies: repos::base(db, self.repo.row)?.policies, ..Rights::default() };
+        let base = repos::base(db, self.repo.row)?;
+        let mut rights = Rights { policies: base.policies, ..Rights::default() };
         for (&member, standing) in &group.roster.members {
             let place = Place {
                 member,
@@ -96,6 +96,8 @@ impl Work<'_, '_> {
             rights.excluded =
                 former.iter().filter_map(|it| Some(rights.members.get(it)?.member)).collect();
         }
+        let founders = base.revoked.iter().filter_map(|it| rights.members.get(it));
+        rights.excluded.extend(founders.filter(|it| it.invitation.is_none()).map(|it| it.member));
         Ok(rights)
     }
 

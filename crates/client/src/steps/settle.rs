@@ -81,6 +81,15 @@ impl Work<'_, '_> {
                 brokers::add_host(db, child.row, &host.broker.key)?;
             }
         }
+        // One that this user gave up is better than none.
+        if brokers::in_use(db, repo)?.is_empty() {
+            for host in brokers::hosts(db, repo)?
+                .iter()
+                .filter(|it| listed.get(&it.broker.key) == Some(&true))
+            {
+                brokers::set_usage(db, host.row, Usage::InUse)?;
+            }
+        }
         Ok(())
     }
 

@@ -1,14 +1,13 @@
 //! Takes a repository of version 1 into its new overlay.
 //!
 //! Every member works out the first decision from the brokers' frozen logs, and the overlay is named
-//! after it. So all arrive at the same one, and nobody's word decides who the members are.
+//! after it. So nobody's word decides who the members are. Where the logs differ, see [`super::rival`].
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use lofleet_repo::v1::Outcome;
 use lofleet_repo::{FirstMember, OverlayKeys, unix_millis};
 use lofleet_wire::{DeviceList, Digest, Keypair, Mark, PubKey, Role};
-use rand::RngExt;
 use rusqlite::params;
 
 use crate::SyncError;
@@ -122,7 +121,9 @@ fn carry_over(tx: &mut Tx, repo: &Repo, on_brokers: &Outcome, with_own: &Outcome
             restrictions: 0,
         })));
     }
-    due.iter().try_for_each(|intent| intents::push_front(tx.db, repo.row, tx.rng.random(), intent))
+    // A home that is restored from before the upgrade must find that it has made these already.
+    let nonce = |intent| u64::from_le_bytes(Digest::of(&blob(intent)).mark());
+    due.iter().try_for_each(|intent| intents::push_front(tx.db, repo.row, nonce(intent), intent))
 }
 
 fn set_base(

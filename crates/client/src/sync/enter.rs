@@ -16,9 +16,10 @@ impl Session<'_> {
         let broker = self.host.broker.key;
         let passes = self.repository.write(move |work| {
             let pass = work.pass(work.tx.keys.device_key().public())?;
-            Ok::<_, SyncError>(OverlayOp::Enter(Enter { pass, broker_pass: work.pass(broker)? }))
+            let enter = OverlayOp::Enter(Enter { pass, broker_pass: work.pass(broker)? });
+            Ok::<_, SyncError>((enter, work.contested_predecessor()?))
         });
-        let enter = passes.await?;
+        let (enter, contested) = passes.await?;
         let ids = [OverlayOp::OverlayJoin(self.join()), enter.clone()].map(|op| self.start(op));
         let peers = accepted(self.response_to(ids[0]).await?)?;
         let mut answer = self.response_to(ids[1]).await?;
@@ -29,7 +30,13 @@ impl Session<'_> {
         }
         self.note_admission(answer).await?;
         self.federate(peers).await?;
-        if self.is_admitted { self.inherit().await } else { Ok(()) }
+        if self.is_admitted {
+            self.inherit().await?;
+            if let Some(old) = contested {
+                self.look_for_rivals(old).await?;
+            }
+        }
+        Ok(())
     }
 
     /// Says whether there were any.

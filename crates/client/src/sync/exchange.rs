@@ -45,9 +45,12 @@ impl Session<'_> {
             self.catch_up().await?;
             // A delivery may come while the commits are sent, so this is what they are sealed after.
             let known = self.followed.get(&Log::Decisions).map_or(0, |cursor| cursor.position);
-            let host = self.host.row;
-            let (tended, next) =
-                self.repository.write(move |work| prepare(work, host, after)).await?;
+            let (host, overlay) = (self.host.row, self.overlay);
+            let prepared = self.repository.write(move |work| match work.repo.overlay == overlay {
+                true => prepare(work, host, after),
+                false => Err(super::rival::moved()),
+            });
+            let (tended, next) = prepared.await?;
             self.tally.abandoned.extend(tended.abandoned);
             match next {
                 Next::Decisions(page) => self.decide(page).await?,
@@ -88,7 +91,7 @@ impl Session<'_> {
     }
 
     /// Following the log anew tells where it ends.
-    async fn read_decisions_again(&mut self) -> Result<(), SyncError> {
+    pub(super) async fn read_decisions_again(&mut self) -> Result<(), SyncError> {
         let topic = Log::Decisions.topic();
         accepted(self.request(OverlayOp::TopicDisconnect(TopicOnly { topic })).await?)?;
         self.followed.remove(&Log::Decisions);

@@ -33,7 +33,7 @@ impl Session<'_> {
     }
 
     /// A log that no longer matches its cursor is read from its start.
-    async fn follow(&mut self, log: Log) -> Result<(), SyncError> {
+    pub(super) async fn follow(&mut self, log: Log) -> Result<(), SyncError> {
         let (replica, host, topic) = (self.repository.replica(), self.host.row, log.topic());
         let mut after = replica.read(move |db| outbox::cursor(db, host, log)).await?;
         let mut answer = self.request(OverlayOp::Follow(Follow { topic, after })).await?;
@@ -52,8 +52,11 @@ impl Session<'_> {
         let Delivery { topic, cursor, events } = delivery;
         let (&log, &from) =
             self.followed.iter().find(|it| it.0.topic() == topic).ok_or_else(unasked)?;
-        let host = self.host.row;
+        let (host, overlay) = (self.host.row, self.overlay);
         let store = self.repository.write(move |work| {
+            if work.repo.overlay != overlay {
+                return Err(super::rival::moved());
+            }
             let stored = outbox::cursor(work.db, host, log)?;
             if stored.position < from.position {
                 let why = "another process is reading the log from its start";

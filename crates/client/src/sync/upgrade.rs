@@ -129,7 +129,10 @@ impl Session<'_> {
         accepted(self.request(OverlayOp::Freeze(self.join())).await?).map(drop)
     }
 
-    async fn read_whole_log(&mut self, topic: PubKey) -> Result<Vec<Raw<Event>>, SyncError> {
+    pub(super) async fn read_whole_log(
+        &mut self,
+        topic: PubKey,
+    ) -> Result<Vec<Raw<Event>>, SyncError> {
         let follow = OverlayOp::Follow(Follow { topic, after: Cursor::START });
         let (end, mut position, mut events) =
             (accepted_cursor(self.request(follow).await?)?, 0, Vec::new());
