@@ -51,3 +51,36 @@ fn commands_that_share_a_home_lose_nothing_around_a_revocation() {
         (6, 6)
     );
 }
+
+#[test]
+fn a_broker_is_retired_only_once_another_has_the_history_and_a_deletion_needs_them_all() {
+    let (old, mut new) = (Broker::start(), Broker::start());
+    let (ada, bo) = pair(&old);
+    let large = samples::bytes(300_000);
+    put(&ada, "large", &large);
+    ada.run(["login", &new.admin(["invite", "ada"]).ok()]).ok();
+    new.admin(["quota", "member", "ada", "100kB"]).ok();
+    ada.run(["repo", "add-broker", "notes", &new.url()]).ok();
+    super::offline(&mut new, || ada.run(["repo", "delete", "notes", "--yes"]))
+        .fails_with("cannot reach");
+    ada.run(["repo", "remove-broker", "notes", &old.url()]).fails_with("quota");
+    assert!(put(&bo, "meanwhile", "x").ends_with("on the broker"));
+
+    new.admin(["quota", "member", "ada", "default"]).ok();
+    ada.run(["sync", "notes"]).ok();
+    bo.run(["sync", "notes"]).fails_with("moved");
+    bo.run(["login", &new.admin(["invite", "bo"]).ok()]).ok();
+    assert!(get(&bo, "large") == large);
+    assert_eq!(names(&ada), ["large", "meanwhile"]);
+}
+
+#[test]
+fn a_member_whose_account_is_gone_can_still_leave() {
+    let broker = Broker::start();
+    let (_ada, bo) = pair(&broker);
+    put(&bo, "mine", "kept");
+    broker.admin(["remove", &bo.key()]).ok();
+    bo.run(["repo", "leave", "notes"]).fails_with("access denied");
+    let left = bo.run(["repo", "leave", "notes", "--discard"]);
+    assert!(left.success && left.stderr.contains("listed as a member"), "{left:?}");
+}

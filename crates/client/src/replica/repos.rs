@@ -1,7 +1,7 @@
 //! Repositories, and the [`Summary`] of what their decisions say.
 
 use lofleet_repo::{OverlayKeys, Policies, RepoSecret, Ticket, v1};
-use lofleet_wire::{BrokerUrl, Digest, Mark, PrivKey, PubKey, Role, Wire, record, versioned};
+use lofleet_wire::{BrokerUrl, Digest, Mark, PubKey, Role, Wire, record, versioned};
 use rusqlite::{Params, params};
 
 use super::{Db, Stored, W, blob};
@@ -27,9 +27,8 @@ record! {
 
     /// What it takes to move the blocks of a version 1 overlay over, and then to free it.
     pub(crate) struct Predecessor {
-        pub(crate) overlay: OverlayKeys,
+        pub(crate) ticket: v1::Ticket,
         pub(crate) topics: Vec<PubKey>,
-        pub(crate) stewards: Vec<PrivKey>,
     }
 }
 

@@ -26,7 +26,8 @@ ALTER TABLE hosts ADD COLUMN commits BLOB;
 ALTER TABLE hosts ADD COLUMN usage INTEGER NOT NULL DEFAULT 0;
 -- For one that is not in use, when to tell it of a removal or of its retirement.
 ALTER TABLE hosts ADD COLUMN due INTEGER;
--- 1 once it has moved the blocks of a version 1 repository over, and 2 once it has freed the rest.
+-- -1 once its logs of a version 1 repository have been read, 1 once it has moved the blocks over, and
+-- 2 once it has freed the rest.
 ALTER TABLE hosts ADD COLUMN has_inherited INTEGER NOT NULL DEFAULT 0;
 -- The members whose accounts it has removed.
 ALTER TABLE hosts ADD COLUMN departed BLOB;

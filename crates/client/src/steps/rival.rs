@@ -29,7 +29,7 @@ impl Work<'_, '_> {
     /// The old overlay, for as long as a rival could prevail.
     pub(crate) fn contested_predecessor(&self) -> Stored<Option<OverlayKeys>> {
         let old = repos::base(self.db, self.repo.row)?.predecessor;
-        Ok(old.filter(|_| !self.silent_seniors().is_empty()).map(|old| old.overlay))
+        Ok(old.filter(|_| !self.silent_seniors().is_empty()).map(|old| old.ticket.overlay))
     }
 
     /// Whether one of the silent seniors has signed any of a rival's decisions.

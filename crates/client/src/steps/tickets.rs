@@ -11,7 +11,7 @@ use crate::{Broker, RepositoryError, Trust, WriteError};
 pub(crate) const MAX_NAME_BYTES: usize = 100;
 
 const UPGRADED_APART: &str = "your copy and the inviter's were upgraded from different histories; \
-    keep your work with `lofleet repo copy`, then `lofleet repo leave`, and join again";
+    sync and try again, or else `lofleet repo copy` it, leave it, and join anew";
 
 /// Where a ticket comes from.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -148,7 +148,7 @@ pub(crate) fn take(
             Some(&Upgrade { successor, is_vouched_for, ..upgrade }),
         )?;
     } else if (repo.overlay, repo.secret) != (overlay, Some(secret)) {
-        let old = repos::base(tx.db, repo.row)?.predecessor.map(|it| it.overlay);
+        let old = repos::base(tx.db, repo.row)?.predecessor.map(|it| it.ticket.overlay);
         let old = old.map(|it| lofleet_wire::Keypair::of_overlay(&it.id, &it.secret));
         return Err(
             match old.is_some_and(|old| old.successor_secret(&overlay.id) == overlay.secret) {

@@ -10,6 +10,7 @@ use lofleet_repo::{FirstMember, OverlayKeys, unix_millis};
 use lofleet_wire::{DeviceList, Digest, Keypair, Mark, PubKey, Role};
 use rusqlite::params;
 
+use super::Work;
 use crate::SyncError;
 use crate::replica::changes::{self, Source};
 use crate::replica::intents::{self, Intent, RoleChange};
@@ -137,12 +138,8 @@ fn set_base(
     if let Some(outcome) = on_brokers {
         let mut policies = with_own.unwrap_or(outcome).policies.clone();
         policies.branches.extend(outcome.policies.branches.clone());
-        let stewards = outcome.ticket.access.iter().flat_map(|it| &it.stewards);
-        let stewards =
-            BTreeMap::from_iter(stewards.map(|seed| (Keypair::new(seed).public(), *seed)));
-        let (overlay, topics) = (repo.overlay, outcome.topics.clone());
         let predecessor =
-            Some(Predecessor { overlay, topics, stewards: stewards.into_values().collect() });
+            Some(Predecessor { ticket: outcome.ticket.clone(), topics: outcome.topics.clone() });
         base = Base { policies, covered: outcome.covered.clone(), predecessor, ..base };
         merge_changes(tx, repo, outcome)?;
     }
@@ -184,4 +181,36 @@ fn merge_changes(tx: &mut Tx, repo: &Repo, outcome: &Outcome) -> Stored<()> {
         changes::insert(db, repo.row, Source::Base, None, change)?;
     }
     Ok(())
+}
+
+impl Work<'_, '_> {
+    /// Takes the changes of a broker that the upgrade did not read, for an owner to vouch for. Whoever has
+    /// been removed since could have gone on writing there, and so could their removed devices.
+    pub(crate) fn take_late_changes(&mut self, outcome: &Outcome) -> Stored<()> {
+        let (db, repo, state) = (self.db, self.repo.row, &self.state);
+        let mut known = HashSet::<Mark>::from_iter(repos::base(db, repo)?.covered);
+        known.extend(changes::entries(db, repo)?.iter().map(|entry| entry.mark));
+        let is_trusted = |author: &PubKey| {
+            let place = state
+                .rights
+                .members
+                .get(author)
+                .filter(|it| it.role > Role::Reader && it.invitation.is_none());
+            let is_removed =
+                |member| state.group.roster.removed_devices.iter().any(|it| it.0 == member);
+            place.is_some_and(|it| {
+                !state.rights.excluded.contains(&it.member) && !is_removed(it.member)
+            })
+        };
+        for change in &outcome.changes {
+            if !known.contains(&change.mark)
+                && !state.snapshots.cover(&change.mark)
+                && is_trusted(&change.author)
+            {
+                changes::insert(db, repo, Source::Base, None, change)?;
+                self.needs_counting = true;
+            }
+        }
+        repos::set_due(db, repo, true).map(drop)
+    }
 }

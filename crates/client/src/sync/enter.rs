@@ -27,6 +27,11 @@ impl Session<'_> {
             && self.offer_decisions().await?
         {
             answer = self.request(enter).await?;
+            let (sql, host) = (
+                "UPDATE hosts SET has_inherited = 0 WHERE row = ? AND has_inherited > 0",
+                self.host.row,
+            );
+            self.repository.replica().write(move |tx| tx.db.run(sql, [host])).await?;
         }
         self.note_admission(answer).await?;
         self.federate(peers).await?;

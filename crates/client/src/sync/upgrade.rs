@@ -1,19 +1,20 @@
 //! Reads the frozen logs of a version 1 repository, and has brokers move its blocks over and free the rest.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use futures::future::join_all;
 use lofleet_repo::OverlayKeys;
-use lofleet_repo::v1::{Outcome, Reader};
+use lofleet_repo::v1::{Outcome, Reader, Ticket};
 use lofleet_wire::limits::MAX_GUARDS_PER_REQUEST;
 use lofleet_wire::{
     BrokerOverlayPayload, Cursor, Event, Follow, Guard, Guards, IdOnly, Keypair, OverlayOp, PubKey,
-    Raw, Timestamp, TopicOnly, Wire,
+    Raw, Role, Timestamp, TopicOnly, Wire,
 };
 
 use super::Tally;
 use super::session::{Session, accepted, accepted_cursor, payload, unasked};
 use crate::platform::{self, blocking};
+use crate::replica::outbox::Log;
 use crate::replica::repos::{self, Column, Predecessor};
 use crate::replica::{blocks, brokers};
 use crate::steps::upgrade::{self, Reading};
@@ -50,7 +51,11 @@ impl Repository {
         if on_brokers.as_ref().is_some_and(|it| it.has_gap) {
             tracing::warn!("the brokers lack a part of the history of {:?}", self.name());
         }
-        let finish = self.transact(|tx, repo| {
+        let read = Vec::from_iter(sessions.iter().map(|session| session.host.row));
+        let finish = self.transact(move |tx, repo| {
+            for host in read {
+                tx.db.run("UPDATE hosts SET has_inherited = -1 WHERE row = ?", [host])?;
+            }
             upgrade::finish(tx, repo.row, Reading { on_brokers, with_own })?;
             let repo = repos::at(tx.db, repo.row)?;
             let told = match repo.secret {
@@ -155,20 +160,38 @@ impl Session<'_> {
         }
     }
 
+    async fn read_late(&mut self, old: Ticket) -> Result<Option<Outcome>, SyncError> {
+        let repository = self.repository;
+        let openers = repository.replica().keyring().await?.openers();
+        let reader = Reader::new(old, openers, Timestamp::at(platform::now()));
+        repository.read(reader, std::slice::from_mut(self), &mut Logs::new(), &[]).await
+    }
+
     /// Has the broker move over the blocks of the overlay that the repository had before.
     pub(super) async fn inherit(&mut self) -> Result<(), SyncError> {
         let (replica, repo, host) =
             (self.repository.replica(), self.repository.stored.row, self.host.row);
+        let user = self.repository.client.user;
         let due = replica.read(move |db| {
-            match db.value("SELECT has_inherited FROM hosts WHERE row = ?", [host])? {
-                Some(false) => Ok(repos::base(db, repo)?.predecessor),
-                _ => Ok(None),
-            }
+            let stage = db.value::<i64>("SELECT has_inherited FROM hosts WHERE row = ?", [host])?;
+            let is_unread =
+                stage == Some(0) && repos::summary(db, repo)?.role(&user) == Some(Role::Owner);
+            let old = if stage <= Some(0) { repos::base(db, repo)?.predecessor } else { None };
+            Ok(old.map(|old| (old.ticket, is_unread)))
         });
-        let (Some(old), new) = (due.await?, self.overlay) else { return Ok(()) };
-        let frozen = self.freeze(old.overlay).await;
+        let (Some((old, is_unread)), new) = (due.await?, self.overlay) else { return Ok(()) };
+        let frozen = async {
+            self.freeze(old.overlay).await?;
+            if is_unread { self.read_late(old.clone()).await } else { Ok(None) }
+        };
+        let late = frozen.await;
         self.overlay = new;
-        frozen?;
+        if let Some(late) = late? {
+            // Removals since the upgrade decide whose changes count.
+            self.follow(Log::Decisions).await?;
+            self.read_decisions_again().await?;
+            self.repository.write(move |work| work.take_late_changes(&late)).await?;
+        }
         accepted(self.request(OverlayOp::Inherit(IdOnly { id: old.overlay.id })).await?)?;
         let mark = replica
             .write(move |tx| tx.db.run("UPDATE hosts SET has_inherited = 1 WHERE row = ?", [host]));
@@ -193,14 +216,18 @@ impl Session<'_> {
                 .transpose()?;
             Ok::<_, SyncError>(base.flatten().and_then(|base| base.predecessor))
         });
-        let Some(Predecessor { overlay, topics, stewards }) = due.await? else { return Ok(()) };
+        let Some(Predecessor { ticket, topics }) = due.await? else { return Ok(()) };
+        let (overlay, stewards) =
+            (ticket.overlay, ticket.access.iter().flat_map(|it| &it.stewards));
+        let stewards =
+            BTreeMap::from_iter(stewards.map(Keypair::new).map(|key| (key.public(), key)));
         let retired = async {
             self.freeze(overlay).await?;
-            for key in stewards.iter().map(Keypair::new) {
+            for key in stewards.values() {
                 for topics in topics.chunks(MAX_GUARDS_PER_REQUEST) {
                     let guards = topics
                         .iter()
-                        .map(|&topic| Guard::retired(&overlay.id, topic, &key))
+                        .map(|&topic| Guard::retired(&overlay.id, topic, key))
                         .collect();
                     accepted(self.request(OverlayOp::Retire(Guards { guards })).await?)?;
                 }
