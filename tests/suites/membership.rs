@@ -115,6 +115,11 @@ fn the_promises_hold_in_10_000_seeds() {
 }
 
 #[test]
+fn a_restored_broker_gets_a_file_whose_commit_another_member_brought_back() {
+    simulate(105..106);
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     for seed in chosen_seeds().unwrap_or(0..3) {
         let [first, second] = [(); 2].map(|()| run(seed, Scope::default()).trace);

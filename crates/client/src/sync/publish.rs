@@ -59,11 +59,32 @@ impl Session<'_> {
                 code: ResultCode::BLOCKS_MISSING | ResultCode::LIMIT_EXCEEDED,
                 ..
             })) => {
+                if !self.mark_log(known).await? {
+                    return Ok(false);
+                }
                 self.set_gap(&outgoing, true).await?;
                 self.send_events(vec![outgoing], known, true).await
             }
             outcome => outcome,
         }
+    }
+
+    /// A restored log that is refilled in its old order matches the old cursors, and whoever has the missing
+    /// files would notice nothing. With one new event before the gap, they compare all of the log.
+    async fn mark_log(&mut self, known_decisions: u64) -> Result<bool, SyncError> {
+        if self.has_marked_log {
+            return Ok(true);
+        }
+        let marker = self.repository.write(|work| Ok::<_, SyncError>(work.seal_marker()));
+        let Some(event) = marker.await? else { return Ok(false) };
+        let publish = Publish { event, known_decisions, lacks_files: false };
+        let response = self.request(OverlayOp::Publish(publish)).await?;
+        if matches!(response.result, ResultCode::STALE | ResultCode::MOVED) {
+            return Ok(false);
+        }
+        accepted(response)?;
+        self.has_marked_log = true;
+        Ok(true)
     }
 
     async fn set_gap(&self, outgoing: &Outgoing, has_gap: bool) -> Stored<()> {

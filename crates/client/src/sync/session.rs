@@ -31,6 +31,8 @@ pub(super) struct Session<'a> {
     pub(super) followed: HashMap<Log, Cursor>,
     /// The objects that commits wait for and that this broker was found to lack.
     pub(super) lacking: HashSet<Digest>,
+    /// Whether it has sent the event that goes before those whose files are missing.
+    pub(super) has_marked_log: bool,
     last_request: u64,
 }
 
@@ -56,6 +58,7 @@ impl<'a> Session<'a> {
             is_admitted: false,
             followed: HashMap::new(),
             lacking: HashSet::new(),
+            has_marked_log: false,
             last_request: 0,
         })
     }
