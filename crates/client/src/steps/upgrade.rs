@@ -186,7 +186,9 @@ fn merge_changes(tx: &mut Tx, repo: &Repo, outcome: &Outcome) -> Stored<()> {
 impl Work<'_, '_> {
     /// Takes the changes of a broker that the upgrade did not read, for an owner to vouch for. Whoever has
     /// been removed since could have gone on writing there, and so could their removed devices.
-    pub(crate) fn take_late_changes(&mut self, outcome: &Outcome) -> Stored<()> {
+    ///
+    /// Gives the files that no owner has vouched for yet, which only the old overlay may have.
+    pub(crate) fn take_late_changes(&mut self, outcome: &Outcome) -> Stored<Vec<Digest>> {
         let (db, repo, state) = (self.db, self.repo.row, &self.state);
         let mut known = HashSet::<Mark>::from_iter(repos::base(db, repo)?.covered);
         known.extend(changes::entries(db, repo)?.iter().map(|entry| entry.mark));
@@ -202,15 +204,16 @@ impl Work<'_, '_> {
                 !state.rights.excluded.contains(&it.member) && !is_removed(it.member)
             })
         };
+        let mut files = Vec::new();
         for change in &outcome.changes {
-            if !known.contains(&change.mark)
-                && !state.snapshots.cover(&change.mark)
-                && is_trusted(&change.author)
-            {
-                changes::insert(db, repo, Source::Base, None, change)?;
-                self.needs_counting = true;
+            if !state.snapshots.cover(&change.mark) && is_trusted(&change.author) {
+                files.extend(change.attachments.iter().map(|file| file.root.id));
+                if !known.contains(&change.mark) {
+                    changes::insert(db, repo, Source::Base, None, change)?;
+                    self.needs_counting = true;
+                }
             }
         }
-        repos::set_due(db, repo, true).map(drop)
+        repos::set_due(db, repo, true).map(|_| files)
     }
 }

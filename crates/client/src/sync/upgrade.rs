@@ -190,7 +190,11 @@ impl Session<'_> {
             // Removals since the upgrade decide whose changes count.
             self.follow(Log::Decisions).await?;
             self.read_decisions_again().await?;
-            self.repository.write(move |work| work.take_late_changes(&late)).await?;
+            let files = self.repository.write(move |work| work.take_late_changes(&late)).await?;
+            self.overlay = old.overlay;
+            let downloaded = self.download_trees(files).await;
+            self.overlay = new;
+            downloaded?;
         }
         accepted(self.request(OverlayOp::Inherit(IdOnly { id: old.overlay.id })).await?)?;
         let mark = replica
