@@ -1,5 +1,6 @@
 //! Reads the frozen logs of a version 1 repository, and has brokers move its blocks over and free the rest.
 
+use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, HashMap};
 
 use futures::future::join_all;
@@ -107,12 +108,12 @@ impl Repository {
                 blocking(move || (reader.poll_wanted(&mut platform::rng()), reader)).await?;
             let Some(wanted) = wanted else { return Ok(blocking(move || reader.finish()).await?) };
             for topic in wanted.topics {
-                if !logs.contains_key(&topic) {
+                if let Entry::Vacant(unread) = logs.entry(topic) {
                     let mut all = Vec::new();
                     for session in sessions.iter_mut() {
                         all.extend(session.read_whole_log(topic).await?);
                     }
-                    logs.insert(topic, all);
+                    unread.insert(all);
                 }
                 let own = own.iter().filter(|event| *event.topic() == topic);
                 reader.handle_log(topic, logs[&topic].iter().chain(own).cloned().collect());
