@@ -120,6 +120,11 @@ fn a_restored_broker_gets_a_file_whose_commit_another_member_brought_back() {
 }
 
 #[test]
+fn a_broker_can_be_retired_after_two_owners_have_retired_each_others() {
+    simulate(220..221);
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     for seed in chosen_seeds().unwrap_or(0..3) {
         let [first, second] = [(); 2].map(|()| run(seed, Scope::default()).trace);

@@ -20,9 +20,11 @@ use super::network::{BROKER_NAMES, BROKERS, url};
 use super::world::World;
 
 const FORGED: &str = "forged";
+const UNAUTHORIZED: &str = "a reader's";
 
-pub(super) fn is_forged(change: &Change) -> bool {
-    change.ops == FORGED
+/// A reader's own change is a forgery only as long as they have never been a writer.
+pub(super) fn is_forged(change: &Change, has_been_writer: bool) -> bool {
+    change.ops == FORGED || (change.ops == UNAUTHORIZED && !has_been_writer)
 }
 
 /// All that the brokers have stored at any time.
@@ -228,9 +230,10 @@ impl<'a> Forger<'a> {
         let stranger = Keypair::generate(rng);
         let stranger = self.secrets.secret.unwrap().blind(&stranger.public()).apply(&stranger);
         let names = [(stranger.public(), &stranger), (victim, &self.signer)].into_iter();
-        let names = names.chain(only_reads.then_some((self.member, &self.signer)));
+        let own = Commit { body: Body::Inline(UNAUTHORIZED.into()), ..self.change() };
+        let own = only_reads.then(|| self.publish(own, Vec::new()));
         let seal = |(member, by)| seal_run(vec![self.change()], Vec::new(), &self.key, &member, by);
-        names.map(seal).map(publish).collect()
+        names.map(seal).map(publish).chain(own).collect()
     }
 
     fn coup(&self, victim: PubKey) -> Vec<OverlayOp> {

@@ -114,7 +114,10 @@ impl World<'_> {
         self.check_changes(home, view);
         self.check_members(home, view);
         self.check_settings(home, view);
-        if view.shows_forgery {
+        let writes = |key| {
+            self.user_with(key).and_then(|it| self.history.highest_role(it)) >= Some(Role::Writer)
+        };
+        if view.suspects.iter().any(|it| super::forgery::is_forged(it, writes(it.author))) {
             self.broken(home, NO_FORGERY, "shows one");
         }
     }

@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use lofleet_apps::docs::Document;
 use lofleet_apps::docs::automerge::{ROOT, ReadDoc};
 use lofleet_apps::files::{Entry, Listing};
-use lofleet_client::{FileRef, PubKey, Repository, Role};
+use lofleet_client::{Change, FileRef, PubKey, Repository, Role};
 
 use super::history::{Facts, Place};
 use super::{forgery, network};
@@ -84,7 +84,7 @@ pub(super) struct View {
     pub(super) members: BTreeMap<PubKey, Role>,
     pub(super) allows_sharing: bool,
     pub(super) brokers: Vec<usize>,
-    pub(super) shows_forgery: bool,
+    pub(super) suspects: Vec<Change>,
 }
 
 impl View {
@@ -98,7 +98,14 @@ impl View {
             members: members.iter().map(|it| (it.key, it.role)).collect(),
             allows_sharing: repository.allows_sharing().await.unwrap(),
             brokers: brokers(repository).await,
-            shows_forgery: main.history().await.unwrap().list.iter().any(forgery::is_forged),
+            suspects: main
+                .history()
+                .await
+                .unwrap()
+                .list
+                .into_iter()
+                .filter(|it| forgery::is_forged(it, false))
+                .collect(),
         }
     }
 }

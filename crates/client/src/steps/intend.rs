@@ -1,14 +1,15 @@
 //! Checks an intent when it is made, and again when it is signed.
 
-use lofleet_repo::{BranchChange, MAX_MEMBERS, Names, Subject};
+use lofleet_repo::{BranchChange, BrokerHint, MAX_MEMBERS, Names, Subject};
 use lofleet_wire::{Act, BrokerChoice, BrokerUse, Digest, PubKey, Role, RoleGrant};
 use rand::RngExt;
 
 use super::decide::Motion;
 use super::{Work, Written};
 use crate::WriteError;
+use crate::replica::brokers::{self, Host};
 use crate::replica::intents::{self, Intent, MAX_INTENTS, NamedShare, Pending, RoleChange};
-use crate::replica::{W, blob, brokers, outbox, repos};
+use crate::replica::{Stored, W, blob, outbox, repos};
 
 impl Work<'_, '_> {
     /// This user's role, with their intents counted as done.
@@ -108,10 +109,8 @@ impl Work<'_, '_> {
             Intent::Share(NamedShare { share, name }) => {
                 (motion.act, motion.subject) = (Act::Share(share), Subject::File(name));
             }
-            Intent::Broker(it)
-                if it.usage == BrokerUse::Retire && !self.is_whole_on_a_broker()? =>
-            {
-                return Ok(false);
+            Intent::Broker(it) if it.usage == BrokerUse::Retire => {
+                return self.retire(it.broker, motion);
             }
             Intent::Broker(change) => {
                 motion.act =
@@ -173,14 +172,29 @@ impl Work<'_, '_> {
         }
     }
 
-    /// Whether a broker in use has all the commits that are here.
-    fn is_whole_on_a_broker(&self) -> Written<bool> {
-        for host in brokers::in_use(self.db, self.repo.row)? {
-            if outbox::commits(self.db, host.row, 0)?.is_empty() {
-                return Ok(true);
+    /// It waits until a broker that stays has all the commits that are here.
+    fn retire(&mut self, broker: BrokerHint, motion: Motion) -> Written<bool> {
+        let (staying, key) = (brokers::in_use(self.db, self.repo.row)?, broker.key);
+        let lacks = |host: &Host| Ok(!outbox::commits(self.db, host.row, 0)?.is_empty());
+        match staying.iter().map(lacks).collect::<Stored<Vec<_>>>()? {
+            none if none.is_empty() => return Err(WriteError::BrokerCount),
+            all if !all.contains(&false) => return Ok(false),
+            _ => {}
+        }
+        let choose = |broker: BrokerHint, usage, motion| Motion {
+            act: Act::Broker(BrokerChoice { key: broker.key, usage }),
+            names: Some(Names::Broker(broker)),
+            ..motion
+        };
+        self.decide(choose(broker, BrokerUse::Retire, motion))?;
+        // Where owners have retired every broker between them, all stay in use until one is restored.
+        if self.state.group.roster.brokers.get(&key) == Some(&true) {
+            for host in staying {
+                let motion = Motion::new(Act::Note, self.tx.rng);
+                self.decide(choose(host.broker.into(), BrokerUse::Restore, motion))?;
             }
         }
-        Ok(false)
+        Ok(true)
     }
 
     /// The events of these commits, once brokers have them all.
