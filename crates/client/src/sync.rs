@@ -356,7 +356,8 @@ impl Repository {
     /// Those in use.
     async fn hosts(&self) -> Result<Vec<Host>, SyncError> {
         let repo = self.stored.row;
-        Ok(self.replica().read(move |db| brokers::in_use(db, repo)).await?)
+        // One that has been left has none either, for another reason.
+        Ok(self.replica().read(move |db| brokers::in_use(db, repos::at(db, repo)?.row)).await?)
     }
 
     async fn family(&self) -> Result<Vec<Self>, SyncError> {

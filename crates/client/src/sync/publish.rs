@@ -101,6 +101,7 @@ impl Session<'_> {
         known_decisions: u64,
         lacks_files: bool,
     ) -> Result<bool, SyncError> {
+        let read = self.followed.get(&Log::Commits).map_or(0, |cursor| cursor.position);
         let mut unanswered = HashMap::new();
         for Outgoing { row, event } in events {
             unanswered.insert(
@@ -118,7 +119,7 @@ impl Session<'_> {
             }
             match accepted_cursor(response) {
                 Ok(cursor) => {
-                    sent.push(row);
+                    sent.push((row, cursor.position > read));
                     end = end.into_iter().chain([cursor]).max_by_key(|cursor| cursor.position);
                 }
                 Err(error) => outcome = outcome.and(Err(error)),
@@ -129,9 +130,10 @@ impl Session<'_> {
             let (replica, host) = (self.repository.replica(), self.host.row);
             // The log may have had some all along, in which case no delivery confirms them.
             let confirm = replica.write(move |tx| {
-                sent.iter().try_for_each(|&row| outbox::confirm(tx.db, host, row))?;
+                sent.iter().try_for_each(|&(row, _)| outbox::confirm(tx.db, host, row))?;
                 sent.iter()
-                    .map(|&row| crate::replica::events::count_commits(tx.db, row))
+                    .filter(|(_, is_new)| *is_new)
+                    .map(|&(row, _)| crate::replica::events::count_commits(tx.db, row))
                     .sum::<Stored<u64>>()
             });
             self.tally.sent += confirm.await?;

@@ -20,7 +20,7 @@ use crate::replica::repos::{self, Column, Predecessor};
 use crate::replica::{blocks, brokers};
 use crate::steps::upgrade::{self, Reading};
 use crate::steps::user_repo;
-use crate::{Repository, SyncError, WriteError, devices};
+use crate::{BrokerError, Repository, SyncError, WriteError, devices};
 
 type Logs = HashMap<PubKey, Vec<Raw<Event>>>;
 
@@ -132,7 +132,14 @@ impl Session<'_> {
     /// Requests go to the old overlay from here on.
     async fn freeze(&mut self, old: OverlayKeys) -> Result<(), SyncError> {
         self.overlay = old;
-        accepted(self.request(OverlayOp::Freeze(self.join())).await?).map(drop)
+        match self.request(OverlayOp::Freeze(self.join())).await {
+            // That is what a broker does with a request that it does not know.
+            Err(SyncError::Broker(BrokerError::Disconnected(_))) => {
+                let why = "if it still runs version 0.1, its admin must upgrade it";
+                Err(BrokerError::Disconnected(why.into()).into())
+            }
+            answer => accepted(answer?).map(drop),
+        }
     }
 
     pub(super) async fn read_whole_log(
