@@ -90,6 +90,13 @@ versioned! {
     }
 }
 
+impl OverlayKeys {
+    /// Those of the overlay that takes over from this one of version 1, under the name `id`.
+    pub fn successor(&self, id: Digest) -> Self {
+        Self { id, secret: Keypair::of_overlay(&self.id, &self.secret).successor_secret(&id) }
+    }
+}
+
 impl FileLink {
     /// These are written `lofleet:file:...`.
     pub const KIND: &'static str = "file";

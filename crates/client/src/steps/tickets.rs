@@ -137,10 +137,7 @@ pub(crate) fn take(
         None => insert(tx.db, (id, parent), name, overlay, Some(secret), &ticket.peers)?,
     };
     if let Some(upgrade) = repos::upgrade(tx.db, repo.row)? {
-        let old = lofleet_wire::Keypair::of_overlay(&repo.overlay.id, &repo.overlay.secret);
-        (old.successor_secret(&overlay.id) == overlay.secret)
-            .then_some(())
-            .ok_or_else(claims_other)?;
+        (repo.overlay.successor(overlay.id) == overlay).then_some(()).ok_or_else(claims_other)?;
         let (successor, is_vouched_for) = (Some(ticket.clone()), bearer == Bearer::OwnDevice);
         Column::Upgrade.set(
             tx.db,
@@ -149,13 +146,10 @@ pub(crate) fn take(
         )?;
     } else if (repo.overlay, repo.secret) != (overlay, Some(secret)) {
         let old = repos::base(tx.db, repo.row)?.predecessor.map(|it| it.ticket.overlay);
-        let old = old.map(|it| lofleet_wire::Keypair::of_overlay(&it.id, &it.secret));
-        return Err(
-            match old.is_some_and(|old| old.successor_secret(&overlay.id) == overlay.secret) {
-                true => RepositoryError::BadLink(UPGRADED_APART.into()),
-                false => claims_other(),
-            },
-        );
+        return Err(match old.is_some_and(|old| old.successor(overlay.id) == overlay) {
+            true => RepositoryError::BadLink(UPGRADED_APART.into()),
+            false => claims_other(),
+        });
     }
     add_brokers(tx, &repo, (&ticket.brokers, &ticket.peers), bearer)?;
     if bearer == Bearer::Link {

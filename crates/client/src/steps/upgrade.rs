@@ -6,8 +6,8 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use lofleet_repo::v1::Outcome;
-use lofleet_repo::{FirstMember, OverlayKeys, unix_millis};
-use lofleet_wire::{DeviceList, Digest, Keypair, Mark, PubKey, Role};
+use lofleet_repo::{FirstMember, unix_millis};
+use lofleet_wire::{DeviceList, Digest, Mark, PubKey, Role};
 use rusqlite::params;
 
 use super::Work;
@@ -56,13 +56,9 @@ pub(crate) fn finish(
         }
         None => None,
     };
-    let old = Keypair::of_overlay(&repo.overlay.id, &repo.overlay.secret);
     let (overlay, secret) = match (&successor, &derived) {
         (Some(ticket), _) => (ticket.overlay, ticket.secret),
-        (None, Some((secret, founding))) => (
-            OverlayKeys { id: founding.id(), secret: old.successor_secret(&founding.id()) },
-            *secret,
-        ),
+        (None, Some((secret, founding))) => (repo.overlay.successor(founding.id()), *secret),
         (None, None) => {
             (upgrade.known.is_revoked, upgrade.known.needs_password) = (is_revoked, is_seated);
             Column::Upgrade.set(tx.db, row, Some(&upgrade))?;

@@ -23,6 +23,12 @@ impl Session<'_> {
         Ok(())
     }
 
+    /// Reads the decisions and stops following them, so that the connection can turn to another overlay.
+    pub(super) async fn read_decisions_once(&mut self) -> Result<(), SyncError> {
+        self.follow(Log::Decisions).await?;
+        self.read_decisions_again().await
+    }
+
     /// Takes deliveries until a followed log has reached `cursor`.
     pub(super) async fn reach(&mut self, log: Log, cursor: Cursor) -> Result<(), SyncError> {
         while self.followed.get(&log).is_some_and(|at| at.position < cursor.position) {
@@ -33,7 +39,7 @@ impl Session<'_> {
     }
 
     /// A log that no longer matches its cursor is read from its start.
-    pub(super) async fn follow(&mut self, log: Log) -> Result<(), SyncError> {
+    async fn follow(&mut self, log: Log) -> Result<(), SyncError> {
         let (replica, host, topic) = (self.repository.replica(), self.host.row, log.topic());
         let mut after = replica.read(move |db| outbox::cursor(db, host, log)).await?;
         let mut answer = self.request(OverlayOp::Follow(Follow { topic, after })).await?;

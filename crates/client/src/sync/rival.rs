@@ -2,11 +2,10 @@
 
 use lofleet_repo::OverlayKeys;
 use lofleet_wire::{
-    BrokerOverlayResult, DECISIONS, Empty, Enter, Event, Keypair, OverlayOp, Raw, ResultCode,
+    BrokerOverlayResult, DECISIONS, Empty, Enter, Event, OverlayOp, Raw, ResultCode,
 };
 
 use super::session::{Session, accepted, unasked};
-use crate::replica::outbox::Log;
 use crate::steps::rival;
 use crate::{BrokerError, SyncError};
 
@@ -17,13 +16,11 @@ impl Session<'_> {
         let Some(BrokerOverlayResult::Ids(siblings)) = answer else { return Err(unasked()) };
         if !siblings.is_empty() {
             // The seniors may have signed here meanwhile.
-            self.follow(Log::Decisions).await?;
-            self.read_decisions_again().await?;
+            self.read_decisions_once().await?;
         }
-        let (own, old, host) =
-            (self.overlay, Keypair::of_overlay(&old.id, &old.secret), self.host.row);
+        let (own, host) = (self.overlay, self.host.row);
         for id in siblings {
-            let sibling = OverlayKeys { id, secret: old.successor_secret(&id) };
+            let sibling = old.successor(id);
             self.overlay = sibling;
             let decisions = self.read_sibling().await;
             self.overlay = own;

@@ -15,7 +15,6 @@ use lofleet_wire::{
 use super::Tally;
 use super::session::{Session, accepted, accepted_cursor, payload, unasked};
 use crate::platform::{self, blocking};
-use crate::replica::outbox::Log;
 use crate::replica::repos::{self, Column, Predecessor};
 use crate::replica::{blocks, brokers};
 use crate::steps::upgrade::{self, Reading};
@@ -196,8 +195,7 @@ impl Session<'_> {
         self.overlay = new;
         if let Some(late) = late? {
             // Removals since the upgrade decide whose changes count.
-            self.follow(Log::Decisions).await?;
-            self.read_decisions_again().await?;
+            self.read_decisions_once().await?;
             let files = self.repository.write(move |work| work.take_late_changes(&late)).await?;
             self.overlay = old.overlay;
             let downloaded = self.download_trees(files).await;
