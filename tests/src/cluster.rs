@@ -233,7 +233,25 @@ impl Cluster {
     /// Waits until a Community's present spec is reported with `reason`, and returns the message.
     #[track_caller]
     pub fn wait_for(&self, name: &str, reason: &str) -> String {
-        self.wait_for_condition(&format!("community/{name}"), "Ready", reason)
+        let message = self.wait_for_condition(&format!("community/{name}"), "Ready", reason);
+        if reason == "Serving" {
+            self.wait_for_routes(name);
+        }
+        message
+    }
+
+    /// A node learns of a pod that is ready up to a second after the API server. Until then it refuses
+    /// connections to the Service.
+    #[track_caller]
+    fn wait_for_routes(&self, name: &str) {
+        let brokers = format!("pods -l app.kubernetes.io/component=broker,lofleet.io/community={name}");
+        eventually("the node to route to the brokers", || {
+            let (pods, rules) = (self.get(&brokers), self.try_run("nft list table ip kube-proxy")?);
+            let pods = pods["items"].as_array().unwrap().iter();
+            let mut addresses = pods.filter_map(|pod| pod["status"]["podIP"].as_str());
+            let is_routed = addresses.any(|address| rules.contains(&format!("dnat to {address}:")));
+            is_routed.then_some(()).ok_or(rules)
+        });
     }
 
     #[track_caller]

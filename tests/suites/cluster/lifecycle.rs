@@ -56,6 +56,7 @@ fn set_members(cluster: &Cluster, members: &[&Member]) {
 fn an_empty_spec_becomes_ready_and_invites(cluster: &Cluster, founder: &Member) {
     cluster.run("kubectl apply -f manifests/examples/minimal.yaml");
     cluster.run("kubectl wait community/makers --for condition=Ready --timeout 3m");
+    cluster.wait_for("makers", "Serving");
     let table = cluster.run("kubectl get communities --no-headers");
     let columns: Vec<_> = table.split_whitespace().take(4).collect();
     assert_eq!(columns, ["makers", "True", "Serving", "ws://makers.town.svc:3012"]);
