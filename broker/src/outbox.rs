@@ -24,6 +24,8 @@ const FRAME_OVERHEAD_BYTES: usize = 256;
 const MAX_FRAMES_PER_WRITE: usize = 256;
 /// Well inside the minute after which proxies close an idle connection.
 const PING_INTERVAL: Duration = Duration::from_secs(20);
+/// A client that waits for an answer gives up after three of these.
+const BUSY_PING_INTERVAL: Duration = Duration::from_secs(5);
 const MAX_SILENT_INTERVALS: u32 = 3;
 /// A peer that takes this much in an interval is alive, though its pong may be queued behind it.
 const SIGN_OF_LIFE_BYTES: usize = 16 * 1024;
@@ -156,6 +158,14 @@ impl Outbox {
             || self.is_awaited.load(Relaxed)
         {
             self.emptied.notify_waiters();
+        }
+    }
+
+    /// For while a message is slow to arrive or to be handled, since the peer's own pings wait behind it.
+    pub(crate) async fn show_life(&self) -> std::convert::Infallible {
+        loop {
+            tokio::time::sleep(BUSY_PING_INTERVAL).await;
+            self.push(socket::ping());
         }
     }
 

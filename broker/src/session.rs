@@ -166,7 +166,7 @@ impl Session {
                 head = next => head?,
             };
             // Boxed, so that an idle connection does not carry the state of a busy one.
-            Box::pin(async {
+            let handling = Box::pin(async {
                 peer.allowance.pace().await;
                 let size = head.size();
                 let share = self
@@ -198,8 +198,12 @@ impl Session {
                     }
                 }
                 Ok(())
-            })
-            .await?;
+            });
+            tokio::select! {
+                biased;
+                outcome = handling => outcome?,
+                never = peer.outbox.show_life(), if peer.version == Version::V1 => match never {},
+            }
         }
     }
 }

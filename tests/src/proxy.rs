@@ -1,4 +1,4 @@
-//! A TCP [`Proxy`] on loopback that can count, cut, stall or fail what passes through it.
+//! A TCP [`Proxy`] on loopback that can count, cut, slow, stall or fail what passes through it.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -37,6 +37,8 @@ struct Traffic {
     bytes: AtomicU64,
     /// While it is not zero, nothing passes beyond this count.
     limit: AtomicU64,
+    /// For each direction of each connection, or zero.
+    bytes_per_second: AtomicU64,
 }
 
 impl Traffic {
@@ -44,7 +46,18 @@ impl Traffic {
         while (1..=self.bytes.load(Relaxed)).contains(&self.limit.load(Relaxed)) {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
+        if let rate @ 1.. = self.bytes_per_second.load(Relaxed) {
+            tokio::time::sleep(Duration::from_secs_f64(bytes as f64 / rate as f64)).await;
+        }
         self.bytes.fetch_add(bytes as u64, Relaxed);
+    }
+
+    /// At most a quarter of a second's worth.
+    fn portion<'a>(&self, buffer: &'a mut [u8]) -> &'a mut [u8] {
+        match self.bytes_per_second.load(Relaxed) as usize {
+            0 => buffer,
+            rate => buffer.chunks_mut(rate.div_ceil(4)).next().unwrap(),
+        }
     }
 }
 
@@ -73,6 +86,10 @@ impl Proxy {
         self.traffic.limit.store(bytes.map_or(0, |more| self.bytes() + more), Relaxed);
     }
 
+    pub fn throttle(&self, bytes_per_second: Option<u64>) {
+        self.traffic.bytes_per_second.store(bytes_per_second.unwrap_or(0), Relaxed);
+    }
+
     pub fn set(&self, weather: Weather) {
         self.weather.send_replace(weather);
     }
@@ -99,7 +116,11 @@ async fn relay(
     let upward = async {
         let mut buffer = vec![0; 64 * 1024];
         loop {
-            let length = requests.read(&mut buffer).await.ok().filter(|&length| length > 0)?;
+            let length = requests
+                .read(traffic.portion(&mut buffer))
+                .await
+                .ok()
+                .filter(|&length| length > 0)?;
             if *up.wait_for(|now| *now != Weather::Stalled).await.ok()? == Weather::Failing {
                 return Some(());
             }
@@ -110,7 +131,11 @@ async fn relay(
     let downward = async {
         let mut buffer = vec![0; 64 * 1024];
         loop {
-            let length = answers.read(&mut buffer).await.ok().filter(|&length| length > 0)?;
+            let length = answers
+                .read(traffic.portion(&mut buffer))
+                .await
+                .ok()
+                .filter(|&length| length > 0)?;
             if *down.wait_for(|now| *now != Weather::Stalled).await.ok()? == Weather::FailingLate {
                 return Some(());
             }

@@ -19,6 +19,7 @@ mod forgery;
 mod healing;
 mod history;
 mod lifecycle;
+mod machine;
 mod network;
 mod oracle;
 mod plan;

@@ -151,7 +151,10 @@ install_for() {
       from_conda cargo-deny cargo-deny=0.19.0 || true
       ;;
     protocol | fleet | faults | share | long) install_services ;;
-    apps) install_apps ;;
+    apps)
+      install_apps
+      install_fixture_tools
+      ;;
     overlay)
       install_services
       from_debian ip iproute2 || true

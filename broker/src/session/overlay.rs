@@ -48,6 +48,7 @@ pub(super) fn label(op: &OverlayOp) -> &'static str {
         OverlayOp::Freeze(_) => "freeze",
         OverlayOp::Inherit(_) => "inherit",
         OverlayOp::Siblings(_) => "siblings",
+        OverlayOp::Survey(_) => "survey",
     }
 }
 
@@ -72,6 +73,7 @@ fn is_of_version_0(op: &OverlayOp) -> bool {
             | Freeze(_)
             | Inherit(_)
             | Siblings(_)
+            | Survey(_)
     )
 }
 
@@ -140,6 +142,10 @@ impl Session {
             OverlayOp::Siblings(_) => {
                 let siblings = context.store.siblings(overlay).await.map_err(Refusal::from);
                 reply.send(siblings.map(|ids| Some(BrokerOverlayResult::Ids(ids))));
+            }
+            OverlayOp::Survey(_) => {
+                let survey = Box::pin(context.store.survey(author)).await.map_err(Refusal::from);
+                reply.send(survey.map(|it| Some(BrokerOverlayResult::Survey(it))));
             }
             OverlayOp::Inherit(old) => {
                 reply.release_room();

@@ -10,6 +10,7 @@ mod get;
 mod listing;
 mod name;
 mod put;
+mod queue;
 mod remove;
 mod scan;
 mod unfinished;
@@ -26,6 +27,7 @@ pub(crate) use name::MAX_PART_BYTES;
 pub use name::{Name, NameError};
 pub(crate) use put::check_clash;
 pub use put::{PutError, put};
+pub use queue::{CancelError, Held, cancel, held};
 pub use remove::{RemoveError, remove};
 pub(crate) use unfinished::is_unfinished;
 
@@ -34,6 +36,8 @@ pub(crate) use unfinished::is_unfinished;
 pub struct Report {
     pub files: u64,
     pub bytes: u64,
+    /// The ids of the files that [`put`] read, also those that the repository had.
+    pub contents: std::collections::HashSet<lofleet_wire::Digest>,
     /// What was left out, and why.
     pub skipped: Vec<(PathBuf, String)>,
     /// The names that the file system could not hold, and what their last parts are there.

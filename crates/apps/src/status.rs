@@ -1,6 +1,6 @@
 //! Where a repository's changes are, as `lofleet status` and the local API say it: the [`Standing`].
 
-use lofleet_client::{Community, PubKey, Repository, Role, Status, SyncError};
+use lofleet_client::{Community, Hold, PubKey, Repository, Role, Status, SyncError};
 use serde::Serialize;
 
 use crate::{docs, files, folder};
@@ -19,6 +19,9 @@ pub struct Standing {
     pub queued: u64,
     pub queued_item_count: usize,
     pub queued_items: Vec<QueuedItem>,
+    /// Files whose commits have gone without them.
+    pub held_count: usize,
+    pub held: Vec<HeldItem>,
     pub awaits_owner: bool,
     /// What is held back or needs a person, each as a sentence.
     pub notices: Vec<String>,
@@ -31,6 +34,27 @@ pub struct QueuedItem {
     /// `file`, `folder`, `removed` or `document`.
     pub kind: &'static str,
     pub name: String,
+}
+
+#[derive(Serialize)]
+pub struct HeldItem {
+    /// `None` for another application's file.
+    pub name: Option<String>,
+    /// `room`, `damaged` or `expired`.
+    pub cause: &'static str,
+    /// The same as a sentence, with what to do.
+    pub reason: String,
+}
+
+impl From<files::Held> for HeldItem {
+    fn from(files::Held { name, hold, .. }: files::Held) -> Self {
+        let cause = match hold {
+            Hold::NoRoom => "room",
+            Hold::Damaged => "damaged",
+            _ => "expired",
+        };
+        Self { name: name.map(|it| it.to_string()), cause, reason: hold.to_string() }
+    }
 }
 
 #[derive(Serialize)]
@@ -47,6 +71,7 @@ pub struct Place {
 impl Standing {
     /// Asks the brokers, and sends them nothing.
     pub async fn of(repository: &Repository) -> Result<Self, SyncError> {
+        let held = files::held(repository).await?;
         let communities = repository.communities().await?;
         let (status, mut items) = (repository.status().await?, Vec::new());
         for change in repository.main().queued().await? {
@@ -76,9 +101,11 @@ impl Standing {
             id: repository.id(),
             role: standing_label(&status),
             allows_sharing: repository.allows_sharing().await?,
-            queued: status.queued,
+            queued: status.queued - status.held,
             queued_item_count: items.len(),
             queued_items: items.into_iter().take(MAX_QUEUED_ITEMS).collect(),
+            held_count: held.len(),
+            held: held.into_iter().take(MAX_QUEUED_ITEMS).map(Into::into).collect(),
             awaits_owner: status.awaits_owner,
             notices: repository.notices().await?.iter().map(ToString::to_string).collect(),
             communities: communities.into_iter().map(place).collect(),

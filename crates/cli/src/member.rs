@@ -9,6 +9,7 @@ mod folder;
 mod lifecycle;
 #[cfg(target_os = "linux")]
 mod manifest;
+mod queue;
 mod radio;
 mod repo;
 mod serve;
@@ -112,6 +113,13 @@ pub(crate) enum Command {
         /// Only this repository
         repo: Option<String>,
     },
+    /// Give up files that have not reached a broker; what they replaced is current again
+    Cancel {
+        /// The repository, by your name for it
+        repo: String,
+        /// The file or folder, by its name in the repository, or . for all
+        name: String,
+    },
     /// Print a link that gives one file to someone with no account
     Share(share::Args),
     /// Serve your repositories to applications on this machine, and to your browser
@@ -179,6 +187,11 @@ pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()>
         }
         Command::Folder(args) => folder::run(args, &client, global).await,
         Command::Status { repo } => status::run(repo.as_deref(), &client, global).await,
+        Command::Cancel { repo, name } => {
+            let name =
+                (name.trim_end_matches('/') != ".").then(|| typed_name(&name)).transpose()?;
+            queue::cancel(&client.repository(&repo).await?, name.as_ref(), global).await
+        }
         Command::Share(args) => share::share(args, &client, global).await,
         Command::Serve(args) => serve::run(args, &client, global).await,
         Command::Ls { repo } => files::ls(&find(&client, &repo).await?, global).await,

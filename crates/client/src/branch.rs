@@ -4,6 +4,7 @@ mod rules;
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use lofleet_repo::MAIN_BRANCH;
 use lofleet_wire::{Digest, PubKey, Timestamp};
@@ -12,7 +13,7 @@ use rusqlite::params;
 pub use self::rules::{BranchMember, BranchOptions};
 use crate::replica::views::{self, View};
 use crate::replica::{Db, Stored, blob, changes, commits};
-use crate::{Change, Changes, Position, Repository, RepositoryError, StorageError, platform};
+use crate::{Change, Changes, Position, Repository, RepositoryError, StorageError};
 
 pub(crate) type Validator = Arc<dyn Fn(&Change) -> Result<(), String> + Send + Sync>;
 
@@ -104,7 +105,11 @@ impl Branch {
 
     /// The next changes in the replica, as many as fit a few megabytes.
     pub async fn changes(&self, after: Position) -> Result<Changes, StorageError> {
-        let page = self.read(move |db, view| view.page(db, after, platform::now())).await?;
+        self.changes_at(after, self.repository.client.now()).await
+    }
+
+    async fn changes_at(&self, after: Position, now: SystemTime) -> Result<Changes, StorageError> {
+        let page = self.read(move |db, view| view.page(db, after, now)).await?;
         let mut page =
             page.unwrap_or(Changes { starts_over: after != Position::START, ..Changes::default() });
         page.list
@@ -114,9 +119,14 @@ impl Branch {
 
     /// All of the changes in the replica, as one page.
     pub async fn history(&self) -> Result<Changes, StorageError> {
+        self.history_at(self.repository.client.now()).await
+    }
+
+    /// Less what has expired by `now`.
+    pub(crate) async fn history_at(&self, now: SystemTime) -> Result<Changes, StorageError> {
         let (mut all, mut after) = (Vec::new(), Position::START);
         loop {
-            let Changes { starts_over, list, next, has_more } = self.changes(after).await?;
+            let Changes { starts_over, list, next, has_more } = self.changes_at(after, now).await?;
             all.truncate(if starts_over { 0 } else { all.len() });
             all.extend(list);
             after = next;
@@ -166,7 +176,8 @@ impl Branch {
     }
 
     async fn select(&self, filter: &str) -> Stored<Vec<Change>> {
-        let (repo, id, now) = (self.repository.stored.row, self.id, Timestamp::at(platform::now()));
+        let (repo, id, now) =
+            (self.repository.stored.row, self.id, Timestamp::at(self.repository.client.now()));
         let filter =
             format!("repo = ?1 AND branch = ?2 AND (expiry ISNULL OR expiry > ?3) AND {filter}");
         let select = move |db: &_| changes::select(db, &filter, params![repo, blob(&id), now.0]);

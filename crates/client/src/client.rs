@@ -3,6 +3,7 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use lofleet_repo::Link;
 use lofleet_wire::PubKey;
@@ -11,7 +12,7 @@ use crate::platform::blocking;
 use crate::replica::{Replica, Tx, purge, repos};
 use crate::steps::tickets::{self, Bearer};
 use crate::steps::user_repo::{self, Entry, Named};
-use crate::{Progress, Repository, RepositoryError, StorageError, home};
+use crate::{Progress, Repository, RepositoryError, Skew, StorageError, home};
 
 /// One user on one device. Clones share everything.
 #[derive(Clone)]
@@ -28,15 +29,24 @@ impl Client {
         let home = Arc::new(std::path::absolute(&home).map_err(home::at(home.as_ref()))?);
         let folder = home.clone();
         let (replica, user) = blocking(move || home::open(&folder)).await??;
-        if let Err(error) = purge::run(&replica).await {
-            tracing::warn!(error = &error as &dyn std::error::Error, "cannot delete expired data");
-        }
+        purge::run(&replica).await;
         Ok(Self { home, user, replica, progress: Progress::default() })
     }
 
     /// The key by which communities and other members know this user, on all of their devices.
     pub fn key(&self) -> PubKey {
         self.user
+    }
+
+    /// The time by the broker that this value last reached, and until then by the device's own clock.
+    /// Count lifetimes from it.
+    pub fn now(&self) -> SystemTime {
+        self.replica.clock().now()
+    }
+
+    /// How far the device's own clock is from [`Self::now`].
+    pub fn skew(&self) -> Skew {
+        self.replica.clock().skew()
     }
 
     /// The folder that it was opened on.

@@ -1,14 +1,23 @@
 //! Drops a repository's history.
 
 use std::collections::{BTreeMap, HashSet};
+use std::time::SystemTime;
 
 use lofleet_repo::Retained;
 use lofleet_wire::Digest;
 
+use crate::replica::brokers;
 use crate::steps::compact::Kept;
-use crate::{Branch, Change, Changes, Repository, Role, WriteError};
+use crate::{Branch, Change, Changes, Repository, Role, StorageError, WriteError};
 
 impl Repository {
+    /// A time that has passed both by this device's clock and by a broker's. A compaction drops only what
+    /// had expired by then, so one wrong clock destroys nothing.
+    pub async fn agreed_time(&self) -> Result<SystemTime, StorageError> {
+        let repo = self.stored.row;
+        self.replica().read(move |db| brokers::agreed_time(db, repo)).await
+    }
+
     /// Replaces each branch's history with the changes that `keep` returns, in their order. It may
     /// leave changes out, and alter their `ops` and `files`. Only an owner may compact.
     ///
@@ -38,9 +47,9 @@ impl Repository {
         if self.status().await?.role.is_some_and(|role| role != Role::Owner) {
             return Err(WriteError::NotOwner);
         }
-        let mut kept = BTreeMap::new();
+        let (mut kept, now) = (BTreeMap::new(), self.agreed_time().await?);
         for branch in self.branches().await? {
-            let Changes { list: changes, next: until, .. } = branch.history().await?;
+            let Changes { list: changes, next: until, .. } = branch.history_at(now).await?;
             let content = |it: &Change| (it.mark, it.id, it.author, Digest::of(&it.ops));
             let originals = HashSet::<_>::from_iter(changes.iter().map(content));
             let changes = keep(&branch, changes);

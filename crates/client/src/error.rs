@@ -27,6 +27,8 @@ pub enum StorageError {
     NewerFormat(i64),
     #[error("the repository is no longer in this home")]
     Forgotten,
+    #[error("the disk that holds the home folder is full; free some room on it")]
+    Full,
     #[error("cannot use the replica in the home folder")]
     Database(#[source] Cause),
     #[error("the replica in the home folder is damaged")]
@@ -38,6 +40,7 @@ impl From<rusqlite::Error> for StorageError {
     fn from(error: rusqlite::Error) -> Self {
         match error {
             rusqlite::Error::FromSqlConversionFailure(.., cause) => Self::Damaged(cause),
+            error if error.sqlite_error_code() == Some(rusqlite::ErrorCode::DiskFull) => Self::Full,
             error => Self::Database(error.into()),
         }
     }
@@ -105,6 +108,12 @@ pub enum SyncError {
     Deleted,
     #[error("an owner has moved this repository to {}; log in there, with an invitation from its admin", list(.0))]
     Moved(Vec<BrokerUrl>),
+    /// All else has been sent. See [`crate::Repository::held_files`].
+    #[error(
+        "a file does not fit: your quota and the broker's disk leave room for {bytes_left} bytes"
+    )]
+    #[non_exhaustive]
+    NoRoom { bytes_left: u64 },
     #[error("cannot bring the repository's members or keys up to date")]
     Upkeep(#[source] Cause),
     /// See [`crate::Client::unlock`].
@@ -131,7 +140,8 @@ impl SyncError {
     /// Whether a quota or a disk has no room for what is queued. The broker has still been read.
     pub fn is_full(&self) -> bool {
         let full = [ResultCode::QUOTA_EXCEEDED, ResultCode::STORAGE_FULL];
-        matches!(self, Self::Broker(BrokerError::Refused { code, .. }) if full.contains(code))
+        matches!(self, Self::NoRoom { .. })
+            || matches!(self, Self::Broker(BrokerError::Refused { code, .. }) if full.contains(code))
     }
 }
 

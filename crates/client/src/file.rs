@@ -33,7 +33,12 @@ impl FileRef {
 
     /// By this device's clock.
     pub fn has_expired(&self) -> bool {
-        self.expires().is_some_and(|time| time <= platform::now())
+        self.has_expired_at(platform::now())
+    }
+
+    /// By another, such as [`crate::Client::now`].
+    pub fn has_expired_at(&self, now: SystemTime) -> bool {
+        self.expires().is_some_and(|time| time <= now)
     }
 
     /// In bytes. Reading fails if the content has another length.
@@ -71,7 +76,7 @@ impl FileContent {
     /// The next bytes, 2 MiB at most, or `None` at the end.
     pub async fn next(&mut self) -> Result<Option<Bytes>, ReadError> {
         while let Some(id) = self.reader.wanted() {
-            if self.file.has_expired() {
+            if self.file.has_expired_at(self.repository.client.now()) {
                 return Err(ReadError::Expired);
             }
             let block =

@@ -40,10 +40,12 @@
 mod branch;
 mod change;
 mod client;
+mod clock;
 mod compaction;
 mod devices;
 mod error;
 mod file;
+mod held;
 mod home;
 mod lifecycle;
 mod login;
@@ -70,12 +72,14 @@ mod writer;
 pub use branch::{Branch, BranchMember, BranchOptions, Durability};
 pub use change::{Change, Changes, Position};
 pub use client::Client;
+pub use clock::Skew;
 pub use devices::{Device, Unreached};
 pub use error::{
     BrokerError, DeviceError, FetchError, ReadError, RepositoryError, StorageError, SyncError,
     WriteError,
 };
 pub use file::{FileContent, FileRef};
+pub use held::Hold;
 pub use lofleet_repo::Role;
 pub use lofleet_wire::text::TextError;
 pub use lofleet_wire::{

@@ -109,7 +109,8 @@ impl Repository {
         self.write(move |work| {
             let sql = "SELECT count(*) FROM commits INDEXED BY unsent_commits JOIN changes ON commit_row = commits.row
                 WHERE commits.repo = ? AND unsent NOTNULL AND commits.dropped ISNULL";
-            match work.db.value::<i64>(sql, [work.repo.row])?.unwrap_or(0) {
+            let held = crate::replica::outbox::held(work.db, work.repo.row)? as i64;
+            match work.db.value::<i64>(sql, [work.repo.row])?.unwrap_or(0) + held {
                 unsent @ 1.. if ending == Ending::Leave => Err(WriteError::Unsent(unsent as u64)),
                 _ if matches!(work.role(), Err(WriteError::Revoked | WriteError::Deleted | WriteError::NotArrived)) => Ok(()),
                 _ => decide(work),

@@ -3,4 +3,4 @@
 mod connection;
 mod dial;
 
-pub(crate) use connection::{Connection, Credentials};
+pub(crate) use connection::{Connection, Credentials, Silence};

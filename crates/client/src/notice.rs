@@ -5,7 +5,7 @@ use std::fmt;
 use lofleet_wire::{BrokerUrl, PubKey, Role};
 
 use crate::replica::{brokers, events, intents, repos};
-use crate::{Repository, StorageError, platform};
+use crate::{Repository, Skew, StorageError};
 
 /// Its `Display` is a sentence for the user.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -19,6 +19,8 @@ pub enum Notice {
     Moved(Vec<BrokerUrl>),
     /// This broker had no room at the last sync, and said so in these words.
     Full(BrokerUrl, String),
+    /// At the last sync, this device's clock differed from this broker's.
+    Clock(BrokerUrl, Skew),
     /// For an owner: an admin has removed this member's account.
     LostAccount(PubKey),
     /// Why a queued decision was given up, in the last week.
@@ -34,7 +36,7 @@ pub enum Notice {
 impl Repository {
     /// What the replica knows to be held back. No broker is asked.
     pub async fn notices(&self) -> Result<Vec<Notice>, StorageError> {
-        let (repo, user) = (self.stored.row, self.client.user);
+        let (repo, user, now) = (self.stored.row, self.client.user, self.client.now());
         let notices = self.replica().read(move |db| {
             let (summary, mut all) = (repos::summary(db, repo)?, Vec::new());
             let is_in = !summary.is_revoked && !summary.is_deleted;
@@ -44,13 +46,15 @@ impl Repository {
                 all.push(Notice::Moved(summary.elsewhere.clone()));
             }
             for host in brokers::in_use(db, repo)?.into_iter().filter(|_| is_in) {
+                let skew = Some(brokers::skew(db, host.row)?).filter(|it| it.0 != 0);
+                all.extend(skew.map(|skew| Notice::Clock(host.broker.url.clone(), skew)));
                 all.extend(brokers::problem(db, host.row)?.map(|why| Notice::Full(host.broker.url, why)));
             }
             if summary.role(&user) == Some(Role::Owner) {
                 let departed = summary.departed.iter().filter(|it| summary.role(it).is_some());
                 all.extend(departed.copied().map(Notice::LostAccount));
             }
-            all.extend(intents::abandoned(db, repo, platform::now())?.into_iter().map(Notice::Abandoned));
+            all.extend(intents::abandoned(db, repo, now)?.into_iter().map(Notice::Abandoned));
             let sql = "SELECT count(*) FROM commits INDEXED BY unsent_commits JOIN changes ON commit_row = commits.row
                 WHERE commits.repo = ? AND unsent NOTNULL AND NOT counts AND commits.dropped ISNULL AND source = 0";
             let held = db.value::<i64>(sql, [repo])?.unwrap_or(0) as u64;
@@ -70,6 +74,12 @@ impl fmt::Display for Notice {
             Self::NeedsPassword => f.write_str("this device lacks a key that only your password gives; `lofleet sync` asks for it"),
             Self::Moved(urls) => write!(f, "an owner has moved it to {}; log in there", crate::error::list(urls)),
             Self::Full(url, why) => write!(f, "changes wait for room at {url}: {why}"),
+            Self::Clock(url, Skew(seconds)) => {
+                let (minutes, side) = ((seconds.unsigned_abs() + 30) / 60, if *seconds > 0 { "ahead of" } else { "behind" });
+                let units = [(24 * 60, "days"), (60, "hours")].into_iter().find(|it| minutes >= 2 * it.0);
+                let (unit, name) = units.unwrap_or((1, "minutes"));
+                write!(f, "this device's clock is {} {name} {side} that of {url}; the broker's counts while you are online, so set the wrong one right", minutes / unit)
+            }
             Self::LostAccount(key) => {
                 write!(f, "an admin has removed the account of {key}, who is still a member; `lofleet repo revoke` ends that")
             }

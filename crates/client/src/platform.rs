@@ -31,6 +31,8 @@ pub trait World {
     /// A new generator, which differs from each earlier one.
     fn rng(&self) -> StdRng;
     fn dial(&self, url: &BrokerUrl) -> io::Result<Box<dyn Transport>>;
+    /// Whether the disk takes one more transaction.
+    fn may_write(&self) -> bool;
 }
 
 thread_local! {
@@ -50,6 +52,11 @@ pub(crate) fn is_simulated() -> bool {
     WORLD.with_borrow(Option::is_some)
 }
 
+pub(crate) fn may_write() -> bool {
+    world().is_none_or(|world| world.may_write())
+}
+
+/// By the device's own clock, which may be wrong.
 pub fn now() -> SystemTime {
     world().map_or_else(SystemTime::now, |world| world.now())
 }

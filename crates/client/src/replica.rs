@@ -9,6 +9,7 @@ pub(crate) mod changes;
 pub(crate) mod commits;
 mod db;
 pub(crate) mod events;
+pub(crate) mod held;
 pub(crate) mod intents;
 pub(crate) mod keyring;
 mod migration;
@@ -31,6 +32,7 @@ use tokio::sync::watch;
 pub(crate) use self::db::{Db, Stored, W, blob};
 use self::keyring::Keyring;
 use crate::StorageError;
+use crate::clock::Clock;
 use crate::platform::{self, blocking};
 use crate::steps::State;
 
@@ -79,6 +81,7 @@ struct Connections {
     own_key: Mutex<Option<Keypair>>,
     applied: watch::Sender<()>,
     queued: watch::Sender<()>,
+    clock: Clock,
 }
 
 impl Replica {
@@ -98,9 +101,9 @@ impl Replica {
             })?;
         }
         let writing = Writing { db, rng: platform::rng(), states: HashMap::new() }.into();
-        let (own_key, applied, queued) = Default::default();
+        let (own_key, applied, queued, clock) = Default::default();
         let reading = Db::open(path)?.into();
-        Ok(Self(Arc::new(Connections { writing, reading, own_key, applied, queued })))
+        Ok(Self(Arc::new(Connections { writing, reading, own_key, applied, queued, clock })))
     }
 
     pub(crate) fn set_own_key(&self, key: Option<Keypair>) {
@@ -110,6 +113,14 @@ impl Replica {
     pub(crate) async fn keyring(&self) -> Stored<Keyring> {
         let own = self.0.own_key.lock().clone();
         self.read(|db| Keyring::load(db, own)).await
+    }
+
+    pub(crate) fn clock(&self) -> &Clock {
+        &self.0.clock
+    }
+
+    pub(crate) fn wake_senders(&self) {
+        self.0.queued.send_replace(());
     }
 
     /// Marked whenever this process changes a view.
@@ -149,11 +160,28 @@ impl Replica {
         self.0.write(work)
     }
 
-    /// Gives free pages back to the disk, and empties the log of what they held.
+    /// Gives free pages back to the disk, and empties the log of what they held. It goes in steps, since
+    /// each page that moves passes through the log.
     pub(crate) async fn shrink(&self) -> Stored<()> {
+        let step = |shared: &Connections| {
+            let db = &shared.writing.lock().db;
+            let free = || db.value::<i64>("PRAGMA freelist_count", []);
+            let before = free()?;
+            db.script("PRAGMA wal_checkpoint(TRUNCATE); PRAGMA incremental_vacuum(64)")?;
+            Ok::<_, StorageError>(free()? < before)
+        };
         let shared = self.0.clone();
-        let script = "PRAGMA incremental_vacuum; PRAGMA wal_checkpoint(TRUNCATE)";
-        blocking(move || shared.writing.lock().db.script(script)).await?
+        blocking(move || {
+            while step(&shared)? {}
+            Ok(())
+        })
+        .await?
+    }
+
+    /// Lets the next write start the log afresh, so that the log does not grow.
+    pub(crate) async fn checkpoint(&self) -> Stored<()> {
+        let shared = self.0.clone();
+        blocking(move || shared.writing.lock().db.script("PRAGMA wal_checkpoint(PASSIVE)")).await?
     }
 }
 
@@ -167,7 +195,7 @@ impl Connections {
         let mut states = std::mem::take(kept);
         // The write lock is taken at once, since SQLite cannot wait for it after a read.
         let (output, has_applied, has_queued) = db.transaction("BEGIN IMMEDIATE", || {
-            let (keys, now) = (Keyring::load(db, self.own_key.lock().clone())?, platform::now());
+            let (keys, now) = (Keyring::load(db, self.own_key.lock().clone())?, self.clock.now());
             let states = &mut states;
             let mut tx = Tx { db, rng, now, keys, states, has_applied: false, has_queued: false };
             Ok::<_, E>((work(&mut tx)?, tx.has_applied, tx.has_queued))

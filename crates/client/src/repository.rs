@@ -35,8 +35,10 @@ pub struct Status {
     pub is_revoked: bool,
     /// Whether an owner has deleted it from the brokers.
     pub is_deleted: bool,
-    /// How many of this device's commits and decisions are on no broker yet.
+    /// How many of this device's commits, decisions and held files are on no broker yet.
     pub queued: u64,
+    /// How many of those are [files](Repository::held_files).
+    pub held: u64,
     /// Someone was removed elsewhere, such as from a private branch's repository. They get no more keys,
     /// and stay in the list of members until an owner syncs. Nothing waits for that.
     pub awaits_owner: bool,
@@ -66,12 +68,13 @@ impl Repository {
     pub async fn status(&self) -> Result<Status, StorageError> {
         let (repo, user) = (self.stored.row, self.client.user);
         let status = move |db: &_| {
-            let summary = repos::summary(db, repo)?;
+            let (summary, held) = (repos::summary(db, repo)?, outbox::held(db, repo)?);
             Ok(Status {
                 role: summary.role(&user),
                 is_deleted: summary.is_deleted,
                 is_revoked: summary.is_revoked || summary.former.contains(&user),
-                queued: outbox::queued(db, repo)?,
+                queued: outbox::queued(db, repo)? + held,
+                held,
                 awaits_owner: summary.awaits_owner,
             })
         };

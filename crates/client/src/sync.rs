@@ -14,7 +14,9 @@ mod reach;
 mod retry;
 mod rival;
 mod session;
+mod supply;
 mod upgrade;
+mod upload;
 mod watch;
 
 use futures::future::join_all;
@@ -26,7 +28,7 @@ pub(crate) use self::retry::Retry;
 use self::session::Session;
 pub use self::watch::{Update, Watch};
 use crate::replica::brokers::{self, Host};
-use crate::replica::{events, outbox, purge, repos};
+use crate::replica::{events, held, outbox, purge, repos};
 use crate::steps::user_repo;
 use crate::{
     Change, Client, FileRef, Meter, Repository, Stage, SyncError, Unreached, WriteError, platform,
@@ -111,9 +113,17 @@ impl Repository {
     ///
     /// In between it signs the decisions that were queued, and does this device's share of the upkeep,
     /// such as replacing keys and acknowledging.
+    ///
+    /// A file that finds no room is [held](Self::held_files). All else is sent, and the error then
+    /// [is full](SyncError::is_full).
     pub async fn sync(&self) -> Result<Synced, SyncError> {
         self.sync_surroundings().await?;
-        let mut synced = self.exchange().await?;
+        let outcome = self.exchange().await;
+        purge::run(self.replica()).await;
+        let (mut synced, mut full) = match outcome {
+            Err(error) if error.is_full() => (Synced::default(), Some(error)),
+            outcome => (outcome?, None),
+        };
         for child in
             self.family().await?.into_iter().filter(|it| it.stored.parent == Some(self.id()))
         {
@@ -124,6 +134,7 @@ impl Repository {
                     synced.abandoned.extend(more.abandoned);
                 }
                 Err(SyncError::Revoked | SyncError::Deleted) => {}
+                Err(error) if error.is_full() => full = full.or(Some(error)),
                 Err(error) => return Err(error),
             }
         }
@@ -132,13 +143,13 @@ impl Repository {
         if self.replica().read(users).await? > 0 {
             self.sync_surroundings().await?;
         }
-        Ok(synced)
+        full.map_or(Ok(synced), Err)
     }
 
     /// Brings these files into the replica. It needs no broker if they are here already.
     pub async fn download(&self, files: &[FileRef]) -> Result<Downloaded, SyncError> {
         let total = files.iter().map(FileRef::length).fold(0, u64::saturating_add);
-        self.download_groups(download::runs(files), Some(total)).await
+        self.download_groups(download::runs(files, self.client.now()), Some(total)).await
     }
 
     /// Brings every file of every commit in the replica into it, old versions too. It can then be
@@ -155,7 +166,7 @@ impl Repository {
         let roots = |change: &Change| {
             let kept =
                 change.attachments.iter().filter(|file| change.files.contains(&file.root.id));
-            kept.filter(|file| download::is_alive(file.expiry)).map(|file| file.root.id).collect()
+            kept.filter(|file| self.is_alive(file.expiry)).map(|file| file.root.id).collect()
         };
         self.download_groups(changes.iter().map(roots).collect(), None).await
     }
@@ -197,7 +208,6 @@ impl Repository {
     /// Reads what may hold a revocation that concerns this repository: the user repository, and for
     /// a private branch its parent.
     async fn sync_surroundings(&self) -> Result<(), SyncError> {
-        purge::run(self.replica()).await?;
         match self.client.sync_devices().await {
             Err(error @ SyncError::Storage(_)) => return Err(error),
             Err(error) => tracing::debug!("cannot sync with the other devices: {error}"),
@@ -206,7 +216,10 @@ impl Repository {
         for parent in
             self.family().await?.into_iter().filter(|it| Some(it.id()) == self.stored.parent)
         {
-            parent.exchange().await?;
+            match parent.exchange().await {
+                Err(error) if !error.is_full() => return Err(error),
+                _ => {}
+            }
         }
         Ok(())
     }
@@ -257,13 +270,11 @@ impl Repository {
         };
         for &job in jobs {
             // A broker that is no longer in use may be the only one that has a file.
-            if matches!(job, Job::Relay)
-                && self
-                    .replica()
-                    .read(move |db| events::next_not_whole(db, repo, 0, true))
-                    .await?
-                    .is_none()
-            {
+            let is_idle = move |db: &_| {
+                Ok(events::next_not_whole(db, repo, 0, true)?.is_none()
+                    && held::to_relay(db, repo, 0)?.is_empty())
+            };
+            if matches!(job, Job::Relay) && self.replica().read(is_idle).await? {
                 continue;
             }
             let outcomes = join_all(hosts.iter().map(|host| self.run(host, job))).await;
@@ -278,7 +289,10 @@ impl Repository {
                     // Another broker may bring the invitation that this one lacks.
                     Err(SyncError::Revoked) if !matches!(job, Job::Exchange) => hosts.push(host),
                     Err(
-                        error @ (SyncError::Broker(_) | SyncError::Revoked | SyncError::Deleted),
+                        error @ (SyncError::Broker(_)
+                        | SyncError::NoRoom { .. }
+                        | SyncError::Revoked
+                        | SyncError::Deleted),
                     ) => {
                         self.note_told(&host, false).await?;
                         synced.unreached.push(Unreached { broker: host.broker, error });
@@ -380,6 +394,7 @@ impl Repository {
             if tally.progress() > before {
                 retry.handle_progress();
             }
+            retry.handle_failure(&error);
             if !error.is_temporary() || retry.is_exhausted() {
                 return Err(error);
             }
@@ -401,8 +416,11 @@ impl Repository {
         match job {
             Job::Read | Job::Relay | Job::DownloadAll(_) if !session.is_admitted => Ok(()),
             Job::Read => session.catch_up().await,
-            Job::Relay => session.download_history(true).await,
-            Job::Exchange => session.exchange().await.map(drop),
+            Job::Relay => session.download_for_others().await,
+            Job::Exchange => {
+                session.exchange().await?;
+                session.full.map_or(Ok(()), Err)
+            }
             Job::Download(groups, _) => session.download_groups(groups).await,
             Job::DownloadAll(_) => session.download_history(false).await,
             Job::Reach => session.ask_reach().await,

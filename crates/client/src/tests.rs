@@ -27,6 +27,10 @@ impl platform::World for Clock {
         StdRng::from_rng(&mut rand::rng())
     }
 
+    fn may_write(&self) -> bool {
+        true
+    }
+
     fn dial(&self, _: &BrokerUrl) -> std::io::Result<Box<dyn platform::Transport>> {
         Err(std::io::ErrorKind::NetworkUnreachable.into())
     }
@@ -253,10 +257,16 @@ async fn what_a_compaction_dropped_long_ago_is_deleted_and_what_it_kept_is_not()
     }
     ada.compact(|_, mut changes| changes.split_off(1)).await.unwrap();
     export(&ada).await.unwrap();
-    purge::run(ada.replica()).await.unwrap();
+    purge::run(ada.replica()).await;
     assert_eq!(ada.read_file(&files[0]).next().await.unwrap().unwrap(), "old");
     wait(Duration::from_secs(31 * 24 * 60 * 60));
-    purge::run(ada.replica()).await.unwrap();
+    purge::run(ada.replica()).await;
+    assert!(ada.read_file(&files[0]).next().await.is_ok(), "no broker has confirmed the time");
+    let confirm = |tx: &mut crate::replica::Tx| {
+        tx.db.run("UPDATE hosts SET time = ?", [lofleet_wire::Timestamp::at(tx.now).0])
+    };
+    ada.replica().write(confirm).await.unwrap();
+    purge::run(ada.replica()).await;
     assert!(matches!(ada.read_file(&files[0]).next().await, Err(ReadError::NotDownloaded)));
     assert_eq!(ada.read_file(&files[1]).next().await.unwrap().unwrap(), "new");
     assert_eq!(ada.main().former_changes().await.unwrap().len(), 1);

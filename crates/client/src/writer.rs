@@ -2,18 +2,22 @@
 
 use std::time::{Duration, SystemTime};
 
-use lofleet_repo::{Attachment, ContentKey, FileBuilder, FileError, Kind, RepoKeys};
+use lofleet_repo::{
+    Attachment, ContentKey, FileBuilder, FileError, Kind, MAX_FILE_BYTES, RepoKeys,
+};
 use lofleet_wire::limits::MAX_TREE_BLOCKS;
 use lofleet_wire::{Bytes, Digest, Timestamp};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use crate::replica::blocks::{Batch, Walk};
-use crate::replica::{Db, changes};
+use crate::replica::{Db, changes, held, purge};
 use crate::steps::Written;
 use crate::steps::append::Draft;
-use crate::{Branch, FileRef, WriteError};
+use crate::{Branch, FileRef, StorageError, WriteError};
 
 const READ_BYTES: u64 = 1024 * 1024;
+/// With this much to spare, the log and the blocks that are on their way fit too.
+const AMPLE_BYTES: u64 = 128 * 1024 * 1024;
 /// Leaves room for the blocks of the largest body, which count towards an event's limit too.
 pub(crate) const MAX_FILE_BLOCKS: usize = MAX_TREE_BLOCKS - 64;
 
@@ -42,7 +46,7 @@ pub(crate) fn expiry_at(time: SystemTime) -> Timestamp {
 
 impl Writer {
     /// Makes the files that this writer adds disappear from brokers and replicas, at the first whole
-    /// minute from `time` on. The changes that refer to them stay.
+    /// minute from `time` on. The changes that refer to them stay. See [`crate::Client::now`].
     pub fn expire_files(self, time: SystemTime) -> Self {
         Self { file_expiry: Some(expiry_at(time)), ..self }
     }
@@ -54,7 +58,53 @@ impl Writer {
 
     /// Encrypts exactly `length` bytes as a file. It is kept and shared once a commit of this
     /// writer refers to it.
+    ///
+    /// If the home's disk fills up, the room that this file took comes back at once, and the error is
+    /// [`WriteError::TooLarge`].
     pub async fn add_file(
+        &mut self,
+        content: impl AsyncRead + Unpin,
+        length: u64,
+    ) -> Result<FileRef, WriteError> {
+        if length > MAX_FILE_BYTES {
+            return Err(file_error(FileError::TooLarge));
+        }
+        let repository = self.branch.repository.clone();
+        let (replica, repo) = (repository.replica(), repository.stored.row);
+        // Where it may not fit, it is written apart from the other files, which then outlive its failure.
+        let is_tight = length >= READ_BYTES
+            && replica.read(|db| db.room_bytes()).await? < length + AMPLE_BYTES;
+        if is_tight && let Err(error) = self.unsaved.flush(replica, repo).await {
+            return self.discard().await.and(Err(error.into()));
+        }
+        let (kept, mut outcome) = (self.unsaved.new.len(), self.build_file(content, length).await);
+        if is_tight && outcome.is_ok() {
+            outcome = self.unsaved.flush(replica, repo).await.map_err(Into::into).and(outcome);
+        }
+        match outcome {
+            Err(WriteError::Storage(full @ StorageError::Full)) if is_tight => {
+                purge::discard(replica, repo, self.unsaved.abandon(kept).await).await?;
+                Err(WriteError::TooLarge(full.into()))
+            }
+            Err(WriteError::Storage(StorageError::Full)) => self.discard().await.and(outcome),
+            _ => outcome,
+        }
+    }
+
+    /// Stores the files that were added, with no commit. That mends one whose content was damaged here.
+    pub async fn flush(&mut self) -> Result<(), WriteError> {
+        let repository = &self.branch.repository;
+        Ok(self.unsaved.flush(repository.replica(), repository.stored.row).await?)
+    }
+
+    /// Deletes the files that were added since the last commit. Otherwise they stay for a week, so that
+    /// an interrupted write can take them up.
+    pub async fn discard(&mut self) -> Result<(), WriteError> {
+        let (repository, blocks) = (&self.branch.repository, self.unsaved.abandon(0).await);
+        Ok(purge::discard(repository.replica(), repository.stored.row, blocks).await?)
+    }
+
+    async fn build_file(
         &mut self,
         mut content: impl AsyncRead + Unpin,
         length: u64,
@@ -98,13 +148,26 @@ impl Writer {
     }
 
     async fn append(&mut self, kind: Kind, body: Bytes, files: &[FileRef]) -> Written<Digest> {
+        let outcome = self.try_append(kind, body, files).await;
+        match outcome {
+            Ok(_) => self.unsaved.new.clear(),
+            Err(WriteError::Storage(StorageError::Full)) => self.discard().await?,
+            Err(_) => {}
+        }
+        outcome
+    }
+
+    async fn try_append(&mut self, kind: Kind, body: Bytes, files: &[FileRef]) -> Written<Digest> {
         let Branch { repository, id, validator, .. } = self.branch.clone();
-        self.unsaved.flush(repository.replica(), repository.stored.row).await?;
+        self.flush().await?;
         let (files, expiry) =
             (Vec::from_iter(files.iter().map(|it| it.object)), self.change_expiry);
         let append = repository.write(move |work| {
             let unexpired = files.iter().copied().filter(|file| !work.tx.has_expired(file.expiry));
             check_blocks(work.db, work.repo.row, &Vec::from_iter(unexpired))?;
+            files
+                .iter()
+                .try_for_each(|file| held::revive(work.db, work.repo.row, &file.root.id))?;
             let id =
                 work.append(Draft { files, expiry, ..Draft::new(kind, id, work.tx.now, body) })?;
             if let Some(check) = validator {

@@ -10,7 +10,6 @@ use lofleet_wire::{
     BlindedKey, Block, Bytes, Digest, Event, EventV2, Mark, Need, PubKey, Raw, Ref, SymKey,
     Timestamp, Wire, choice, record,
 };
-use rand::CryptoRng;
 
 use crate::{BlockSize, ContentKey, ObjectBuilder};
 
@@ -88,16 +87,12 @@ pub fn change_mark(author: &PubKey, id: &Digest) -> Mark {
 }
 
 impl Body {
-    /// Also gives the blocks of an object. Their keys are random, so no old key confirms a guess.
-    pub fn new(
-        content: Bytes,
-        expiry: Option<Timestamp>,
-        rng: &mut impl CryptoRng,
-    ) -> (Self, Vec<Raw<Block>>) {
+    /// Also gives the blocks of an object. `key` must be random, so that no old key confirms a guess.
+    pub fn new(content: Bytes, expiry: Option<Timestamp>, key: SymKey) -> (Self, Vec<Raw<Block>>) {
         if content.len() <= MAX_RUN_BYTES && expiry.is_none() {
             return (Self::Inline(content), Vec::new());
         }
-        let mut builder = ObjectBuilder::new(SymKey::generate(rng), BlockSize::MAX, expiry);
+        let mut builder = ObjectBuilder::new(key, BlockSize::MAX, expiry);
         builder.write(&content);
         let object = builder.finish(&[]);
         (Self::Object(Attachment { root: object.root, expiry }), object.blocks)

@@ -13,13 +13,16 @@ use crate::{ObjectError, ObjectReader, RepoKeys};
 /// Keeps a file, with the rest of its commit, within the blocks that one event may name.
 const MAX_FILE_CHUNKS: usize = 100_000;
 
+/// The largest file. Chunks average 512 KiB or more, so it has fewer than that many.
+pub const MAX_FILE_BYTES: u64 = 50 << 30;
+
 /// Why a file cannot be built or read.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum FileError {
     #[error("the content is not the expected {0} bytes long")]
     WrongLength(u64),
-    #[error("the file has more than {MAX_FILE_CHUNKS} chunks (about 50 GiB); split it")]
+    #[error("a file holds at most 50 GiB, in {MAX_FILE_CHUNKS} chunks; split it")]
     TooLarge,
     #[error(transparent)]
     Object(#[from] ObjectError),

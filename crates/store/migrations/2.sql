@@ -84,3 +84,6 @@ CREATE TABLE successions (
 );
 CREATE INDEX successions_by_overlay ON successions (overlay);
 CREATE INDEX successions_at_work ON successions (successor) WHERE state IN (0, 2);
+
+CREATE INDEX damaged_blocks ON blocks (overlay) WHERE damaged = 1;
+CREATE INDEX wants_by_origin ON wants (overlay, origin);

@@ -5,13 +5,13 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use lofleet_wire::limits::ROW_BYTES;
+
 use crate::pack::{PackName, state};
 use crate::quotas::Limits;
 use crate::sql::{Connection, query, values};
 use crate::{Author, Clock, Failure, Overlay, WriteError};
 
-/// What a block or an event is charged beyond its own bytes, for its rows.
-const ROW_BYTES: i64 = 256;
 /// The payer of an event that counts against no quota.
 pub(crate) const UNCHARGED: i64 = -1;
 /// The payer of an inherited block, while an account pays for it in the old overlay.
@@ -27,7 +27,7 @@ const ADD_TO_PACK: &str = "UPDATE packs SET live = live + $2, due = CASE \
     WHERE name = $1 AND state = $5";
 
 pub(crate) fn cost(size: u64) -> i64 {
-    ROW_BYTES.saturating_add_unsigned(size)
+    0_i64.saturating_add_unsigned(size.saturating_add(ROW_BYTES))
 }
 
 #[derive(Default)]

@@ -50,6 +50,7 @@ mod sql;
 mod store;
 mod subscriptions;
 mod succession;
+mod survey;
 mod sweep;
 mod trees;
 mod upkeep;

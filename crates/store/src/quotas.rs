@@ -13,6 +13,9 @@ use crate::store::Inner;
 use crate::{Author, Directory, Failure, Holder, Overlay, PUBLIC, Store, WriteError};
 
 const MAX_REMEMBERED_REFUSALS: usize = 4096;
+/// Clients leave one part in so many of a quota free of files, up to the second bound.
+const KEPT_FOR_COMMITS: u64 = 32;
+const MAX_KEPT_BYTES: u64 = 64 * 1024 * 1024;
 /// The most members, and the most overlays, that [`Usage`] lists.
 const MAX_USAGE_ROWS: i64 = 10_000;
 
@@ -65,6 +68,17 @@ impl Limits {
             Some(&name) if !self.1.quotas.contains_key(&own) => self.of(Payer::Overlay(name)),
             _ => self.of(own),
         }
+    }
+
+    /// What is left of the quotas, less the share that is kept for commits. So a full member can still
+    /// remove files, edit documents and compact.
+    pub(crate) fn room_for_files(&self, author: &Author, used: [i64; 2]) -> Option<u64> {
+        let quotas = [self.of(Payer::Member(author.user)), self.of_overlay(author.overlay)];
+        let room = |(quota, used): (Option<u64>, i64)| {
+            let for_files = quota? - (quota? / KEPT_FOR_COMMITS).min(MAX_KEPT_BYTES);
+            Some(for_files.saturating_sub(used.max(0).unsigned_abs()))
+        };
+        quotas.into_iter().zip(used).filter_map(room).min()
     }
 
     /// Whether `more` bytes fit beside what the member and the overlay have `used`.

@@ -7,6 +7,10 @@ use crate::{Database, Place, Storage};
 /// Or a tenth of the disk, if that is less.
 const RESERVE_BYTES: u64 = 64 * 1024 * 1024;
 
+fn reserve(disk_bytes: u64) -> u64 {
+    RESERVE_BYTES.min(disk_bytes / 10)
+}
+
 /// The folders that the store writes to.
 pub(crate) struct Disks(Vec<PathBuf>);
 
@@ -29,8 +33,13 @@ impl Disks {
 
     /// The same for a write that may use the reserve, but for one part in `parts` of it.
     pub(crate) fn have_room_within(&self, bytes: u64, parts: u64) -> bool {
-        let kept = |size: u64| RESERVE_BYTES.min(size / 10) / parts;
-        self.sizes().all(|[free, size]| size == 0 || free >= bytes + kept(size))
+        self.sizes().all(|[free, size]| size == 0 || free >= bytes + reserve(size) / parts)
+    }
+
+    /// Less half as much again as the reserve, which is left for commits.
+    pub(crate) fn room_for_files(&self) -> Option<u64> {
+        let room = |[free, size]: [u64; 2]| free.saturating_sub(reserve(size) * 3 / 2);
+        self.sizes().filter(|[_, size]| *size > 0).map(room).min()
     }
 
     /// The free bytes and the size of each.

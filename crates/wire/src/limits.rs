@@ -76,3 +76,6 @@ pub const MAX_REMOVED_DEVICES: usize = 256;
 
 /// The largest encoded pass. A voucher with all the devices that it may list fits.
 pub const MAX_PASS_BYTES: usize = 12 * 1024;
+
+/// What a block or an event is charged against a quota beyond its own bytes, for its rows.
+pub const ROW_BYTES: u64 = 256;

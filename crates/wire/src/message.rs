@@ -73,6 +73,8 @@ choice! {
         28 => Inherit(IdOnly),
         /// Asks for the other overlays that have taken over from the same one as this.
         29 => Siblings(Empty),
+        /// Asks for the broker's time, this account's room, and what the overlay lacks.
+        30 => Survey(Empty),
     }
 
     pub enum BrokerOverlayResult {
@@ -92,6 +94,7 @@ choice! {
         /// Version 1.
         8 => Reach(Vec<Reached>),
         9 => Departed(Vec<PubKey>),
+        10 => Survey(Survey),
     }
 }
 
@@ -143,6 +146,14 @@ versioned! {
         pub known_decisions: u64,
         /// Whether to take it though objects that it needs are missing, as a peer's event is taken.
         pub lacks_files: bool,
+    }
+
+    pub struct Survey {
+        pub unix_seconds: u64,
+        /// How many bytes of files the account may still put here. `None` if the broker knows no limit.
+        pub room_bytes: Option<u64>,
+        /// Damaged blocks, and objects that members' events came without.
+        pub lacking: Vec<Digest>,
     }
 
     pub struct OverlayStatus {

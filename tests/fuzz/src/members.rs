@@ -171,6 +171,7 @@ pub(crate) fn add_seeds(seeds: &mut Seeds) {
         OverlayOp::Publish(Publish { event, known_decisions: 1, lacks_files: false }),
         OverlayOp::Freeze(OverlayJoin { secret: REF.key, repo: None, peers: Vec::new() }),
         OverlayOp::Siblings(Empty {}),
+        OverlayOp::Survey(Empty {}),
         OverlayOp::Inherit(IdOnly { id: REF.id }),
     ];
     seeds.add("BrokerMessage", ops.map(|op| BrokerMessage::overlay_request(REF.id, 1, op)));

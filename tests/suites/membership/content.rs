@@ -61,7 +61,7 @@ impl World<'_> {
 
         let before = Content::of_files(&Listing::read(&repository).await.unwrap());
         let mark = blake3::hash(&content).as_bytes().to_vec();
-        let expires = lifetime.map(|lifetime| platform::now() + lifetime);
+        let expires = lifetime.map(|lifetime| repository.client().now() + lifetime);
         let change = Change { expires, ..change(&before, &Place::File(name.clone()), Some(mark)) };
         let outcome = files::put(&repository, &path, name.parse().ok(), expires).await;
         // The path differs from run to run, and a trace must not.
@@ -138,7 +138,7 @@ impl World<'_> {
         }
         for (&id, file) in &view.content.files {
             let content = read_file(repository, file).await;
-            self.check_file(home, id, content.as_deref());
+            self.check_file(home, id, content.as_deref(), view.now);
         }
         view
     }
@@ -147,7 +147,8 @@ impl World<'_> {
         let repository = self.refresh(home).await?;
         let content = Content::of_files(&Listing::read(&repository).await.unwrap());
         let (file, content) = self.choose(content.files)?;
-        let outcome = repository.share(&content, "shared", platform::now() + LINK_LIFETIME).await;
+        let outcome =
+            repository.share(&content, "shared", repository.client().now() + LINK_LIFETIME).await;
         self.say_outcome(home, &format!("makes a link to #{file}"), &outcome);
         let by = self.actor(home);
         self.file_links.extend(outcome.ok().map(|link| FileLink { link, by, file }));

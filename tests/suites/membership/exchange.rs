@@ -1,7 +1,7 @@
 //! Syncing as the command line does it, and what each party knows afterwards.
 
 use lofleet_apps::docs;
-use lofleet_client::{Notice, Repository, SyncError, Synced};
+use lofleet_client::{Notice, Repository, Role, SyncError, Synced};
 
 use super::history::{Act, Facts};
 use super::network::{BROKER_NAMES, Reach, broker_at};
@@ -82,6 +82,9 @@ impl World<'_> {
         self.homes[home].memory.last_read.clear();
         if status.role.is_none() {
             return;
+        }
+        if outcome.is_ok() && self.is_entitled(home, Role::Reader) {
+            self.check_time(home, repository);
         }
         self.forget_unreached_additions(home, &reached.read);
         for &broker in reached.read.iter().filter(|it| after.contains(it)) {

@@ -6,12 +6,11 @@ use std::time::Duration;
 
 use lofleet_api::Secret;
 use lofleet_broker::simulation::Simulated;
-use lofleet_client::platform;
 use lofleet_store::{Clock, Payer, Store};
 use rand::RngExt;
 
 use super::history::{FOUNDER, Fact};
-use super::network::{BROKER_NAMES, BROKERS, url};
+use super::network::{BROKER_NAMES, BROKERS, true_time, url};
 use super::plan::Fault;
 use super::world::{Backup, Home, Memory, NEWCOMER, World};
 
@@ -125,7 +124,7 @@ impl World<'_> {
     }
 
     async fn start_broker(&mut self, broker: usize) {
-        let started = Simulated::start(&self.data(broker), url(broker), Clock(platform::now)).await;
+        let started = Simulated::start(&self.data(broker), url(broker), Clock(true_time)).await;
         self.network.brokers.borrow_mut()[broker] = Some(started.unwrap());
     }
 

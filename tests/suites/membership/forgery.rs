@@ -271,7 +271,8 @@ impl<'a> Forger<'a> {
 
     fn expiring(&self, rng: &mut StdRng) -> Vec<OverlayOp> {
         let expiry = Timestamp::at(platform::now() + Duration::from_secs(120));
-        let (body, blocks) = Body::new(Bytes::new(), Some(expiry), rng);
+        let (body, blocks) =
+            Body::new(Bytes::new(), Some(expiry), lofleet_wire::SymKey::generate(rng));
         let puts = blocks.into_iter().map(|block| OverlayOp::BlockPut(BlockPut { block }));
         puts.chain([self.publish(Commit { kind: Kind::Ack, body, ..self.change() }, Vec::new())])
             .collect()

@@ -29,6 +29,7 @@ impl World<'_> {
         self.report.trace.push("Healing".into());
         self.network.begin(Reach::Online, self.plan.rng("healing keys"));
         self.rng = self.plan.rng("healing");
+        self.set_clocks_right();
         for broker in 0..BROKERS {
             self.raise_quotas(broker).await;
         }

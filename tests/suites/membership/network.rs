@@ -9,8 +9,8 @@ use std::task::{Context, Poll, ready};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use lofleet_broker::simulation::Simulated;
-use lofleet_client::BrokerUrl;
 use lofleet_client::platform::{self, Transport};
+use lofleet_client::{BrokerUrl, Skew};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use tokio::io::{AsyncRead, AsyncWrite, DuplexStream, ReadBuf};
@@ -35,13 +35,24 @@ pub(super) enum Reach {
 }
 
 pub(super) struct Network {
-    start: Instant,
+    /// Of the device whose turn it is: how wrong its clock is, and how many more writes its disk takes.
+    pub(super) skew: Cell<Skew>,
+    disk: Cell<Option<i32>>,
     rng: RefCell<StdRng>,
     pub(super) brokers: RefCell<[Option<Simulated>; BROKERS]>,
     reach: Cell<Reach>,
     /// The writes that are left until a cut.
     fuse: Arc<AtomicU32>,
     contacts: Cell<[bool; BROKERS]>,
+}
+
+thread_local! {
+    static STARTED: Cell<Option<Instant>> = const { Cell::new(None) };
+}
+
+/// The brokers' time.
+pub(super) fn true_time() -> SystemTime {
+    UNIX_EPOCH + START + STARTED.get().unwrap().elapsed()
 }
 
 /// No name under `.invalid` resolves, so nothing can leave the process.
@@ -56,8 +67,10 @@ pub(super) fn broker_at(url: &BrokerUrl) -> usize {
 
 impl Network {
     pub(super) fn new(rng: StdRng) -> Self {
+        STARTED.set(Some(Instant::now()));
         Self {
-            start: Instant::now(),
+            skew: Cell::default(),
+            disk: Cell::default(),
             rng: rng.into(),
             brokers: RefCell::default(),
             reach: Reach::Online.into(),
@@ -77,6 +90,15 @@ impl Network {
         self.reach.get()
     }
 
+    pub(super) fn set_disk(&self, writes_left: Option<i32>) {
+        self.disk.set(writes_left);
+    }
+
+    /// Whether a write has failed.
+    pub(super) fn is_disk_full(&self) -> bool {
+        self.disk.get().is_some_and(|writes_left| writes_left < 0)
+    }
+
     pub(super) fn was_cut(&self) -> bool {
         self.fuse.load(Relaxed) == 0
     }
@@ -90,7 +112,12 @@ impl Network {
 
 impl platform::World for Network {
     fn now(&self) -> SystemTime {
-        UNIX_EPOCH + START + self.start.elapsed()
+        Skew(-self.skew.get().0).correct(true_time())
+    }
+
+    fn may_write(&self) -> bool {
+        self.disk.update(|left| left.map(|writes| writes - 1));
+        !self.is_disk_full()
     }
 
     fn rng(&self) -> StdRng {

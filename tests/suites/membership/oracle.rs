@@ -2,7 +2,9 @@
 //!
 //! Nothing here knows how the promises are kept. Each rule's name starts with its promise.
 
-use lofleet_client::{BrokerError, Notice, ResultCode, Role, Status, SyncError, Synced, platform};
+use std::time::SystemTime;
+
+use lofleet_client::{BrokerError, Notice, ResultCode, Role, Status, SyncError, Synced};
 
 use super::history::{Act, Actor, Facts};
 use super::network::{BROKER_NAMES, BROKERS, Reach};
@@ -56,7 +58,7 @@ impl World<'_> {
     }
 
     pub(super) fn check_refusal(&mut self, home: usize, needs: Role, what: &str, error: &str) {
-        if self.is_entitled(home, needs) {
+        if self.is_entitled(home, needs) && !self.network.is_disk_full() {
             self.broken(home, NOT_REFUSED, format!("{what}: {error}"));
         }
     }
@@ -71,7 +73,9 @@ impl World<'_> {
         let memory = &self.homes[home].memory;
         let mut known = memory.knows.surely.clone();
         brokers.iter().for_each(|&it| known.extend(&self.communities[it].knows.surely));
-        if self.network.reach() != Reach::Online || !self.is_entitled_by(home, Role::Reader, &known)
+        if self.network.reach() != Reach::Online
+            || self.network.is_disk_full()
+            || !self.is_entitled_by(home, Role::Reader, &known)
         {
             return;
         }
@@ -123,7 +127,7 @@ impl World<'_> {
     }
 
     fn check_changes(&mut self, home: usize, view: &View) {
-        let (history, memory, now) = (&self.history, &self.homes[home].memory, platform::now());
+        let (history, memory, now) = (&self.history, &self.homes[home].memory, view.now);
         let (readable, mut found) = (view.content.readable(), Vec::new());
         let was_demoted =
             history.seats(self.homes[home].user).iter().any(|it| it.1 < Some(Role::Writer));
@@ -206,7 +210,13 @@ impl World<'_> {
     }
 
     /// `content` is what a home read of a file, after a sync and a download.
-    pub(super) fn check_file(&mut self, home: usize, id: usize, content: Option<&[u8]>) {
+    pub(super) fn check_file(
+        &mut self,
+        home: usize,
+        id: usize,
+        content: Option<&[u8]>,
+        now: SystemTime,
+    ) {
         let brokers = &self.homes[home].memory.last_read;
         let is_there = brokers.iter().any(|&it| self.communities[it].knows.surely.contains(&id));
         let is_wrong = match content {
@@ -216,11 +226,7 @@ impl World<'_> {
                     && !self.network.was_cut()
                     && self.history.is_firm(id)
                     && self.is_entitled(home, Role::Reader)
-                    && !self.history.may_be_gone(
-                        id,
-                        &self.all_that_brokers_may_know(),
-                        platform::now(),
-                    )
+                    && !self.history.may_be_gone(id, &self.all_that_brokers_may_know(), now)
             }
         };
         if is_wrong {

@@ -3,6 +3,7 @@
 //! A file's length and a document's value tell which fact of the history made them.
 
 use std::collections::BTreeMap;
+use std::time::SystemTime;
 
 use lofleet_apps::docs::Document;
 use lofleet_apps::docs::automerge::{ROOT, ReadDoc};
@@ -85,6 +86,8 @@ pub(super) struct View {
     pub(super) allows_sharing: bool,
     pub(super) brokers: Vec<usize>,
     pub(super) suspects: Vec<Change>,
+    /// What expires by then may be hidden: by the true time, or by a wrong clock that no broker has corrected.
+    pub(super) now: SystemTime,
 }
 
 impl View {
@@ -98,6 +101,7 @@ impl View {
             members: members.iter().map(|it| (it.key, it.role)).collect(),
             allows_sharing: repository.allows_sharing().await.unwrap(),
             brokers: brokers(repository).await,
+            now: repository.client().now().max(network::true_time()),
             suspects: main
                 .history()
                 .await

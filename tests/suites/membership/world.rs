@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::rc::Rc;
 use std::time::Duration;
 
-use lofleet_client::{Client, PubKey, Repository, Role, SharedFile, platform, simulation};
+use lofleet_client::{Client, PubKey, Repository, Role, SharedFile, Skew, platform, simulation};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
@@ -66,6 +66,7 @@ pub(super) struct Home {
     pub(super) client: Option<Client>,
     pub(super) memory: Memory,
     pub(super) is_gone: bool,
+    pub(super) skew: Skew,
     pub(super) backup: Option<Backup<Memory>>,
     /// Made just before it was removed.
     pub(super) old_copy: Option<Backup<Memory>>,
@@ -192,10 +193,12 @@ impl<'a> World<'a> {
         };
         let start = self.report.trace.len();
         self.report.trace.push(format!("{number:>5}  {name}{label}"));
+        self.trouble_machine(home, number, step.event);
         let outcome = match step.event {
             Event::Command(command) => self.command(command, home).await,
             Event::Fault(fault) => self.fault(fault, home).await,
         };
+        self.free_disk(home);
         self.finish(home).await;
         // It may have synced before it found nothing to do.
         if outcome.is_none() && self.report.trace.len() == start + 1 {
@@ -286,13 +289,24 @@ impl<'a> World<'a> {
     pub(super) fn add_home(&mut self, user: usize, folder: PathBuf) -> usize {
         let number = self.homes.iter().filter(|it| it.user == user).count() + 1;
         let name = format!("{}/{number}", NAMES[user]);
-        let (client, memory, is_gone, backup, old_copy) = Default::default();
-        self.homes.push(Home { name, user, folder, client, memory, is_gone, backup, old_copy });
+        let (client, memory, is_gone, skew, backup, old_copy) = Default::default();
+        self.homes.push(Home {
+            name,
+            user,
+            folder,
+            client,
+            memory,
+            is_gone,
+            skew,
+            backup,
+            old_copy,
+        });
         self.homes.len() - 1
     }
 
     pub(super) async fn client(&mut self, home: usize) -> Client {
         let home = &mut self.homes[home];
+        self.network.skew.set(home.skew);
         if home.client.is_none() {
             home.client = Some(Client::open(&home.folder).await.unwrap());
         }

@@ -60,9 +60,15 @@ pub async fn put(
     let mut batch = Batch::default();
     for Found { path, name, bytes } in found {
         let item = match bytes {
-            Some(_) => add_file(&mut writer, &path, &meter).await?,
+            Some(_) => match add_file(&mut writer, &path, &meter).await {
+                Err(error @ PutError::Content { source: WriteError::TooLarge(_), .. }) => {
+                    return writer.discard().await.map_err(Into::into).and(Err(error));
+                }
+                item => item?,
+            },
             None => Item::Folder,
         };
+        report.contents.extend(item.content().map(|content| content.id()));
         let replaces = listing.current_commits(&name);
         if replaces.len() == 1 && listing.get(&name).is_some_and(|entry| entry.item == item) {
             continue;
@@ -72,6 +78,7 @@ pub async fn put(
         report.bytes += item.content().map_or(0, |content| content.length());
     }
     batch.commit(&mut writer).await?;
+    writer.flush().await?;
     Ok(report)
 }
 

@@ -1,17 +1,24 @@
 //! Syncing, and what the other commands say when the broker is away.
 
 use std::io::IsTerminal;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::{Context, ensure};
 use lofleet_apps::docs;
+use lofleet_apps::files::{self, Listing};
 use lofleet_client::{Client, Notice, Repository, RepositoryError, SyncError, Synced};
 use serde_json::json;
 
 use super::files::{count, size};
+use super::queue;
 use crate::{Global, output, secrets};
 
-pub(super) const STUCK: &str = "saved on this device and queued, but not sent; the queue goes in order, \
-    so it waits until an admin gives more room or an owner's `lofleet repo compact` frees some";
+pub(super) const STUCK: &str = "saved on this device and queued, but not sent; \
+    it waits until an admin gives more room or an owner's `lofleet repo compact` frees some";
+
+const MISSING_SHOWN: usize = 10;
+/// A command may sync several times.
+static HAS_NOTED_CLOCK: AtomicBool = AtomicBool::new(false);
 
 /// Another device may have made or joined it since this one last looked.
 pub(super) async fn find(client: &Client, name: &str) -> anyhow::Result<Repository> {
@@ -29,7 +36,10 @@ pub(super) async fn sync(repository: &Repository, global: &Global) -> anyhow::Re
         secrets::unlock(repository.client(), global).await?;
         outcome = exchange(repository).await?;
     }
-    let Synced { sent, received, .. } = outcome?;
+    let (Synced { sent, received, .. }, full) = match outcome {
+        Err(error) if error.is_full() => (Synced::default(), Err(error)),
+        outcome => (outcome?, Ok(())),
+    };
     let downloaded = repository.download_all().await?;
     let status = repository.status().await?;
     let value = json!({
@@ -45,9 +55,15 @@ pub(super) async fn sync(repository: &Repository, global: &Global) -> anyhow::Re
         count(sent, "commit"),
         size(downloaded.bytes)
     );
-    output::data(global, &value, text)?;
-    for notice in
-        repository.notices().await?.iter().filter(|it| !matches!(it, Notice::Abandoned(_)))
+    if full.is_ok() {
+        output::data(global, &value, text)?;
+    }
+    queue::note(&files::held(repository).await?);
+    for notice in repository
+        .notices()
+        .await?
+        .iter()
+        .filter(|it| !matches!(it, Notice::Abandoned(_) | Notice::Clock(..) | Notice::Full(..)))
     {
         output::note(output::printable(&format!("Note: {notice}")));
     }
@@ -55,10 +71,32 @@ pub(super) async fn sync(repository: &Repository, global: &Global) -> anyhow::Re
         let files = count(downloaded.waiting_files, "file");
         output::note(format!("Not yet across the radio link: {files}; see `lofleet ls`"));
     }
+    queue::require_sent(repository, |it| it.hold.is_owed()).await?;
+    full?;
+    if downloaded.missing_blocks > 0 { report_missing(repository).await } else { Ok(()) }
+}
+
+/// An old version may never have been sent, so only current files are an error.
+async fn report_missing(repository: &Repository) -> anyhow::Result<()> {
+    let (listing, mut names) = (Listing::read(repository).await?, Vec::new());
+    for entry in listing.entries() {
+        if let Some(content) = entry.content()
+            && repository.download(&[content]).await?.missing_blocks > 0
+        {
+            names.push(output::printable(entry.name.as_str()));
+        }
+        if names.len() > MISSING_SHOWN {
+            names[MISSING_SHOWN] = "and more".into();
+            break;
+        }
+    }
     ensure!(
-        downloaded.missing_blocks == 0,
-        "the broker lacks {}, so some files cannot be read until a member who has them syncs",
-        count(downloaded.missing_blocks, "block"),
+        names.is_empty(),
+        "the broker lacks the content of {}, which comes when a member who has it syncs",
+        names.join(", "),
+    );
+    output::note(
+        "Note: the broker lacks the content of some old versions, or of other applications' files",
     );
     Ok(())
 }
@@ -68,6 +106,19 @@ async fn exchange(repository: &Repository) -> anyhow::Result<Result<Synced, Sync
     let is_old = async || anyhow::Ok(repository.notices().await?.contains(&Notice::AwaitsUpgrade));
     let was_old = is_old().await?;
     let mut outcome = repository.sync().await;
+    // What is held may have been replaced since, and is then no longer waited for.
+    let held = repository.status().await?.held;
+    if held > 0
+        && files::held(repository).await?.is_empty()
+        && outcome.as_ref().is_err_and(SyncError::is_full)
+    {
+        outcome = repository.sync().await;
+    }
+    for notice in repository.notices().await? {
+        if matches!(notice, Notice::Clock(..)) && !HAS_NOTED_CLOCK.swap(true, Relaxed) {
+            output::note(output::printable(&format!("Note: {notice}")));
+        }
+    }
     // Version 0.1 may have taken away what one of this device's edits built on.
     if let (true, Ok(first)) = (was_old && !is_old().await?, &mut outcome) {
         docs::rework_all(&repository.main()).await?;
@@ -112,7 +163,10 @@ pub(super) async fn try_refresh(repository: &Repository) -> anyhow::Result<bool>
             Ok(false)
         }
         Err(error) if error.is_full() => {
-            output::note(format!("Your changes stay queued: {}", describe(error)));
+            output::note(format!(
+                "Some of your changes stay here: {}; see `lofleet status`",
+                describe(error)
+            ));
             Ok(true)
         }
         Err(SyncError::Locked) => {
@@ -138,9 +192,12 @@ pub(super) async fn before_write(repository: &Repository) -> bool {
         .is_ok_and(|outcome| outcome.err().is_none_or(|error| error.is_full()))
 }
 
-/// After a write. Says whether it is on a broker.
+/// After a write. Says whether its commit is on a broker. Files that are held are noted, and are no error.
 pub(super) async fn send(repository: &Repository) -> anyhow::Result<bool> {
-    match exchange(repository).await? {
+    let (outcome, held) = (exchange(repository).await?, files::held(repository).await?);
+    queue::note(&held);
+    match outcome {
+        Err(error) if error.is_full() && !held.is_empty() && is_sent(repository).await? => Ok(true),
         Ok(synced) => {
             ensure!(synced.abandoned.is_empty(), "what was queued could not all be done");
             is_sent(repository).await
@@ -174,7 +231,8 @@ pub(super) async fn send_all(client: &Client) -> anyhow::Result<()> {
 }
 
 pub(super) async fn is_sent(repository: &Repository) -> anyhow::Result<bool> {
-    Ok(repository.status().await?.queued == 0)
+    let status = repository.status().await?;
+    Ok(status.queued == status.held)
 }
 
 pub(super) fn whereabouts(is_sent: bool) -> &'static str {

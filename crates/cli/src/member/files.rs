@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use anyhow::ensure;
 use lofleet_apps::files::{self, Entry, Kind, Listing, Name, Report};
@@ -10,6 +10,7 @@ use lofleet_client::{Changes, MeshStatus, Repository, Update};
 use serde_json::{Value, json};
 
 use super::exchange::{before_write, describe, refresh, send, try_refresh, whereabouts};
+use super::queue;
 use crate::{Global, output};
 
 /// Of a commit's id, which is enough for `get --version`.
@@ -23,10 +24,11 @@ pub(super) async fn put(
     global: &Global,
 ) -> anyhow::Result<()> {
     before_write(repository).await;
-    let expiry = lifetime.map(|lifetime| SystemTime::now() + lifetime);
+    let expiry = lifetime.map(|lifetime| repository.client().now() + lifetime);
     let report = files::put(repository, path, name, expiry).await?;
     let (mut value, amount) = summarize(&report);
     let is_sent = send(repository).await?;
+    queue::require_sent(repository, |held| report.contents.contains(&held.id)).await?;
     value["queued"] = json!(!is_sent);
     Ok(output::data(global, &value, format!("Put {amount}: {}", whereabouts(is_sent)))?)
 }
@@ -98,12 +100,16 @@ pub(super) async fn ls(repository: &Repository, global: &Global) -> anyhow::Resu
         true => repository.mesh_status(&contents).await.unwrap_or_default(),
         false => MeshStatus::default(),
     };
+    let absent = repository.absent_files().await?;
     let show = |entry: &Entry| {
         let (mut value, line) = show(entry);
         let waiting = entry.content().and_then(|content| mesh.waiting.get(&content.id()));
         let (state, mark) = match waiting.map(|file| file.is_queued) {
             Some(true) => (Some("radio"), "  (queued for the radio)"),
             Some(false) => (Some("fastPath"), "  (waits for a fast path)"),
+            None if entry.content().is_some_and(|it| absent.contains(&it.id())) => {
+                (Some("upload"), "  (its content is not on the broker yet)")
+            }
             None => (None, ""),
         };
         value["waitsFor"] = json!(state);
@@ -148,7 +154,7 @@ pub(super) async fn watch(repository: &Repository, global: &Global) -> anyhow::R
 }
 
 /// Notes what was skipped, and gives the rest for scripts and for people.
-fn summarize(Report { files, bytes, skipped, adapted }: &Report) -> (Value, String) {
+fn summarize(Report { files, bytes, skipped, adapted, .. }: &Report) -> (Value, String) {
     skipped.iter().for_each(|it| output::note(left_out("Skipped", it)));
     adapted.iter().for_each(|it| output::note(adaptation(it)));
     let value = json!({"files": files, "bytes": bytes, "skipped": reasons(skipped), "adapted": spellings(adapted)});

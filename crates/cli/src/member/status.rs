@@ -1,7 +1,7 @@
 //! `lofleet status`.
 
 use futures::future::try_join_all;
-use lofleet_apps::status::{Place, QueuedItem, Standing};
+use lofleet_apps::status::{HeldItem, Place, QueuedItem, Standing};
 use lofleet_client::Client;
 
 use super::exchange::find;
@@ -30,8 +30,11 @@ pub(super) async fn run(
 }
 
 fn lines(standing: &Standing) -> Vec<String> {
-    let Standing { name, role, queued, queued_item_count, .. } = standing;
+    let Standing { name, role, queued, queued_item_count, held_count, .. } = standing;
     let mut lines = vec![match queued {
+        0 if *held_count > 0 => {
+            format!("{name} ({role}): {} held", count(*held_count as u64, "file"))
+        }
         0 => format!("{name} ({role}): nothing is queued"),
         _ => format!("{name} ({role}): {} queued", count(*queued, "commit")),
     }];
@@ -39,6 +42,14 @@ fn lines(standing: &Standing) -> Vec<String> {
     lines.extend(items.map(|QueuedItem { kind, name }| format!("  {kind:8}  {name}")));
     if *queued_item_count > QUEUED_SHOWN {
         lines.push(format!("  and {} more", queued_item_count - QUEUED_SHOWN));
+    }
+    lines.extend(standing.held.iter().take(QUEUED_SHOWN).map(
+        |HeldItem { name, reason, .. }| {
+            format!("Held: {}: {reason}", name.as_deref().unwrap_or("an application's file"))
+        },
+    ));
+    if *held_count > QUEUED_SHOWN {
+        lines.push(format!("  and {} more", held_count - QUEUED_SHOWN));
     }
     lines.extend(standing.notices.iter().map(|notice| format!("Note: {notice}")));
     if standing.communities.is_empty() && standing.notices.is_empty() {

@@ -5,6 +5,7 @@
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -14,6 +15,7 @@ use lofleet_wire::{
     Bytes, ClientHello, Keypair, LoginClaim, PubKey, ResultCode, ServerHello, ServerHelloV1,
     StartProtocol, SymKey, Wire,
 };
+use parking_lot::Mutex;
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_tungstenite::tungstenite::{Error, Message};
 
@@ -24,17 +26,28 @@ use crate::{BrokerError, Trust, platform};
 
 /// For dialling and logging in together.
 const LOGIN_TIMEOUT: Duration = Duration::from_secs(15);
-/// After this much silence we ping...
-const PING_AFTER: Duration = Duration::from_secs(20);
-/// ...and after this much more we give up. It lets the largest block cross at 200 kbit/s.
-const PONG_TIMEOUT: Duration = Duration::from_secs(90);
+/// After this much silence we ping: the first while an answer is due, and the second otherwise...
+const PING_AFTER: Duration = Duration::from_secs(5);
+const IDLE_PING_AFTER: Duration = Duration::from_secs(20);
+/// ...and after this much more we give up. Any byte ends a silence, and a broker that is busy with a long
+/// message pings, so a slow link is not taken for a dead one.
+const PONG_TIMEOUT: Duration = Duration::from_secs(10);
+
+#[derive(Debug, thiserror::Error)]
+#[error("it stopped answering")]
+pub(crate) struct Silence;
+
+impl Silence {
+    pub(crate) const LASTS: Duration = PING_AFTER.saturating_add(PONG_TIMEOUT);
+}
 
 pub(crate) struct Connection {
     socket: Socket,
     /// Bounded by the callers, which each keep a bounded number of requests unanswered.
     unsent: VecDeque<Message>,
-    deadline: Instant,
-    has_pinged: bool,
+    /// When a byte last arrived.
+    heard: Arc<Mutex<Instant>>,
+    pinged: Option<Instant>,
 }
 
 /// Who logs in.
@@ -79,10 +92,10 @@ impl Connection {
 
     /// One that has not logged in, to a broker that has proved nothing.
     pub(crate) async fn anonymous(url: &BrokerUrl, trust: &Trust) -> Result<Self, BrokerError> {
-        let dialled = timeout(LOGIN_TIMEOUT, dial(url, trust)).await;
+        let heard = Arc::new(Mutex::new(Instant::now()));
+        let dialled = timeout(LOGIN_TIMEOUT, dial(url, trust, heard.clone())).await;
         let socket = dialled.map_err(|_| unreachable(url, "it does not answer"))??;
-        let (unsent, deadline) = (VecDeque::new(), Instant::now() + PING_AFTER);
-        Ok(Self { socket, unsent, deadline, has_pinged: false })
+        Ok(Self { socket, unsent: VecDeque::new(), heard, pinged: None })
     }
 
     /// Sends a request about an account while no other is unanswered.
@@ -111,17 +124,28 @@ impl Connection {
 
     /// Loses nothing if it is cancelled.
     pub(crate) async fn receive<T: Wire>(&mut self) -> Result<T, BrokerError> {
+        self.next(PING_AFTER).await
+    }
+
+    /// The same, while no answer is due.
+    pub(crate) async fn listen<T: Wire>(&mut self) -> Result<T, BrokerError> {
+        self.next(IDLE_PING_AFTER).await
+    }
+
+    async fn next<T: Wire>(&mut self, ping_after: Duration) -> Result<T, BrokerError> {
         loop {
-            let Ok(next) = timeout_at(self.deadline, poll_fn(|cx| self.poll_message(cx))).await
-            else {
-                if self.has_pinged {
-                    return Err(lost("it stopped answering"));
+            let heard = *self.heard.lock();
+            self.pinged.take_if(|pinged| *pinged <= heard);
+            let deadline = self.pinged.map_or(heard + ping_after, |pinged| pinged + PONG_TIMEOUT);
+            let Ok(next) = timeout_at(deadline, poll_fn(|cx| self.poll_message(cx))).await else {
+                if *self.heard.lock() == heard {
+                    if self.pinged.replace(Instant::now()).is_some() {
+                        return Err(lost(Silence));
+                    }
+                    self.unsent.push_front(Message::Ping(Bytes::new()));
                 }
-                self.unsent.push_front(Message::Ping(Bytes::new()));
-                (self.deadline, self.has_pinged) = (Instant::now() + PONG_TIMEOUT, true);
                 continue;
             };
-            (self.deadline, self.has_pinged) = (Instant::now() + PING_AFTER, false);
             match next.transpose().map_err(lost)? {
                 Some(Message::Binary(bytes)) => {
                     return T::from_bytes(bytes)

@@ -5,10 +5,13 @@ use std::sync::Arc;
 
 use lofleet_wire::BrokerUrl;
 use lofleet_wire::limits::MAX_MESSAGE_BYTES;
+use parking_lot::Mutex;
 use rustls::pki_types::ServerName;
+use tokio::time::Instant;
 use tokio_rustls::TlsConnector;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_tungstenite::{WebSocketStream, client_async_with_config};
+use tokio_util::io::InspectReader;
 
 use crate::error::Cause;
 use crate::platform::{self, Transport};
@@ -16,8 +19,14 @@ use crate::{BrokerError, Trust};
 
 pub(super) type Socket = WebSocketStream<Box<dyn Transport>>;
 
-pub(super) async fn dial(url: &BrokerUrl, trust: &Trust) -> Result<Socket, BrokerError> {
+/// `heard` is set whenever bytes arrive.
+pub(super) async fn dial(
+    url: &BrokerUrl,
+    trust: &Trust,
+    heard: Arc<Mutex<Instant>>,
+) -> Result<Socket, BrokerError> {
     let plain = platform::dial(url).await.map_err(|error| unreachable(url, error))?;
+    let plain = Box::new(InspectReader::new(plain, move |_| *heard.lock() = Instant::now()));
     let transport = if url.is_tls() { secure(url, trust, plain).await? } else { plain };
     let limits = WebSocketConfig::default()
         .max_message_size(Some(MAX_MESSAGE_BYTES))

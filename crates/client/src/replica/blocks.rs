@@ -7,19 +7,38 @@ use lofleet_wire::{Block, Digest, Raw, Wire};
 use rusqlite::params;
 
 use super::{Db, Replica, Stored, W, blob};
+use crate::StorageError;
 use crate::platform::Blocking;
 
 /// Blocks are gathered up to either bound, so that they share one flush.
 const MAX_BATCH_BYTES: usize = 8 * 1024 * 1024;
 const MAX_BATCH_BLOCKS: usize = 1024;
+/// What files leave free on the home's disk.
+const RESERVE_BYTES: u64 = 8 * 1024 * 1024;
 
-pub(crate) fn insert(db: &Db, repo: i64, blocks: &[Raw<Block>]) -> Stored<()> {
+/// Gives those that are new.
+pub(crate) fn insert(db: &Db, repo: i64, blocks: &[Raw<Block>]) -> Stored<Vec<Digest>> {
+    let mut new = Vec::new();
     for block in blocks {
-        let (id, expiry) = (blob(&block.id()), block.expiry.map(|expiry| expiry.0));
-        let values = params![repo, id, expiry, blob(&block.children), &block.bytes()[..]];
-        db.run("INSERT OR IGNORE INTO blocks VALUES (?, ?, ?, ?, ?)", values)?;
+        let (id, expiry) = (block.id(), block.expiry.map(|expiry| expiry.0));
+        let values = params![repo, blob(&id), expiry, blob(&block.children), &block.bytes()[..]];
+        if db.run("INSERT OR IGNORE INTO blocks VALUES (?, ?, ?, ?, ?)", values)? > 0 {
+            new.push(id);
+        }
     }
-    Ok(())
+    Ok(new)
+}
+
+/// The same, unless the disk would then be too full to commit or to delete. New bytes need room twice,
+/// in the log and in the database.
+fn insert_if_room(db: &Db, repo: i64, blocks: &[Raw<Block>]) -> Stored<Vec<Digest>> {
+    let before = db.room_bytes()?;
+    let new = insert(db, repo, blocks)?;
+    let after = db.room_bytes()?;
+    if !new.is_empty() && after < RESERVE_BYTES + before.saturating_sub(after) {
+        return Err(StorageError::Full);
+    }
+    Ok(new)
 }
 
 /// `Some(None)` for a block that fails its hash.
@@ -56,7 +75,9 @@ pub(crate) async fn read(from: &Replica, repo: i64, id: Digest) -> Stored<Option
 pub(crate) struct Batch {
     blocks: Vec<Raw<Block>>,
     bytes: usize,
-    writing: Option<Blocking<Stored<()>>>,
+    writing: Option<Blocking<Stored<Vec<Digest>>>>,
+    /// Those that it has written, and that were not here before.
+    pub(crate) new: Vec<Digest>,
 }
 
 impl Batch {
@@ -75,11 +96,19 @@ impl Batch {
         self.finish_writing().await
     }
 
+    /// Drops what is unwritten, and gives the new blocks after the first `kept`.
+    pub(crate) async fn abandon(&mut self, kept: usize) -> Vec<Digest> {
+        (self.blocks, self.bytes) = Default::default();
+        // A write that failed has left nothing.
+        let _ = self.finish_writing().await;
+        self.new.split_off(kept)
+    }
+
     async fn start_writing(&mut self, to: &Replica, repo: i64) -> Stored<()> {
         self.finish_writing().await?;
         if !self.blocks.is_empty() {
             let (blocks, to) = (std::mem::take(&mut self.blocks), to.clone());
-            let write = move || to.0.write(|tx| insert(tx.db, repo, &blocks));
+            let write = move || to.0.write(|tx| insert_if_room(tx.db, repo, &blocks));
             (self.bytes, self.writing) = (0, Some(Blocking::start(write)));
         }
         Ok(())
@@ -89,7 +118,8 @@ impl Batch {
         let Some(writing) = &mut self.writing else { return Ok(()) };
         let outcome = writing.finish().await;
         self.writing = None;
-        outcome?
+        self.new.extend(outcome??);
+        Ok(())
     }
 }
 

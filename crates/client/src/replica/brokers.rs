@@ -4,12 +4,12 @@
 use std::time::{Duration, SystemTime};
 
 use lofleet_repo::{BrokerHint, unix_millis};
-use lofleet_wire::{BrokerUrl, PubKey};
+use lofleet_wire::{BrokerUrl, PubKey, Timestamp};
 use rusqlite::params;
 
 use super::repos::{self, Repo};
 use super::{Db, Stored, W, blob};
-use crate::{Broker, Trust};
+use crate::{Broker, Skew, Trust, platform};
 
 /// The most brokers of one repository.
 pub(crate) const MAX_HOSTS: usize = 8;
@@ -124,7 +124,7 @@ pub(crate) fn add_host(db: &Db, repo: i64, broker: &PubKey) -> Stored<bool> {
     }
     let host =
         db.insert("INSERT INTO hosts (repo, broker) VALUES (?, ?)", params![repo, blob(broker)])?;
-    db.run("INSERT INTO outbox SELECT ?, row, 0 FROM events WHERE repo = ?", [host, repo])?;
+    db.run("INSERT INTO outbox SELECT ?, row FROM events WHERE repo = ?", [host, repo])?;
     repos::set_due(db, repo, true).map(|_| true)
 }
 
@@ -153,6 +153,26 @@ pub(crate) fn problem(db: &Db, host: i64) -> Stored<Option<String>> {
 
 pub(crate) fn set_problem(db: &Db, host: i64, problem: Option<String>) -> Stored<()> {
     db.run("UPDATE hosts SET problem = ? WHERE row = ?", params![problem, host]).map(drop)
+}
+
+pub(crate) fn set_time(db: &Db, host: i64, time: Timestamp, skew: Skew) -> Stored<()> {
+    let skew =
+        Some(self::skew(db, host)?).filter(|it| it.is_near(skew) && skew.0 != 0).unwrap_or(skew);
+    let sql =
+        "UPDATE hosts SET time = ?1, skew = ?2 WHERE row = ?3 AND (time IS NOT ?1 OR skew != ?2)";
+    db.run(sql, params![time.0, skew.0, host]).map(drop)
+}
+
+/// As it was at the last exchange.
+pub(crate) fn skew(db: &Db, host: i64) -> Stored<Skew> {
+    Ok(Skew(db.value("SELECT skew FROM hosts WHERE row = ?", [host])?.unwrap_or(0)))
+}
+
+/// A time that has passed both by this device's own clock and by that of a broker of the repository. One
+/// wrong clock cannot move it ahead.
+pub(crate) fn agreed_time(db: &Db, repo: i64) -> Stored<SystemTime> {
+    let heard = db.value("SELECT max(time) FROM hosts WHERE repo = ?", [repo])?;
+    Ok(Timestamp(heard.unwrap_or(0)).to_time().min(platform::now()))
 }
 
 /// Says whether that is news.

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use lofleet_repo::{Body, Commit, Kind, MAIN_BRANCH, unix_millis};
 use lofleet_wire::limits::MAX_PARENTS;
-use lofleet_wire::{Digest, PubKey, Timestamp};
+use lofleet_wire::{Digest, PubKey, SymKey, Timestamp};
 use rand::{CryptoRng, RngExt};
 use rusqlite::{Params, params};
 
@@ -100,7 +100,7 @@ pub(crate) fn insert(
         unsent,
     ];
     let row = db.insert(
-        "INSERT INTO commits VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, 0, ?, NULL, ?, ?)",
+        "INSERT INTO commits VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, 0, ?, NULL, ?, ?, NULL)",
         values,
     )?;
     let (counts, is_dropped, is_unsent) = (false, false, event.is_none());
@@ -168,7 +168,8 @@ pub(crate) fn repeat(
     now: SystemTime,
     rng: &mut impl CryptoRng,
 ) -> Stored<()> {
-    let (body, body_blocks) = Body::new(change.ops, change.expires.map(Timestamp::at), rng);
+    let key = SymKey::generate(rng);
+    let (body, body_blocks) = Body::new(change.ops, change.expires.map(Timestamp::at), key);
     blocks::insert(db, repo, &body_blocks)?;
     let commit = Commit {
         kind: Kind::Change,
@@ -181,9 +182,25 @@ pub(crate) fn repeat(
         body,
     };
     let header = insert(db, repo, (commit.id(&author), author), &commit, Origin::Own, now)?;
+    keep_body_key(db, repo, &header.id, &key)?;
     let sql = "UPDATE changes SET source = ?, commit_row = ?, dropped = NULL WHERE row = ?";
     db.run(sql, params![Source::Commit, header.row, row])?;
     count(db, repo, &header)
+}
+
+pub(crate) fn keep_body_key(db: &Db, repo: i64, id: &Digest, key: &SymKey) -> Stored<()> {
+    let sql = "UPDATE commits SET body_key = ? WHERE id = ? AND repo = ?";
+    db.run(sql, params![blob(key), blob(id), repo]).map(drop)
+}
+
+/// Makes the blocks of an unsent change's body again. Later commits cannot be read without it.
+pub(crate) fn rebuild_body(db: &Db, repo: i64, event: i64) -> Stored<()> {
+    let sql = "SELECT body_key, expiry, ops FROM commits JOIN changes ON commit_row = commits.row
+        WHERE event = ? AND body_key NOTNULL AND source < 2";
+    let Some((W(key), expiry, ops)) = db.first::<(_, Option<u32>, Vec<u8>)>(sql, [event])? else {
+        return Ok(());
+    };
+    blocks::insert(db, repo, &Body::new(ops.into(), expiry.map(Timestamp), key).1).map(drop)
 }
 
 /// The other members who have made a commit that follows the one at `row`, up to `enough` of them.

@@ -7,7 +7,7 @@ use lofleet_wire::{Bytes, Wire};
 use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ValueRef};
 use rusqlite::{Connection, Params, Row};
 
-use crate::StorageError;
+use crate::{StorageError, platform};
 
 /// How long to wait for another process's transaction.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(120);
@@ -105,6 +105,18 @@ impl Db {
         Ok(self.column::<W<T>>(sql, values)?.into_iter().map(|value| value.0).collect())
     }
 
+    /// How many more bytes the database can take, once all that is in its log has been moved into it.
+    pub(crate) fn room_bytes(&self) -> Stored<u64> {
+        let sql = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size";
+        let size = self.value::<i64>(sql, [])?.unwrap_or(0) as u64;
+        let room = |path: &str| {
+            let unmoved = size.saturating_sub(std::fs::metadata(path).ok()?.len());
+            Some(fs4::available_space(path).ok()?.saturating_sub(unmoved))
+        };
+        // A disk that does not say counts as having room.
+        Ok(self.0.path().and_then(room).unwrap_or(u64::MAX))
+    }
+
     /// Commits if `work` succeeds, and otherwise undoes it.
     pub(super) fn transaction<T, E: From<StorageError>>(
         &self,
@@ -122,7 +134,10 @@ impl Db {
         }
         let _undo = Unfinished(&self.0);
         self.run(begin, [])?;
-        let output = work()?;
+        let (changes, output) = (self.0.total_changes(), work()?);
+        if self.0.total_changes() > changes && !platform::may_write() {
+            return Err(StorageError::Full.into());
+        }
         self.run("COMMIT", [])?;
         Ok(output)
     }

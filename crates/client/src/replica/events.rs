@@ -127,6 +127,12 @@ pub(crate) fn mark_whole(db: &Db, row: i64) -> Stored<()> {
     db.run("UPDATE events SET is_whole = 1 WHERE row = ?", [row]).map(drop)
 }
 
+/// For an event of this device that no broker has had, whether it is a part of a compaction.
+pub(crate) fn is_unsent_part(db: &Db, row: i64) -> Stored<Option<bool>> {
+    let sql = "SELECT row IN (SELECT commit_row FROM parts) FROM commits WHERE event = ? AND unsent NOTNULL";
+    db.value(sql, [row])
+}
+
 pub(crate) fn count_commits(db: &Db, row: i64) -> Stored<u64> {
     Ok(db.value::<i64>("SELECT count(*) FROM commits WHERE event = ?", [row])?.unwrap_or(0) as u64)
 }

@@ -4,15 +4,15 @@ use lofleet_wire::limits::{MAX_DECISION_BYTES, MAX_DECISIONS_PER_REQUEST};
 use lofleet_wire::{COMMITS, Cursor, DECISIONS, Event, PubKey, Raw};
 use rusqlite::params;
 
-use super::{Db, Stored, W, blob};
+use super::{Db, Stored, W, blob, held};
 
 /// A page of commits ends at either bound.
 pub(crate) const PAGE_EVENTS: usize = 512;
 pub(crate) const PAGE_BYTES: usize = 4 * 1024 * 1024;
 
 /// An event is passed on only while it holds a commit that counts.
-const IS_DUE: &str = "(gap < 2 OR is_whole)
-    AND EXISTS (SELECT 1 FROM commits WHERE commits.event = events.row AND counts AND dropped ISNULL)";
+const IS_DUE: &str =
+    "EXISTS (SELECT 1 FROM commits WHERE commits.event = events.row AND counts AND dropped ISNULL)";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Log {
@@ -50,7 +50,7 @@ pub(crate) fn set_cursor(db: &Db, host: i64, log: Log, cursor: &Cursor) -> Store
 
 /// Forgets what a log had, so that all which its replay does not bring is sent again.
 pub(crate) fn forget_log(db: &Db, host: i64, log: Log) -> Stored<()> {
-    let sql = "INSERT OR REPLACE INTO outbox SELECT ?1, row, 0 FROM events
+    let sql = "INSERT OR REPLACE INTO outbox SELECT ?1, row FROM events
         WHERE repo = (SELECT repo FROM hosts WHERE row = ?1) AND (state = 0) = ?2";
     db.run(sql, params![host, log == Log::Decisions])?;
     db.run("UPDATE hosts SET has_inherited = 0 WHERE row = ?", [host])?;
@@ -59,33 +59,21 @@ pub(crate) fn forget_log(db: &Db, host: i64, log: Log) -> Stored<()> {
 
 /// Notes that a broker's log has an event before the stored cursor.
 pub(crate) fn confirm(db: &Db, host: i64, event: i64) -> Stored<()> {
-    db.run("DELETE FROM outbox WHERE host = ? AND event = ? AND gap = 0", [host, event])?;
-    db.run("UPDATE outbox SET gap = 2 WHERE host = ? AND event = ?", [host, event])?;
+    db.run("DELETE FROM outbox WHERE host = ? AND event = ?", [host, event])?;
     mark_shared(db, event)
 }
 
 pub(crate) fn mark_shared(db: &Db, event: i64) -> Stored<()> {
     if db.run("UPDATE events SET is_shared = 1 WHERE row = ? AND NOT is_shared", [event])? > 0 {
-        db.run("UPDATE commits SET unsent = NULL WHERE event = ?", [event])?;
+        db.run("UPDATE commits SET unsent = NULL, body_key = NULL WHERE event = ?", [event])?;
     }
     Ok(())
-}
-
-pub(crate) fn has_gap(db: &Db, host: i64, event: i64) -> Stored<bool> {
-    Ok(db.value("SELECT gap > 0 FROM outbox WHERE host = ? AND event = ?", [host, event])?
-        == Some(true))
-}
-
-/// Says whether an event is about to go to a broker without all of its files.
-pub(crate) fn set_gap(db: &Db, host: i64, event: i64, has_gap: bool) -> Stored<()> {
-    let sql = "UPDATE outbox SET gap = ?1 WHERE host = ?2 AND event = ?3 AND gap != ?1";
-    db.run(sql, params![has_gap, host, event]).map(drop)
 }
 
 /// Has it sent to every broker once more.
 pub(crate) fn refill(db: &Db, repo: i64, event: i64) -> Stored<()> {
     db.run("UPDATE events SET is_refilled = 1 WHERE row = ?", [event])?;
-    let sql = "INSERT OR REPLACE INTO outbox SELECT row, ?, 0 FROM hosts WHERE repo = ?";
+    let sql = "INSERT OR REPLACE INTO outbox SELECT row, ? FROM hosts WHERE repo = ?";
     db.run(sql, [event, repo]).map(drop)
 }
 
@@ -131,6 +119,12 @@ pub(crate) fn has_due(db: &Db, host: i64) -> Stored<bool> {
     Ok(db.value::<i64>(&sql, [host])?.is_some())
 }
 
+/// How many of this device's files are still to follow their commits.
+pub(crate) fn held(db: &Db, repo: i64) -> Stored<u64> {
+    Ok(db.value::<i64>(&format!("SELECT count(*) FROM ({})", held::OWED), [repo])?.unwrap_or(0)
+        as u64)
+}
+
 /// How many of this device's commits and decisions are on no broker yet.
 pub(crate) fn queued(db: &Db, repo: i64) -> Stored<u64> {
     let sql = "SELECT (SELECT count(*) FROM commits INDEXED BY unsent_commits
@@ -141,11 +135,12 @@ pub(crate) fn queued(db: &Db, repo: i64) -> Stored<u64> {
     Ok(db.value::<i64>(sql, [repo])?.unwrap_or(0) as u64)
 }
 
-/// Whether a broker lacks a decision, or a commit of this device that counts.
+/// Whether a broker lacks a decision, a commit of this device that counts, or a file that is here.
 pub(crate) fn has_own(db: &Db, repo: i64, host: i64) -> Stored<bool> {
-    let sql =
-        "SELECT 1 FROM outbox CROSS JOIN events ON row = outbox.event WHERE host = ? AND gap < 2
+    let sql = "SELECT 1 FROM outbox CROSS JOIN events ON row = outbox.event WHERE host = ?
         AND (state = 0 OR EXISTS (SELECT 1 FROM commits
             WHERE commits.event = events.row AND is_own AND counts AND dropped ISNULL))";
-    Ok(queued(db, repo)? > 0 || db.value::<i64>(sql, [host])?.is_some())
+    Ok(queued(db, repo)? > 0
+        || !held::to_supply(db, repo, host)?.is_empty()
+        || db.value::<i64>(sql, [host])?.is_some())
 }

@@ -194,8 +194,7 @@ pub(crate) fn set_name(db: &Db, repo: i64, name: &str) -> Stored<()> {
 /// Deletes all that the replica has of it.
 pub(crate) fn forget(db: &Db, repo: i64) -> Stored<()> {
     db.run("DELETE FROM views WHERE branch IN (SELECT row FROM branches WHERE repo = ?)", [repo])?;
-    let tables =
-        "hosts branches changes commits heads events learned intents abandoned root_events blocks";
+    let tables = "hosts branches changes commits heads events learned intents abandoned root_events blocks held";
     for table in tables.split(' ') {
         db.run(&format!("DELETE FROM {table} WHERE repo = ?"), [repo])?;
     }

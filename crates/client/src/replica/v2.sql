@@ -33,6 +33,9 @@ ALTER TABLE hosts ADD COLUMN has_inherited INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE hosts ADD COLUMN departed BLOB;
 -- Its words, if it had no room at the last exchange.
 ALTER TABLE hosts ADD COLUMN problem TEXT;
+-- Its time at the last exchange, as a protocol timestamp, and the seconds that this device was ahead.
+ALTER TABLE hosts ADD COLUMN time INTEGER;
+ALTER TABLE hosts ADD COLUMN skew INTEGER NOT NULL DEFAULT 0;
 
 -- Each list of the user's devices that their own key has signed.
 CREATE TABLE device_lists (row INTEGER PRIMARY KEY, bytes BLOB NOT NULL UNIQUE) STRICT;
@@ -103,8 +106,9 @@ CREATE TABLE commits (
     -- When a compaction took it in.
     dropped INTEGER,
     parents BLOB NOT NULL,
-    -- The commit itself, until a broker has it.
+    -- The commit itself and the key that its body was built with, until a broker has it.
     unsent BLOB,
+    body_key BLOB,
     UNIQUE (id, repo)
 ) STRICT;
 CREATE INDEX commits_by_repo ON commits (repo);
@@ -131,11 +135,33 @@ CREATE TABLE heads (
 CREATE TABLE outbox (
     host INTEGER NOT NULL REFERENCES hosts ON DELETE CASCADE,
     event INTEGER NOT NULL REFERENCES events ON DELETE CASCADE,
-    -- 1 is being sent without all of its files, and 2 is there and waits for them to be here.
-    gap INTEGER NOT NULL DEFAULT 0,
     PRIMARY KEY (host, event)
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX outbox_by_event ON outbox (event);
+
+-- This device's files that no broker has, and that do not go with their commits.
+CREATE TABLE held (
+    repo INTEGER NOT NULL REFERENCES repos,
+    id BLOB NOT NULL,
+    -- 0 waits for room and 1 is damaged. 2 has expired, 3 is shelved and 4 is cancelled.
+    reason INTEGER NOT NULL,
+    expiry INTEGER,
+    PRIMARY KEY (repo, id)
+) STRICT, WITHOUT ROWID;
+
+-- The objects and blocks that a broker's log needs, and that it has said it lacks.
+CREATE TABLE lacking (
+    host INTEGER NOT NULL REFERENCES hosts ON DELETE CASCADE,
+    id BLOB NOT NULL,
+    PRIMARY KEY (host, id)
+) STRICT, WITHOUT ROWID;
+
+-- Blocks of cancelled files, which a broker may hold for this account.
+CREATE TABLE strays (
+    host INTEGER NOT NULL REFERENCES hosts ON DELETE CASCADE,
+    id BLOB NOT NULL,
+    PRIMARY KEY (host, id)
+) STRICT, WITHOUT ROWID;
 
 -- The applications' data, whether or not it counts.
 CREATE TABLE changes (

@@ -6,7 +6,7 @@ use lofleet_repo::{
     Attachment, Body, Commit, ContentKey, Kind, MAIN_BRANCH, MAX_BODY_BYTES, MAX_OPS_BYTES,
     MAX_REFS, unix_millis,
 };
-use lofleet_wire::{Bytes, Digest, Mark, Timestamp};
+use lofleet_wire::{Bytes, Digest, Mark, SymKey, Timestamp};
 use rand::RngExt;
 
 use super::receive::Opened;
@@ -90,7 +90,8 @@ impl Work<'_, '_> {
         replaces: Vec<Mark>,
     ) -> Stored<Digest> {
         let Draft { kind, branch, time, body: content, expiry, files } = draft;
-        let (body, body_blocks) = Body::new(content.clone(), expiry, self.tx.rng);
+        let key = SymKey::generate(self.tx.rng);
+        let (body, body_blocks) = Body::new(content.clone(), expiry, key);
         blocks::insert(self.db, self.repo.row, &body_blocks)?;
         let (branch, nonce) = (Some(branch).filter(|it| *it != MAIN_BRANCH), self.tx.rng.random());
         let commit = Commit {
@@ -105,7 +106,10 @@ impl Work<'_, '_> {
         };
         let (id, author) = (commit.id(&self.user), self.user);
         self.tx.has_queued = true;
-        self.apply(Opened { id, author, commit, body: Some(content) }, Origin::Own, &replaces)
-            .map(|()| id)
+        self.apply(Opened { id, author, commit, body: Some(content) }, Origin::Own, &replaces)?;
+        if !body_blocks.is_empty() {
+            commits::keep_body_key(self.db, self.repo.row, &id, &key)?;
+        }
+        Ok(id)
     }
 }

@@ -9,7 +9,7 @@ use super::append::Draft;
 use super::{Work, Written};
 use crate::replica::blocks::Walk;
 use crate::replica::intents::{self, Intent};
-use crate::replica::{W, changes, commits, repos, views};
+use crate::replica::{W, brokers, changes, commits, repos, views};
 use crate::writer::MAX_FILE_BLOCKS;
 use crate::{Change, Position, WriteError};
 
@@ -54,7 +54,9 @@ impl Work<'_, '_> {
         let (db, repo, mut content) = (self.db, self.repo.row, self.seen()?);
         for view in views::all(db, repo)? {
             let Kept { changes, until } = kept.remove(&view.id).ok_or(WriteError::Outdated)?;
-            let later = view.rest(db, until, self.tx.now)?.ok_or(WriteError::Outdated)?;
+            let later = view
+                .rest(db, until, brokers::agreed_time(db, repo)?)?
+                .ok_or(WriteError::Outdated)?;
             content
                 .retained
                 .extend(changes.into_iter().chain(later.into_iter().map(Change::into_retained)));
@@ -161,9 +163,11 @@ impl Work<'_, '_> {
     }
 
     fn pack(&self, retained: Vec<Retained>) -> Written<Vec<Piece>> {
-        let mut pieces = Vec::<Piece>::new();
-        for mut change in retained.into_iter().filter(|it| !self.tx.has_expired(it.expiry)) {
-            change.attachments.retain(|file| !self.tx.has_expired(file.expiry));
+        let (mut pieces, now) =
+            (Vec::<Piece>::new(), brokers::agreed_time(self.db, self.repo.row)?);
+        let is_alive = |expiry: Option<Timestamp>| expiry.is_none_or(|it| it.to_time() > now);
+        for mut change in retained.into_iter().filter(|it| is_alive(it.expiry)) {
+            change.attachments.retain(|file| is_alive(file.expiry));
             let Retained { expiry, attachments, .. } = &change;
             let walk = Walk::new(attachments.iter().map(|file| file.root.id))
                 .run(self.db, self.repo.row)?;

@@ -7,7 +7,9 @@ use rand::RngExt;
 use super::decide::Motion;
 use super::{Work, Written};
 use crate::WriteError;
+use crate::replica::blocks::Walk;
 use crate::replica::brokers::{self, Host};
+use crate::replica::held;
 use crate::replica::intents::{self, Intent, MAX_INTENTS, NamedShare, Pending, RoleChange};
 use crate::replica::{Stored, W, blob, outbox, repos};
 
@@ -172,10 +174,17 @@ impl Work<'_, '_> {
         }
     }
 
-    /// It waits until a broker that stays has all the commits that are here.
+    /// It waits until a broker that stays has all the commits and files that are here.
     fn retire(&mut self, broker: BrokerHint, motion: Motion) -> Written<bool> {
         let (staying, key) = (brokers::in_use(self.db, self.repo.row)?, broker.key);
-        let lacks = |host: &Host| Ok(!outbox::commits(self.db, host.row, 0)?.is_empty());
+        let lacks = |host: &Host| {
+            for root in held::to_supply(self.db, self.repo.row, host.row)? {
+                if Walk::new([root]).run(self.db, self.repo.row)?.absent.is_empty() {
+                    return Ok(true);
+                }
+            }
+            Ok(!outbox::commits(self.db, host.row, 0)?.is_empty())
+        };
         match staying.iter().map(lacks).collect::<Stored<Vec<_>>>()? {
             none if none.is_empty() => return Err(WriteError::BrokerCount),
             all if !all.contains(&false) => return Ok(false),

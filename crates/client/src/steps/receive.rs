@@ -30,7 +30,7 @@ impl Work<'_, '_> {
         let (mut runs, mut batch, mut new) = (Vec::new(), SignatureBatch::default(), 0);
         for event in events {
             if let Some(row) = events::find(self.db, self.repo.row, &event.id())? {
-                self.note_delivered(event, row, host)?;
+                outbox::confirm(self.db, host, row)?;
             } else if event.as_v2().is_some() {
                 let (message, sig) = event.signed();
                 batch.push(event.signer(), &message, sig);
@@ -52,20 +52,6 @@ impl Work<'_, '_> {
             }
         }
         Ok(new)
-    }
-
-    /// Someone else may have given the broker this event without its files. So if they are here, it stays
-    /// in the outbox until this device has offered them.
-    fn note_delivered(&self, event: &Event, row: i64, host: i64) -> Stored<()> {
-        for need in event.needs() {
-            let sql = "SELECT 1 FROM blocks WHERE repo = ? AND id = ?";
-            if self.db.value::<i64>(sql, params![self.repo.row, blob(&need.id)])?.is_some()
-                && !outbox::has_gap(self.db, host, row)?
-            {
-                return outbox::mark_shared(self.db, row);
-            }
-        }
-        outbox::confirm(self.db, host, row)
     }
 
     /// Goes on with the commits that waited for an object, which is now whole or has expired.

@@ -1,9 +1,8 @@
 //! Seals this device's queued commits into events, under a key that nobody has who is out.
 
 use lofleet_membership::Admission;
-use lofleet_repo::{Body, Commit, Kind, MAX_RUN_BYTES, seal_run, unix_millis};
-use lofleet_wire::{Bytes, Digest, Event, Mark, Raw, Wire};
-use rand::RngExt;
+use lofleet_repo::{Commit, MAX_RUN_BYTES, seal_run};
+use lofleet_wire::{Digest, Event, Mark, Wire};
 
 use super::Work;
 use crate::replica::events::{self, State};
@@ -65,24 +64,6 @@ impl Work<'_, '_> {
                 .try_for_each(|commit| commits::set_event(db, commit, row, &signer.public()))?;
         }
         Ok(())
-    }
-
-    /// An event that no log has had, and that says nothing: an acknowledgement with no parents.
-    pub(crate) fn seal_marker(&mut self) -> Option<Raw<Event>> {
-        let commit = Commit {
-            kind: Kind::Ack,
-            branch: None,
-            unix_millis: unix_millis(self.tx.now),
-            nonce: self.tx.rng.random(),
-            parents: Vec::new(),
-            origin: None,
-            files: Vec::new(),
-            body: Body::Inline(Bytes::new()),
-        };
-        let (group, identity) = (&self.state.group, self.identity());
-        let key = group.safe_key(&self.state.rights.excluded)?;
-        let signer = identity.signer(&group.roster)?;
-        Some(seal_run(vec![commit], Vec::new(), &key, &self.state.member, signer))
     }
 
     fn next_runs(&self) -> Stored<Vec<Run>> {

@@ -1,6 +1,7 @@
 //! Fetches the blocks that the replica lacks, level by level, so nothing is fetched twice.
 
 use std::collections::HashMap;
+use std::time::SystemTime;
 
 use lofleet_wire::limits::MAX_TREE_BLOCKS;
 use lofleet_wire::{
@@ -10,7 +11,7 @@ use lofleet_wire::{
 use super::session::{Session, accepted, unasked};
 use crate::replica::blocks::{Batch, Walk};
 use crate::replica::{Stored, changes, events};
-use crate::{BrokerError, FileRef, Repository, SyncError, platform};
+use crate::{BrokerError, FileRef, Repository, SyncError};
 
 /// The most unanswered gets. Their answers wait in the broker and the network, not in our memory.
 const MAX_GETS: usize = 16;
@@ -18,9 +19,9 @@ const MAX_GETS: usize = 16;
 const LEAST_BYTES_PER_BLOCK: u64 = 64 * 1024;
 
 /// Splits files into runs whose blocks fit one walk.
-pub(super) fn runs(files: &[FileRef]) -> Vec<Vec<Digest>> {
+pub(super) fn runs(files: &[FileRef], now: SystemTime) -> Vec<Vec<Digest>> {
     let (mut runs, mut room) = (Vec::<Vec<Digest>>::new(), 0);
-    for file in files.iter().filter(|file| !file.has_expired()) {
+    for file in files.iter().filter(|file| !file.has_expired_at(now)) {
         let blocks = file.length() / LEAST_BYTES_PER_BLOCK + 3;
         match runs.last_mut() {
             Some(run) if blocks <= room => run.push(file.id()),
@@ -34,12 +35,14 @@ pub(super) fn runs(files: &[FileRef]) -> Vec<Vec<Digest>> {
     runs
 }
 
-pub(super) fn is_alive(expiry: Option<Timestamp>) -> bool {
-    expiry.is_none_or(|expiry| expiry.to_time() > platform::now())
-}
+impl Repository {
+    pub(super) fn is_alive(&self, expiry: Option<Timestamp>) -> bool {
+        expiry.is_none_or(|expiry| expiry.to_time() > self.client.now())
+    }
 
-pub(super) fn living_needs(event: &Event) -> impl Iterator<Item = Digest> {
-    event.needs().iter().filter(|need| is_alive(need.expiry)).map(|need| need.id)
+    pub(super) fn living_needs(&self, event: &Event) -> impl Iterator<Item = Digest> {
+        event.needs().iter().filter(|need| self.is_alive(need.expiry)).map(|need| need.id)
+    }
 }
 
 /// The groups of trees that the replica does not have whole, and how many bytes of all it has.
@@ -85,12 +88,13 @@ impl Session<'_> {
         let loose =
             self.repository.replica().read(move |db| changes::select(db, filter, [repo])).await?;
         for change in loose.iter().filter(|_| !only_relayed) {
-            let files = change.attachments.iter().filter(|file| is_alive(file.expiry));
+            let files =
+                change.attachments.iter().filter(|file| self.repository.is_alive(file.expiry));
             self.download_files(files.map(|file| file.root.id).collect()).await?;
         }
         while let Some((row, event)) = next_not_whole(self.repository, after, only_relayed).await? {
             after = row;
-            if self.download_files(living_needs(&event).collect()).await? {
+            if self.download_files(self.repository.living_needs(&event).collect()).await? {
                 let mark = self.repository.replica().write(move |tx| {
                     tx.has_queued |= only_relayed;
                     events::mark_whole(tx.db, row)

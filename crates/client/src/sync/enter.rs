@@ -6,6 +6,7 @@ use lofleet_wire::{
 };
 
 use super::session::{Session, accepted};
+use super::supply::SURVEY;
 use crate::SyncError;
 use crate::replica::{brokers, events, outbox, repos};
 
@@ -20,9 +21,11 @@ impl Session<'_> {
             Ok::<_, SyncError>((enter, work.contested_predecessor()?))
         });
         let (enter, contested) = passes.await?;
-        let ids = [OverlayOp::OverlayJoin(self.join()), enter.clone()].map(|op| self.start(op));
+        let ids =
+            [OverlayOp::OverlayJoin(self.join()), enter.clone(), SURVEY].map(|op| self.start(op));
         let peers = accepted(self.response_to(ids[0]).await?)?;
         let mut answer = self.response_to(ids[1]).await?;
+        let survey = self.response_to(ids[2]).await?;
         if matches!(answer.result, ResultCode::NOT_MEMBER | ResultCode::REMOVED)
             && self.offer_decisions().await?
         {
@@ -36,6 +39,10 @@ impl Session<'_> {
         self.note_admission(answer).await?;
         self.federate(peers).await?;
         if self.is_admitted {
+            match survey.result {
+                ResultCode::OK => self.handle_survey(survey).await?,
+                _ => self.survey().await?,
+            }
             self.inherit().await?;
             if let Some(old) = contested {
                 self.look_for_rivals(old).await?;

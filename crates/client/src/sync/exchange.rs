@@ -24,11 +24,12 @@ enum Next {
 
 impl Session<'_> {
     /// Reads before it sends, so that the outbox holds only what the logs lack, and nothing goes out
-    /// under a key that a removal has ended. Gives the time when there may be more to do.
+    /// under a key that a removal has ended. Gives the time when there may be more to do. Files that find
+    /// no room are no error here, and are noted in [`Self::full`].
     pub(super) async fn exchange(&mut self) -> Result<Option<SystemTime>, SyncError> {
         let outcome = self.read_and_send().await;
         let problem = match &outcome {
-            Ok(_) => None,
+            Ok(_) => self.full.as_ref().map(|error| lofleet_wire::text::describe(error)),
             Err(error) if error.is_full() => Some(lofleet_wire::text::describe(error)),
             Err(_) => return outcome,
         };
@@ -43,6 +44,7 @@ impl Session<'_> {
         let (mut after, mut stale_rounds) = (0, 0);
         while self.is_admitted {
             self.catch_up().await?;
+            self.release_strays().await?;
             // A delivery may come while the commits are sent, so this is what they are sealed after.
             let known = self.followed.get(&Log::Decisions).map_or(0, |cursor| cursor.position);
             let (host, overlay) = (self.host.row, self.overlay);
@@ -67,6 +69,8 @@ impl Session<'_> {
                         );
                     }
                 }
+                // A decision may have been waiting for these files.
+                Next::Nothing if self.host.is_in_use() && self.supply().await? => {}
                 Next::Nothing => return self.free_predecessor().await.map(|()| tended.next),
                 Next::Out(error) => return Err(error),
             }

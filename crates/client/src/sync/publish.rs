@@ -1,22 +1,19 @@
 //! Sends the outbox: for each event the blocks that the broker lacks, and then the event.
+//!
+//! Later commits build on an event, so it goes even if some of its files cannot. Those follow.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
-use lofleet_wire::limits::{MAX_BYTES_IN_FLIGHT, MAX_IDS_PER_REQUEST, MAX_REQUESTS_IN_FLIGHT};
-use lofleet_wire::{
-    BlockPut, BrokerOverlayResult, Digest, Event, IdList, OverlayOp, Publish, ResultCode,
-};
+use lofleet_wire::{Need, OverlayOp, Publish, ResultCode};
 
-use super::download::living_needs;
-use super::session::{Session, accepted, accepted_cursor, unasked};
-use crate::replica::Stored;
-use crate::replica::blocks::{self, Walk};
+use super::session::{Session, accepted_cursor, unasked};
+use crate::replica::blocks::Walk;
 use crate::replica::outbox::{self, Log, Outgoing};
-use crate::{Meter, Stage, SyncError};
+use crate::replica::{Db, Stored, commits, events, held};
+use crate::{Hold, Meter, Stage, StorageError, SyncError};
 
-/// Enough unanswered puts to share the broker's flushes, and within its limits.
-const MAX_PUT_BYTES: usize = MAX_BYTES_IN_FLIGHT / 2;
-const MAX_PUTS: usize = MAX_REQUESTS_IN_FLIGHT / 2;
+/// An event, and whether the broker is to take it without some of its files.
+type Ready = (Outgoing, bool);
 
 impl Session<'_> {
     /// Returns once the log has delivered back all that was sent. `known` decisions of the broker's had
@@ -26,84 +23,74 @@ impl Session<'_> {
         page: Vec<Outgoing>,
         known: u64,
     ) -> Result<bool, SyncError> {
+        let (replica, repo) = (self.repository.replica(), self.repository.stored.row);
         let (mut ready, mut total_bytes) = (Vec::new(), 0);
         for outgoing in &page {
-            total_bytes += self.walk_needs(&outgoing.event).await?.present_bytes();
+            let walk = Walk::new(self.repository.living_needs(&outgoing.event));
+            total_bytes += walk.run_in(replica, repo).await?.present_bytes();
         }
         let meter = self.repository.client.progress().start(Stage::Sending, Some(total_bytes));
         for outgoing in page {
             if outgoing.event.needs().is_empty() {
-                ready.push(outgoing);
+                ready.push((outgoing, false));
                 continue;
             }
             // Earlier commits need not wait for this one's upload.
-            if !self.send_events(std::mem::take(&mut ready), known, false).await? {
+            if !self.send_events(std::mem::take(&mut ready), known).await? {
                 return Ok(false);
             }
-            if self.upload_needs(&outgoing.event, &meter).await? {
-                self.set_gap(&outgoing, false).await?;
-                ready.push(outgoing);
-            } else if !self.send_lacking(outgoing, known).await? {
-                return Ok(false);
+            let lacks_files = self.upload_needs(&outgoing, &meter).await?;
+            ready.push((outgoing, lacks_files));
+        }
+        self.send_events(ready, known).await
+    }
+
+    /// Notes the files that stay behind, and says whether the broker may lack any.
+    async fn upload_needs(
+        &mut self,
+        outgoing: &Outgoing,
+        meter: &Meter,
+    ) -> Result<bool, SyncError> {
+        let (replica, repo) = (self.repository.replica(), self.repository.stored.row);
+        let (needs, row, host) = (outgoing.event.needs().to_vec(), outgoing.row, self.host.row);
+        let given_up = replica.read(move |db| held::given_up(db, repo)).await?;
+        let mut roots = Vec::from_iter(self.repository.living_needs(&outgoing.event));
+        roots.retain(|root| !given_up.contains(root));
+        let body = needs.iter().find(|need| need.is_body).map(|need| need.id);
+        let mut uploaded = self.upload_objects(roots.clone(), body, meter).await?;
+        if let Some(body) = body.filter(|body| uploaded.short.get(body) == Some(&Hold::Damaged)) {
+            replica.write(move |tx| commits::rebuild_body(tx.db, repo, row)).await?;
+            uploaded.short.remove(&body);
+            uploaded.short.extend(self.upload_objects(vec![body], Some(body), meter).await?.short);
+        }
+        self.note_no_room(uploaded.short.values());
+        if body.is_some_and(|body| uploaded.short.get(&body) == Some(&Hold::NoRoom)) {
+            return Err(self.full.take().unwrap_or_else(unasked));
+        }
+        self.offered.extend(uploaded.short.keys());
+        let lacks_files =
+            uploaded.is_unsure || !uploaded.short.is_empty() || roots.len() < needs.len();
+        let note = replica.write(move |tx| {
+            // Another process may have cancelled one during its upload.
+            let given_up = &given_up | &held::given_up(tx.db, repo)?;
+            for need in needs.iter().filter(|need| !given_up.contains(&need.id)) {
+                let hold = uploaded.short.get(&need.id).copied();
+                let hold = hold.or((!roots.contains(&need.id)).then_some(Hold::Expired));
+                note_need(tx.db, [repo, host, row], need, hold)?;
             }
-        }
-        self.send_events(ready, known, false).await
-    }
-
-    /// Others' commits may build on one whose files neither this replica nor the broker has, so it goes
-    /// without them. They follow once they are here.
-    async fn send_lacking(&mut self, outgoing: Outgoing, known: u64) -> Result<bool, SyncError> {
-        self.set_gap(&outgoing, false).await?;
-        match self.send_events(vec![outgoing.clone()], known, false).await {
-            Err(SyncError::Broker(crate::BrokerError::Refused {
-                code: ResultCode::BLOCKS_MISSING | ResultCode::LIMIT_EXCEEDED,
-                ..
-            })) => {
-                if !self.mark_log(known).await? {
-                    return Ok(false);
-                }
-                self.set_gap(&outgoing, true).await?;
-                self.send_events(vec![outgoing], known, true).await
-            }
-            outcome => outcome,
-        }
-    }
-
-    /// A restored log that is refilled in its old order matches the old cursors, and whoever has the missing
-    /// files would notice nothing. With one new event before the gap, they compare all of the log.
-    async fn mark_log(&mut self, known_decisions: u64) -> Result<bool, SyncError> {
-        if self.has_marked_log {
-            return Ok(true);
-        }
-        let marker = self.repository.write(|work| Ok::<_, SyncError>(work.seal_marker()));
-        let Some(event) = marker.await? else { return Ok(false) };
-        let publish = Publish { event, known_decisions, lacks_files: false };
-        let response = self.request(OverlayOp::Publish(publish)).await?;
-        if matches!(response.result, ResultCode::STALE | ResultCode::MOVED) {
-            return Ok(false);
-        }
-        accepted(response)?;
-        self.has_marked_log = true;
-        Ok(true)
-    }
-
-    async fn set_gap(&self, outgoing: &Outgoing, has_gap: bool) -> Stored<()> {
-        let (replica, host, row) = (self.repository.replica(), self.host.row, outgoing.row);
-        if !has_gap && !replica.read(move |db| outbox::has_gap(db, host, row)).await? {
-            return Ok(());
-        }
-        replica.write(move |tx| outbox::set_gap(tx.db, host, row, has_gap)).await
+            Ok::<_, StorageError>(lacks_files)
+        });
+        Ok(note.await?)
     }
 
     async fn send_events(
         &mut self,
-        events: Vec<Outgoing>,
+        events: Vec<Ready>,
         known_decisions: u64,
-        lacks_files: bool,
     ) -> Result<bool, SyncError> {
         let read = self.followed.get(&Log::Commits).map_or(0, |cursor| cursor.position);
         let mut unanswered = HashMap::new();
-        for Outgoing { row, event } in events {
+        for (Outgoing { row, event }, lacks_files) in events {
             unanswered.insert(
                 self.start(OverlayOp::Publish(Publish { event, known_decisions, lacks_files })),
                 row,
@@ -133,70 +120,32 @@ impl Session<'_> {
                 sent.iter().try_for_each(|&(row, _)| outbox::confirm(tx.db, host, row))?;
                 sent.iter()
                     .filter(|(_, is_new)| *is_new)
-                    .map(|&(row, _)| crate::replica::events::count_commits(tx.db, row))
+                    .map(|&(row, _)| events::count_commits(tx.db, row))
                     .sum::<Stored<u64>>()
             });
             self.tally.sent += confirm.await?;
         }
         outcome
     }
+}
 
-    async fn walk_needs(&self, event: &Event) -> Stored<Walk> {
-        let walk = Walk::new(living_needs(event));
-        walk.run_in(self.repository.replica(), self.repository.stored.row).await
+/// A file is this device's to answer for if it is in a change that no broker has had. A compaction also
+/// lists those of others, which may be missing everywhere.
+fn note_need(
+    db: &Db,
+    [repo, host, event]: [i64; 3],
+    need: &Need,
+    hold: Option<Hold>,
+) -> Stored<()> {
+    let id = &need.id;
+    let Some(hold) = hold else { return held::mark_supplied(db, repo, host, id) };
+    if hold != Hold::Expired {
+        held::add_lacking(db, host, id)?;
     }
-
-    /// Says whether the replica has all that the event needs.
-    async fn upload_needs(&mut self, event: &Event, meter: &Meter) -> Result<bool, SyncError> {
-        let walk = self.walk_needs(event).await?;
-        let mut is_whole = walk.absent.is_empty() && !walk.is_cut_short;
-        let blocks = Vec::from_iter(walk.present.into_iter().zip(walk.sizes).rev());
-        for blocks in blocks.chunks(MAX_IDS_PER_REQUEST) {
-            let ids = blocks.iter().map(|(id, _)| *id).collect();
-            let question = OverlayOp::BlocksMissing(IdList { ids });
-            let Some(BrokerOverlayResult::Ids(lacking)) = accepted(self.request(question).await?)?
-            else {
-                return Err(unasked());
-            };
-            let lacking: HashSet<_> = lacking.into_iter().collect();
-            let (lacking, there): (Vec<_>, Vec<_>) =
-                blocks.iter().partition(|(id, _)| lacking.contains(id));
-            meter.advance(there.iter().map(|(_, size)| u64::from(*size)).sum());
-            is_whole &= self.upload(lacking.iter().map(|(id, _)| *id).collect(), meter).await?;
+    match events::is_unsent_part(db, event)? {
+        Some(is_part) if !need.is_body && (!is_part || hold == Hold::NoRoom) => {
+            held::set(db, repo, id, hold, need.expiry)
         }
-        Ok(is_whole)
-    }
-
-    /// Waits for every acknowledgement, and says whether the replica still had every block.
-    async fn upload(&mut self, ids: Vec<Digest>, meter: &Meter) -> Result<bool, SyncError> {
-        let (replica, repo) = (self.repository.replica(), self.repository.stored.row);
-        let (mut ids, mut had_all) = (ids.into_iter(), true);
-        let (mut unanswered, mut bytes) = (HashMap::new(), 0);
-        loop {
-            let has_room = bytes < MAX_PUT_BYTES && unanswered.len() < MAX_PUTS;
-            if has_room && let Some(id) = ids.next() {
-                let Some(block) = blocks::read(replica, repo, id).await? else {
-                    had_all = false;
-                    continue;
-                };
-                let size = block.bytes().len();
-                unanswered.insert(self.start(OverlayOp::BlockPut(BlockPut { block })), size);
-                bytes += size;
-            } else if unanswered.is_empty() {
-                return Ok(had_all);
-            } else {
-                let response = self.response().await?;
-                let size = unanswered.remove(&response.id).ok_or_else(unasked)?;
-                // It has expired on the way.
-                if response.result == ResultCode::BAD_VALUE {
-                    had_all = false;
-                } else {
-                    accepted(response)?;
-                }
-                bytes -= size;
-                meter.advance(size as u64);
-                self.tally.uploaded_blocks += 1;
-            }
-        }
+        _ => Ok(()),
     }
 }

@@ -55,7 +55,10 @@ impl Repository {
         if self.peers().await?.is_empty() && !is_asking {
             return Ok(MeshStatus::default());
         }
-        let roots = files.iter().filter(|file| !file.has_expired()).map(|file| vec![file.id()]);
+        let roots = files
+            .iter()
+            .filter(|file| self.is_alive(file.object.expiry))
+            .map(|file| vec![file.id()]);
         let ids = download::lacking(self, roots.collect()).await?.0.concat();
         let mut outcome = Err(SyncError::NoBroker);
         for host in self.hosts().await? {

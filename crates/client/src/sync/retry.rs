@@ -5,7 +5,8 @@ use std::time::Duration;
 use rand::RngExt;
 use tokio::time::Instant;
 
-use crate::platform;
+use crate::net::Silence;
+use crate::{BrokerError, SyncError, platform};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
 const MAX_PAUSE: Duration = Duration::from_secs(10);
@@ -36,6 +37,15 @@ impl Retry {
 
     pub(crate) fn handle_progress(&mut self) {
         (self.pause, self.since) = (FIRST_PAUSE, Instant::now());
+    }
+
+    /// The time that it took to find a broker silent was time without progress.
+    pub(crate) fn handle_failure(&mut self, error: &SyncError) {
+        if matches!(error, SyncError::Broker(BrokerError::Disconnected(cause)) if cause.is::<Silence>())
+            && let Some(start) = Instant::now().checked_sub(Silence::LASTS)
+        {
+            self.since = self.since.min(start);
+        }
     }
 
     pub(crate) fn is_exhausted(&self) -> bool {

@@ -31,8 +31,11 @@ pub(super) struct Session<'a> {
     pub(super) followed: HashMap<Log, Cursor>,
     /// The objects that commits wait for and that this broker was found to lack.
     pub(super) lacking: HashSet<Digest>,
-    /// Whether it has sent the event that goes before those whose files are missing.
-    pub(super) has_marked_log: bool,
+    /// Since the last survey: the room that is left, the objects that were offered, and why one of them
+    /// stays here for lack of room.
+    pub(super) room_bytes: u64,
+    pub(super) offered: HashSet<Digest>,
+    pub(super) full: Option<SyncError>,
     last_request: u64,
 }
 
@@ -58,7 +61,9 @@ impl<'a> Session<'a> {
             is_admitted: false,
             followed: HashMap::new(),
             lacking: HashSet::new(),
-            has_marked_log: false,
+            room_bytes: u64::MAX,
+            offered: HashSet::new(),
+            full: None,
             last_request: 0,
         })
     }

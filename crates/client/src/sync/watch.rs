@@ -13,7 +13,8 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{Retry, Session, Tally};
 use crate::replica::brokers::Host;
-use crate::{Branch, Change, Position, Repository, SyncError, platform};
+use crate::replica::purge;
+use crate::{Branch, Change, Position, Repository, SyncError};
 
 /// How often to look for changes that another process applied.
 const REPLICA_POLL: Duration = Duration::from_millis(250);
@@ -38,8 +39,8 @@ pub enum Update {
     Online,
     /// No broker is connected. The watch keeps trying, with at most ten seconds between attempts.
     Offline(SyncError),
-    /// A broker has no room for what is queued. The watch keeps receiving, and tries again every
-    /// half minute. [`Self::Online`] follows once the queue is sent.
+    /// A broker has no room for some of what is queued. The watch keeps receiving and sending the rest,
+    /// and tries again every half minute. [`Self::Online`] follows once the queue is sent.
     Full(SyncError),
 }
 
@@ -212,11 +213,15 @@ impl Links<'_> {
             sleep(HOSTS_POLL).await;
             session.enter().await?;
         }
-        let mut next_poll = Instant::now();
+        let (mut next_poll, mut was_short) = (Instant::now(), None);
         loop {
             if Instant::now() >= next_poll {
                 repository.sync_surroundings().await?;
                 session.lacking.clear();
+                if history.online_since.is_some() {
+                    session.survey().await?;
+                }
+                purge::run(repository.replica()).await;
                 next_poll = Instant::now() + OUTBOX_POLL;
             }
             queued.mark_unchanged();
@@ -231,19 +236,25 @@ impl Links<'_> {
                 repository.exchange().await?;
             }
             if is_relay {
-                session.download_history(true).await?;
+                session.download_for_others().await?;
             }
             let is_new = history.online_since.is_none();
             if is_new {
                 history.online_since = Some(Instant::now());
                 self.online.fetch_add(1, Relaxed);
             }
-            if !is_full && (history.send_at.take().is_some() || is_new) {
-                let _ = self.reports.try_send(Update::Online);
+            // A file that is held is told of once, and is no reason to stop sending.
+            let short = session.full.is_some().then(|| session.offered.len());
+            let is_news = std::mem::replace(&mut was_short, short) != short;
+            if !is_full && (history.send_at.take().is_some() || is_new || is_news) {
+                let no_room = SyncError::NoRoom { bytes_left: session.room_bytes };
+                let _ =
+                    self.reports.try_send(short.map_or(Update::Online, |_| Update::Full(no_room)));
             }
-            let wait = due.map(|due| due.duration_since(platform::now()).unwrap_or_default());
+            let wait =
+                due.map(|due| due.duration_since(repository.client.now()).unwrap_or_default());
             tokio::select! {
-                message = session.connection.receive() => session.handle_push(message?).await?,
+                message = session.connection.listen() => session.handle_push(message?).await?,
                 _ = queued.changed() => {}
                 () = sleep_until(next_poll.min(Instant::now() + wait.unwrap_or(OUTBOX_POLL).min(OUTBOX_POLL))) => {}
             }
