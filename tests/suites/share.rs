@@ -2,6 +2,7 @@
 
 mod access;
 mod interruptions;
+mod losses;
 mod memory;
 mod names;
 mod scenario;

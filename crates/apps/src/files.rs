@@ -4,6 +4,7 @@
 //! link. The format is described in `docs/repositories.md`.
 
 mod content;
+mod copy;
 pub(crate) mod edit;
 mod fetch;
 mod get;
@@ -17,6 +18,7 @@ mod unfinished;
 use std::path::PathBuf;
 
 pub(crate) use content::{Content, add_content};
+pub use copy::{Missing, copy};
 pub use edit::{Entry, Kind, entries};
 pub use fetch::{FetchError, fetch};
 pub use get::{GetError, get};

@@ -6,7 +6,6 @@ mod exchange;
 mod federate;
 mod files;
 mod folder;
-mod lifecycle;
 #[cfg(target_os = "linux")]
 mod manifest;
 mod radio;

@@ -1,7 +1,7 @@
 //! Leaving, deleting and copying a repository.
 
 use lofleet_repo::Policies;
-use lofleet_wire::Act;
+use lofleet_wire::{Act, Digest};
 use rand::RngExt;
 use rusqlite::params;
 
@@ -12,7 +12,9 @@ use crate::replica::{Db, Stored, Tx, blob, views};
 use crate::steps::decide::Motion;
 use crate::steps::user_repo::{self, Entry, Left};
 use crate::steps::{Work, Written};
-use crate::{Position, Repository, RepositoryError, Role, SyncError, WriteError, client};
+use crate::{Change, Position, Repository, RepositoryError, Role, SyncError, WriteError, client};
+
+type Mend<T> = fn(&mut Change, &[Digest]) -> T;
 
 #[derive(Clone, Copy, PartialEq)]
 enum Ending {
@@ -69,6 +71,24 @@ impl Repository {
     /// Makes a new repository with this one's branches and changes, and this user as its only member. Any
     /// member may, also one who is out. It fails if a file is neither here nor to be had from a broker.
     pub async fn copy(&self, name: &str) -> Result<Self, RepositoryError> {
+        Ok(self.copy_with::<()>(name, None).await?.0)
+    }
+
+    /// The same, but it leaves such files out. `mend` gets each change that refers to some, with their
+    /// ids, and may rewrite its `ops`. What it says is given back with the copy.
+    pub async fn copy_available<T: Send + 'static>(
+        &self,
+        name: &str,
+        mend: fn(&mut Change, &[Digest]) -> T,
+    ) -> Result<(Self, Vec<T>), RepositoryError> {
+        self.copy_with(name, Some(mend)).await
+    }
+
+    async fn copy_with<T: Send + 'static>(
+        &self,
+        name: &str,
+        mend: Option<Mend<T>>,
+    ) -> Result<(Self, Vec<T>), RepositoryError> {
         match self.download_all().await {
             Ok(_) | Err(SyncError::Revoked | SyncError::Deleted) => {}
             Err(SyncError::Storage(error)) => return Err(error.into()),
@@ -82,24 +102,34 @@ impl Repository {
             policies.branches.values_mut().flatten().for_each(|policy| policy.grants.clear());
             let to = client::create(tx, &name, None)?;
             Column::Base.set(tx.db, to.row, Some(&Base { policies, ..Base::default() }))?;
+            let mut mended = Vec::new();
             for view in views::all(tx.db, from.row)? {
-                for change in view.rest(tx.db, Position::START, tx.now)?.unwrap_or_default() {
+                for mut change in view.rest(tx.db, Position::START, tx.now)?.unwrap_or_default() {
+                    let mut missing = Vec::new();
+                    for file in
+                        change.attachments.iter().filter(|file| !tx.has_expired(file.expiry))
+                    {
+                        match copy_blocks(tx.db, [from.row, to.row], Walk::new([file.root.id])) {
+                            Err(WriteError::MissingBlock(_)) if mend.is_some() => {
+                                missing.push(file.root.id)
+                            }
+                            copied => copied?,
+                        }
+                    }
+                    if let Some(mend) = mend.filter(|_| !missing.is_empty()) {
+                        mended.push(mend(&mut change, &missing));
+                        change.files.retain(|file| !missing.contains(file));
+                    }
                     let change = change.into_retained();
-                    let files =
-                        change.attachments.iter().filter(|file| !tx.has_expired(file.expiry));
-                    copy_blocks(
-                        tx.db,
-                        [from.row, to.row],
-                        Walk::new(files.map(|file| file.root.id)),
-                    )?;
                     changes::insert(tx.db, to.row, Source::Base, None, &change)?;
                 }
             }
             Column::Counted.set::<bool>(tx.db, to.row, None)?;
             tx.on(to.row, |work| work.settle())?;
-            Ok::<_, RepositoryError>(to)
+            Ok::<_, RepositoryError>((to, mended))
         });
-        Ok(Self::new(&self.client, copy.await?))
+        let (copy, mended) = copy.await?;
+        Ok((Self::new(&self.client, copy), mended))
     }
 
     /// Makes a last decision, sees that a broker has it, and forgets the repository.

@@ -3,21 +3,22 @@
 mod fetch;
 mod spool;
 
+use std::collections::HashSet;
 use std::fmt;
 use std::str::FromStr;
 use std::time::SystemTime;
 
-use lofleet_repo::{FileLink, Subject};
+use lofleet_repo::{FileLink, LinkedFile, Subject};
 use lofleet_wire::{
     BrokerUrl, Digest, FileShare, Grant, IdList, PubKey, Role, Scope, SymKey, text,
 };
 
 pub use self::fetch::Fetched;
 use crate::replica::intents::{self, Intent, NamedShare};
-use crate::replica::{Stored, repos};
+use crate::replica::{Stored, repos, views};
 use crate::steps::Work;
 use crate::writer::expiry_at;
-use crate::{FetchError, FileRef, Repository, StorageError, WriteError};
+use crate::{FetchError, FileRef, Position, Repository, StorageError, WriteError};
 
 /// A longer name is cut to this many characters in the list of links.
 const MAX_LISTED_NAME_CHARS: usize = 255;
@@ -32,6 +33,8 @@ pub struct FileLinkEntry {
     /// What its maker called the file.
     pub name: String,
     pub expires: SystemTime,
+    /// `None` if its note cannot be read.
+    file: Option<Digest>,
 }
 
 /// A link that [`Repository::share`] made. It holds the file's key and none of the repository's.
@@ -68,7 +71,10 @@ impl Repository {
             let share = FileShare { link: grant.terms.link(), expiry };
             work.intend(Intent::Share(NamedShare {
                 share,
-                name: name.chars().take(MAX_LISTED_NAME_CHARS).collect(),
+                file: LinkedFile {
+                    id: file.id(),
+                    name: name.chars().take(MAX_LISTED_NAME_CHARS).collect(),
+                },
             }))?;
             Ok(SharedFile(FileLink {
                 name,
@@ -83,7 +89,15 @@ impl Repository {
 
     /// All members' links that still work, those that expire first coming first.
     pub async fn links(&self) -> Result<Vec<FileLinkEntry>, StorageError> {
-        self.write(|work| links(work)).await
+        self.write(|work| {
+            let mut links = links(work)?;
+            if !links.is_empty() {
+                let kept = kept_files(work)?;
+                links.retain(|link| link.file.is_none_or(|file| kept.contains(&file)));
+            }
+            Ok(links)
+        })
+        .await
     }
 
     /// Ends a link. Its maker may, and any owner.
@@ -119,28 +133,40 @@ impl Repository {
     }
 }
 
+/// Those that a change still refers to. Brokers let go of the rest.
+fn kept_files(work: &Work) -> Stored<HashSet<Digest>> {
+    let mut files = HashSet::new();
+    for view in views::all(work.db, work.repo.row)? {
+        let changes = view.rest(work.db, Position::START, work.tx.now)?.unwrap_or_default();
+        files.extend(changes.into_iter().flat_map(|change| change.files));
+    }
+    Ok(files)
+}
+
 fn links(work: &Work) -> Stored<Vec<FileLinkEntry>> {
     let (group, mut links) = (&work.state.group, Vec::new());
     for (&id, link) in &group.roster.links {
-        let name = match group.note(&link.decision).map(|note| &note.subject) {
-            Some(Subject::File(name)) => name.clone(),
-            _ => String::new(),
+        let (file, name) = match group.note(&link.decision).map(|note| &note.subject) {
+            Some(Subject::File(file)) => (Some(file.id), file.name.clone()),
+            _ => (None, String::new()),
         };
         links.push(FileLinkEntry {
             id,
             maker: group.user(&link.member),
             name,
             expires: link.expiry.to_time(),
+            file,
         });
     }
     for pending in intents::all(work.db, work.repo.row)? {
         match pending.intent {
-            Intent::Share(NamedShare { share, name }) => {
+            Intent::Share(NamedShare { share, file }) => {
                 links.push(FileLinkEntry {
                     id: share.link,
                     maker: work.user,
-                    name,
+                    name: file.name,
                     expires: share.expiry.to_time(),
+                    file: Some(file.id),
                 });
             }
             Intent::Withdraw(id) => links.retain(|link| link.id != id),

@@ -29,8 +29,7 @@ choice! {
     pub enum Subject {
         0 => Nothing,
         1 => Branch(BranchNote),
-        /// The name of the file that a link gives.
-        2 => File(String),
+        2 => File(LinkedFile),
     }
 }
 
@@ -40,6 +39,12 @@ record! {
         member: PubKey,
         pseudonym: PubKey,
         key: PubKey,
+    }
+
+    /// The file that a link gives.
+    pub struct LinkedFile {
+        pub id: Digest,
+        pub name: String,
     }
 
     pub struct NoteContent {

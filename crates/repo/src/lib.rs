@@ -27,7 +27,7 @@ pub use commit::{
 pub use content_key::ContentKey;
 pub use devices::SignedDevices;
 pub use file::{FileBuilder, FileError, FileReader};
-pub use group::{Group, KeyPlan, Learned, Lister, MAX_MEMBERS, NoteContent, Subject};
+pub use group::{Group, KeyPlan, Learned, LinkedFile, Lister, MAX_MEMBERS, NoteContent, Subject};
 pub use keys::RepoKeys;
 pub use link::{BrokerHint, FileLink, Link, LinkError, OverlayKeys, Ticket};
 pub use lofleet_wire::Role;

@@ -48,7 +48,7 @@ record! {
 
     pub(crate) struct NamedShare {
         pub(crate) share: FileShare,
-        pub(crate) name: String,
+        pub(crate) file: lofleet_repo::LinkedFile,
     }
 }
 

@@ -106,8 +106,8 @@ impl Work<'_, '_> {
             Intent::Sharing(is_allowed) => motion.act = Act::Sharing(is_allowed),
             Intent::Withdraw(link) => motion.act = Act::Withdraw(link),
             Intent::Share(_) if !roster.allows_sharing => return Err(WriteError::SharingOff),
-            Intent::Share(NamedShare { share, name }) => {
-                (motion.act, motion.subject) = (Act::Share(share), Subject::File(name));
+            Intent::Share(NamedShare { share, file }) => {
+                (motion.act, motion.subject) = (Act::Share(share), Subject::File(file));
             }
             Intent::Broker(it) if it.usage == BrokerUse::Retire => {
                 return self.retire(it.broker, motion);
@@ -228,7 +228,7 @@ fn describe(intent: &Intent) -> String {
         Intent::Role(RoleChange { user, .. }) => format!("the new role of {user}"),
         Intent::Sharing(_) => "the choice on sharing".into(),
         Intent::Broker(change) => format!("the choice on {}", change.broker.url),
-        Intent::Share(share) => format!("the link to {:?}", share.name),
+        Intent::Share(share) => format!("the link to {:?}", share.file.name),
         Intent::Withdraw(link) => format!("the withdrawal of link {link}"),
         Intent::Branch(_) => "a change to a branch's rules".into(),
         Intent::Compact(_) => "the compaction".into(),
