@@ -12,6 +12,11 @@ use crate::roster::MAX_ENTRIES;
 use crate::view::RosterView;
 use crate::{Archive, Failure};
 
+/// An empty name is none, and leaves the earlier one.
+fn given(name: Option<String>) -> Option<String> {
+    name.filter(|name| !name.trim().is_empty())
+}
+
 impl Archive {
     pub(crate) async fn roster_view(&self) -> Result<RosterView, Failure> {
         let (roster, admin) = (self.roster().await?, self.settings.admin.clone());
@@ -33,7 +38,7 @@ impl Archive {
         let known = roster.allowed.get(&account.did).and_then(|it| it.name.clone());
         let entry = Entry {
             did: account.did,
-            name: name.or(known).or(account.handle),
+            name: given(name).or(known).or(account.handle),
             created_at: Some(now()),
         };
         self.write_own(&RecordKey::derive(entry.did.as_str().as_bytes()), &entry).await?;
@@ -76,7 +81,7 @@ impl Archive {
         let roster = self.roster_within(Duration::ZERO).await?;
         let known = roster.instances.iter().find(|it| it.gateway == gateway);
         let did = did.or(known.and_then(|it| it.did.clone()));
-        let name = name.or(known.and_then(|it| it.name.clone()));
+        let name = given(name).or(known.and_then(|it| it.name.clone()));
         let others = Vec::from_iter(roster.instances.iter().filter(|it| it.gateway != gateway));
         if others.len() >= MAX_PEERS {
             return Err(Failure::Invalid(format!("an archive may have {MAX_PEERS} instances")));

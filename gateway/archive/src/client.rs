@@ -50,7 +50,9 @@ pub struct Login {
 pub struct Upload<'a> {
     /// Without one, an item keeps its title, and a new one has the file's name.
     pub title: Option<&'a str>,
+    /// Without one, or with an empty one, an item keeps its own, unless it `clears_description`.
     pub description: Option<&'a str>,
+    pub clears_description: bool,
     pub file: &'a Path,
     pub preview: Option<&'a Path>,
 }
@@ -149,11 +151,14 @@ impl Client {
     }
 
     pub async fn upload(&self, upload: Upload<'_>) -> Result<ItemView, ClientError> {
-        let Upload { title, description, file, preview } = upload;
+        let Upload { title, description, clears_description, file, preview } = upload;
         check_text(title.map(str::trim), description.map(str::trim))
             .map_err(ClientError::Refused)?;
         let mut form = Form::new().percent_encode_noop();
-        for (name, text) in [("title", title), ("description", description)] {
+        let clears = clears_description.then_some("true");
+        for (name, text) in
+            [("title", title), ("description", description), ("noDescription", clears)]
+        {
             form = text.into_iter().fold(form, |form, text| form.text(name, text.to_owned()));
         }
         form = form.part("file", part(file).await?);

@@ -21,6 +21,7 @@ use crate::{Archive, Failure};
 const MAX_CHANGES_OF_ACCOUNT: usize = 1000;
 /// How often, and how far apart, a publisher's request looks whether the first try has ended.
 const LOOKS: (u32, Duration) = (50, Duration::from_millis(100));
+const RECORD_DEADLINE: Duration = Duration::from_secs(5);
 
 impl Archive {
     pub(crate) async fn may_publish(&self, did: &Did) -> Result<(), Failure> {
@@ -30,6 +31,20 @@ impl Archive {
             return Err(Failure::Busy("too many of your changes wait for your PDS"));
         }
         Ok(())
+    }
+
+    /// What an upload of the same files would replace. It may have been published through another
+    /// instance a moment ago, so the PDS is asked too. An upload does not depend on its answer.
+    pub(crate) async fn last_record(&self, id: &ItemId) -> Result<Option<Item>, Failure> {
+        if let Some(change) = self.store.change(id)? {
+            return Ok(Some(change.item));
+        }
+        let ask =
+            async { self.network.repository(&id.did).await?.get(&id.key, Item::original).await };
+        match tokio::time::timeout(RECORD_DEADLINE, ask).await {
+            Ok(Ok(Some(listed))) => Ok(Some(listed.record)),
+            _ => Ok(self.store.record(id)?),
+        }
     }
 
     /// Kubo has the item's files, of these `sizes`. The same files again replace the item's text.

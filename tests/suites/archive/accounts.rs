@@ -103,6 +103,43 @@ fn the_same_file_again_changes_only_the_text_that_is_given() {
     for field in ["title", "createdAt", "gateway"] {
         assert_eq!(read()[field], record[field]);
     }
+
+    let upload =
+        |flags: &[&str]| user.run(["archive", "upload", "note.txt"].iter().chain(flags)).ok();
+    let description_with = |title: &str| {
+        wait_until("it is recorded", || read()["title"] == title);
+        read()["description"].as_str().unwrap_or_default().to_owned()
+    };
+    upload(&["--title", "By command", "--description", ""]);
+    assert_eq!(description_with("By command"), "Added");
+
+    browser.open(&format!("{}/upload", scene.instance.url));
+    browser.tab_to("Title");
+    browser.press("By form");
+    browser.choose_file("[name=file]", &user.path("note.txt"));
+    activate(&browser, "Publish");
+    assert_eq!(description_with("By form"), "Added");
+
+    // This instance gets no signal of the change.
+    record["description"] = json!("Changed elsewhere");
+    scene.ada.put(ITEM, &item.key(), record);
+    upload(&["--title", "Later"]);
+    assert_eq!(description_with("Later"), "Changed elsewhere");
+    upload(&["--title", "Bare", "--no-description"]);
+    assert_eq!(description_with("Bare"), "");
+}
+
+#[test]
+fn an_empty_name_leaves_that_of_an_account_or_an_instance() {
+    let Some(mut scene) = Scene::new() else { return };
+    let Some(browser) = Browser::start() else { return };
+    scene.instance.start();
+    let keeper = scene.instance.terminal(&browser, &scene.admin);
+    for (verb, whom) in [("allow", &scene.ada.handle), ("bind", &scene.instance.gateway.address)] {
+        for name in ["Hill", ""] {
+            assert!(keeper.run(["archive", verb, whom, "--name", name]).ok().ends_with("Hill"));
+        }
+    }
 }
 
 #[test]

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use bytesize::ByteSize;
+use clap::builder::BoolishValueParser;
 use lofleet_api::WebUrl;
 use lofleet_api::gateway::{Address, archive::DEFAULT_PORT, decode_text};
 use lofleet_archive::{
@@ -42,9 +43,13 @@ enum Command {
         /// Its title [default: the one that it has, or else the file's name]
         #[arg(long, env = "LOFLEET_ARCHIVE_TITLE", value_name = "TEXT")]
         title: Option<String>,
-        /// What it is, in plain text
+        /// What it is, in plain text [default: the description that it has]
         #[arg(long, env = "LOFLEET_ARCHIVE_DESCRIPTION", value_name = "TEXT")]
         description: Option<String>,
+        /// Erase the description that it has
+        #[arg(long, env = "LOFLEET_ARCHIVE_NO_DESCRIPTION", value_parser = BoolishValueParser::new())]
+        #[arg(conflicts_with = "description")]
+        no_description: bool,
         /// A picture to show beside it
         #[arg(long, env = "LOFLEET_ARCHIVE_PREVIEW", value_name = "FILE")]
         preview: Option<PathBuf>,
@@ -132,10 +137,17 @@ pub(crate) async fn run(Args { url, command }: Args, global: &Global) -> anyhow:
                 outcome.context("the token is forgotten here, but the instance still takes it")?;
             }
         }
-        Command::Upload { file, title, description, preview } => {
+        Command::Upload { file, title, description, no_description, preview } => {
             let (title, description, preview) =
                 (title.as_deref(), description.as_deref(), preview.as_deref());
-            let item = client.upload(Upload { title, description, file: &file, preview }).await?;
+            let upload = Upload {
+                title,
+                description,
+                clears_description: no_description,
+                file: &file,
+                preview,
+            };
+            let item = client.upload(upload).await?;
             output::data(global, &item, &item.id)?;
             output::note(format!("It is pinned, and its page is {}", client.page_of(&item.id)));
             if let Some(problem) = &item.problem {

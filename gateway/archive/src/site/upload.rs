@@ -38,6 +38,8 @@ const MAX_UNPARSED_BYTES: usize = 8 * 1024 * 1024;
 pub(super) struct Draft {
     title: Option<String>,
     description: Option<String>,
+    /// A form sends an empty description whether or not its user means to erase one.
+    clears_description: bool,
     file: Option<File>,
     preview: Option<File>,
 }
@@ -121,12 +123,13 @@ pub(super) async fn receive(
     let file = draft.file.as_ref().ok_or_else(|| Failure::Invalid("choose a file".into()))?;
     let preview = draft.preview.as_ref().unwrap_or(file);
     let id = ItemId { did: did.clone(), key: RecordKey::of_item([file.cid, preview.cid]) };
-    let known = site.archive.store.record(&id)?;
+    let known = site.archive.last_record(&id).await?;
     let known = known.as_ref();
     // With its old date, what has expired here would be unpinned at once.
     let is_kept = site.archive.store.view(&id)?.is_none_or(|it| it.state != view::State::Expired);
     let title = draft.title.as_ref().or(known.map(|it| &it.title)).unwrap_or(&file.name);
-    let description = draft.description.as_ref().or(known.map(|it| &it.description));
+    let kept = known.filter(|_| !draft.clears_description).map(|it| &it.description);
+    let description = draft.description.as_ref().filter(|text| !text.is_empty()).or(kept);
     let item = Item {
         cid1: file.cid,
         cid2: preview.cid,
@@ -134,7 +137,8 @@ pub(super) async fn receive(
         description: description.cloned().unwrap_or_default(),
         created_at: known.filter(|_| is_kept).map_or_else(now, |it| it.created_at),
         file_name: Some(file.name.clone()).filter(|name| !name.is_empty()),
-        preview_type: self::media_type(&preview.name),
+        preview_type: self::media_type(&preview.name)
+            .or(known.and_then(|it| it.preview_type.clone())),
         gateway: known.and_then(|it| it.gateway).or(Some(site.archive.address())),
         mirror_of: None,
     };
@@ -167,6 +171,7 @@ async fn read(
             }
             "title" => draft.title = Some(text(field).await?),
             "description" => draft.description = Some(text(field).await?),
+            "noDescription" => draft.clears_description = text(field).await? == "true",
             "file" | "preview" => {
                 check_text(draft.title.as_deref(), draft.description.as_deref())
                     .map_err(Failure::Invalid)?;
