@@ -3,9 +3,11 @@
 
 mod apply;
 mod blossom;
+mod films;
 mod images;
 pub(crate) mod peers;
 pub(crate) mod publisher;
+mod publishing;
 mod releases;
 mod seeds;
 mod storage;

@@ -2,6 +2,7 @@
 
 mod accounts;
 mod admin;
+mod admin_commands;
 mod admission;
 mod backups;
 mod blocks;

@@ -21,9 +21,16 @@ pub(super) async fn list(State(context): Shared) -> Outcome<Json<Vec<Hosted>>> {
 
 pub(super) async fn add(State(context): Shared, body: Bytes) -> Outcome<StatusCode> {
     let NewHosted { token, peers, relay, global } = parse(&body)?;
-    let request =
-        Request { wants_all: !relay, is_findable: global, ..request(&context, &token, peers)? };
-    if global {
+    let (keeps_peers, directory) = (peers.is_none(), context.store.fresh_directory().await?);
+    let mut request = request(&context, &token, peers.unwrap_or_default())?;
+    let overlay = context.store.overlay(request.name, &Keypair::new(&request.seed).public());
+    let earlier = directory.hosting(overlay).and_then(|it| it.requests.get(&Sponsor::Admin));
+    if let Some(earlier) = earlier.filter(|_| keeps_peers) {
+        request.peers.clone_from(&earlier.peers);
+    }
+    request.wants_all = relay.map_or(earlier.is_none_or(|it| it.wants_all), |relay| !relay);
+    request.is_findable = global.unwrap_or(earlier.is_some_and(|it| it.is_findable));
+    if global == Some(true) {
         context.federation.find_globally(&request.name).ok_or_else(not_global)?;
     }
     context.store.host(Sponsor::Admin, request).await?;

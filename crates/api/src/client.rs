@@ -188,9 +188,9 @@ impl<T: Transport> AdminClient<T> {
         self.call(method, &format!("{}/{blob}/pin", routes::BLOBS), Bytes::new()).await
     }
 
-    /// Drops a public blob, whoever holds it.
-    pub async fn remove_blob(&self, blob: Sha256) -> Result<(), AdminError> {
-        self.call("DELETE", &format!("{}/{blob}", routes::BLOBS), Bytes::new()).await
+    /// Drops a public blob, whoever holds it. One that a film or a release needs takes `force`.
+    pub async fn remove_blob(&self, blob: Sha256, force: bool) -> Result<(), AdminError> {
+        self.call("DELETE", &format!("{}/{blob}?force={force}", routes::BLOBS), Bytes::new()).await
     }
 
     pub async fn start_scrub(&self) -> Result<Run<ScrubReport>, AdminError> {

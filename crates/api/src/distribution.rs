@@ -55,4 +55,7 @@ pub struct HeldBlob {
     pub media_type: String,
     /// `cache`, `pin`, `release`, or an uploader's key.
     pub holders: Vec<String>,
+    /// The film or release that it belongs to.
+    #[serde(default)]
+    pub part_of: Option<String>,
 }

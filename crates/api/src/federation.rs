@@ -78,20 +78,20 @@ impl Allowed {
     }
 }
 
-/// It has no `Debug`, since the token is a secret.
+/// A setting that is left out stays as an admin last gave it. It has no `Debug`, since the token is a secret.
 #[derive(Clone, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct NewHosted {
     /// What `lofleet repo token` prints.
     pub token: String,
-    #[serde(default)]
-    pub peers: Vec<Peer>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub peers: Option<Vec<Peer>>,
     /// Carry only the topics that members or neighbours subscribe to.
-    #[serde(default)]
-    pub relay: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub relay: Option<bool>,
     /// Let the global overlay tell of it.
-    #[serde(default)]
-    pub global: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub global: Option<bool>,
 }
 
 /// An entry of the declared list of overlays. It has no `Debug` either.

@@ -22,7 +22,8 @@ use crate::{DownloadError, Downloader, FileError, Identity, RelayError, WebError
 pub(crate) const OCTETS: &str = "application/octet-stream";
 const MAX_ANSWER_BYTES: usize = 4 * 1024 * 1024;
 const MAX_LISTED_BLOBS: usize = 1_000_000;
-const MAX_SERVERS: usize = 16;
+/// In one user's list.
+pub const MAX_SERVERS: usize = 16;
 const UPLOAD_BUFFER_BYTES: usize = 256 * 1024;
 
 #[derive(Debug, thiserror::Error)]
@@ -33,6 +34,8 @@ pub enum BlobError {
     Web(#[from] WebError),
     #[error("cannot get blob {0}")]
     Download(Sha256, #[source] DownloadError),
+    #[error("cannot read the list of servers: {0}")]
+    NoServerList(String),
 }
 
 /// BUD-02's description of a blob.
@@ -45,6 +48,9 @@ pub struct Descriptor {
     pub media_type: String,
     #[serde(default)]
     pub uploaded: u64,
+    /// The film or release that it belongs to. A broker tells that to the uploader alone.
+    #[serde(default, rename = "partOf", skip_serializing_if = "Option::is_none")]
+    pub part_of: Option<String>,
 }
 
 /// A Blossom server, as one user reaches it.
@@ -80,7 +86,7 @@ impl Server {
         let (url, Content { sha256, size, .. }) = (self.url.below(["upload"]), content);
         let signed = |request: reqwest::RequestBuilder| {
             request
-                .header(AUTHORIZATION, self.token("upload", sha256))
+                .header(AUTHORIZATION, self.token("upload", Some(sha256)))
                 .header("x-sha-256", sha256.to_string())
         };
         // A refusal in mid-upload would come as a broken connection, with no reason.
@@ -106,13 +112,16 @@ impl Server {
         Ok(descriptor)
     }
 
-    /// What a user has uploaded, the newest first.
-    pub async fn list(&self, user: NostrKey) -> Result<Vec<Descriptor>, WebError> {
+    /// What the user has uploaded, the newest first.
+    pub async fn list(&self) -> Result<Vec<Descriptor>, WebError> {
         let mut all = Vec::<Descriptor>::new();
         while all.len() < MAX_LISTED_BLOBS {
-            let mut url = self.url.below(["list", &user.to_string()]);
+            let mut url = self.url.below(["list", &self.identity.key().to_string()]);
             url.set_query(all.last().map(|last| format!("cursor={}", last.sha256)).as_deref());
-            let page: Vec<Descriptor> = parse(&url, &self.web.get(&url, MAX_ANSWER_BYTES).await?)?;
+            let signed =
+                |it: reqwest::RequestBuilder| it.header(AUTHORIZATION, self.token("list", None));
+            let answer = self.web.call(Method::GET, &url, MAX_ANSWER_BYTES, signed).await?;
+            let page: Vec<Descriptor> = parse(&url, &answer)?;
             // Some servers know no cursor.
             if page.first().is_none_or(|it| all.first().is_some_and(|top| top.sha256 == it.sha256))
             {
@@ -124,12 +133,22 @@ impl Server {
     }
 
     pub async fn delete(&self, blob: Sha256) -> Result<(), WebError> {
-        let (url, token) = (self.url.below([&*blob.to_string()]), self.token("delete", blob));
+        let (url, token) = (self.url.below([&*blob.to_string()]), self.token("delete", Some(blob)));
         let signed = |request: reqwest::RequestBuilder| request.header(AUTHORIZATION, token);
         self.web.call(Method::DELETE, &url, MAX_ANSWER_BYTES, signed).await.map(drop)
     }
 
-    fn token(&self, action: &str, blob: Sha256) -> String {
+    /// False too if it does not say.
+    pub async fn serves(&self, blob: Sha256) -> bool {
+        let url = self.url.below([&*blob.to_string()]);
+        self.web.send(Method::HEAD, &url, |it| it).await.is_ok_and(|it| it.status().is_success())
+    }
+
+    pub fn url(&self) -> &WebUrl {
+        &self.url
+    }
+
+    fn token(&self, action: &str, blob: Option<Sha256>) -> String {
         BlossomToken::sign(&self.identity, action, &self.url.0, blob, now())
     }
 }
@@ -149,11 +168,15 @@ fn list_of(user: NostrKey) -> Query {
 }
 
 /// The servers that a user has named on the relays.
-pub async fn servers_of(downloader: &Downloader, user: NostrKey) -> Vec<WebUrl> {
+pub async fn servers_of(downloader: &Downloader, user: NostrKey) -> Result<Vec<WebUrl>, BlobError> {
     let found = downloader.relays.query(&[list_of(user)]).await;
+    let all_failed = found.problems.len() >= downloader.relays.urls().len().max(1);
+    if found.events.is_empty() && all_failed {
+        return Err(BlobError::NoServerList(found.problems.join("; ")));
+    }
     found.problems.iter().for_each(|problem| tracing::warn!("{problem:?}"));
     let servers = found.events.iter().take(1).flat_map(|event| event.values("server"));
-    servers.flat_map(str::parse).take(MAX_SERVERS).collect()
+    Ok(servers.flat_map(str::parse).take(MAX_SERVERS).collect())
 }
 
 pub async fn name_servers(

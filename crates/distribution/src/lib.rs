@@ -24,7 +24,7 @@ pub use download::{DownloadError, Downloader};
 pub use events::{Identity, IdentityError};
 pub use lofleet_web::WebError;
 pub use relays::RelayError;
-pub use service::{Service, Site, StartError};
+pub use service::{Service, Site, StartError, Uses};
 
 /// Unix seconds.
 fn now() -> u64 {

@@ -11,6 +11,7 @@ mod refusal;
 mod releases;
 mod seeding;
 mod send;
+mod uses;
 mod videos;
 
 use std::path::PathBuf;
@@ -33,6 +34,7 @@ use tower::ServiceExt;
 use self::library::Library;
 use self::metrics::Metrics;
 use self::refusal::{Outcome, Refusal};
+pub use self::uses::Uses;
 use crate::download::Wanted;
 use crate::{Downloader, Identity};
 
@@ -81,6 +83,7 @@ struct Context {
     metrics: Metrics,
     images: images::Mirror,
     films: videos::Recent,
+    indexes: uses::Indexes,
     /// Held while a release is looked for or fetched.
     following: tokio::sync::Mutex<()>,
 }
@@ -106,6 +109,7 @@ impl Service {
             metrics: Metrics::new(registry),
             images: images::Mirror::new(&config.registries, &web)?,
             films: videos::Recent::default(),
+            indexes: Default::default(),
             following: Default::default(),
             config,
             store,
@@ -146,6 +150,14 @@ impl Service {
                 async move { library.get_for(Holder::Pin, Wanted::named(blob), Vec::new()).await },
             );
         pinned.await.map(|()| StatusCode::NO_CONTENT).into_response()
+    }
+
+    /// Of all listed keys' blobs. The error says why they cannot be known now.
+    pub async fn uses(&self) -> Result<Uses, String> {
+        let Config { uploaders, video_publishers, .. } = &self.context.config;
+        let others = video_publishers.iter().filter(|key| !uploaders.contains(key));
+        let keys = Vec::from_iter(uploaders.iter().chain(others).copied());
+        self.context.uses(&keys).await.map_err(|refusal| refusal.reason)
     }
 
     /// Blobs have been removed behind the service's back.

@@ -71,13 +71,15 @@ impl BlossomToken {
         identity: &Identity,
         action: &str,
         server: &Url,
-        blob: Sha256,
+        blob: Option<Sha256>,
         now: u64,
     ) -> String {
         let expiry = tag("expiration", now + BLOSSOM_TOKEN_SECONDS);
         let host = server.host_str().unwrap_or_default();
-        let tags = vec![tag("t", action), expiry, tag("server", host), tag("x", blob)];
-        let event = identity.sign(kind::BLOSSOM_TOKEN, now, tags, &format!("{action} {blob}"));
+        let mut tags = vec![tag("t", action), expiry, tag("server", host)];
+        tags.extend(blob.map(|blob| tag("x", blob)));
+        let purpose = blob.map_or(action.into(), |blob| format!("{action} {blob}"));
+        let event = identity.sign(kind::BLOSSOM_TOKEN, now, tags, &purpose);
         format!("Nostr {}", URL_SAFE_NO_PAD.encode(event.to_json()))
     }
 

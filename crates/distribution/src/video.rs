@@ -11,12 +11,15 @@ mod publish;
 
 use std::path::PathBuf;
 
+use lofleet_api::distribution::Label;
+
 pub(crate) use self::film::{
-    Catalogue, Film, KEY_BYTES, MAX_CATALOGUE_BYTES, PLAYLIST_TYPE, Publication, SEGMENT_TYPE,
+    Catalogue, Film, KEY_BYTES, MAX_CATALOGUE_BYTES, MAX_PUBLICATION_BYTES, PLAYLIST_TYPE,
+    Publication, SEGMENT_TYPE, VIEWERS_NAME,
 };
 pub use self::film::{FilmId, Viewer};
 pub use self::play::Player;
-pub use self::publish::{NewFilm, Studio};
+pub use self::publish::{NewFilm, Published, Studio};
 use crate::blossom::BlobError;
 use crate::{FileError, WebError};
 
@@ -30,6 +33,14 @@ pub enum VideoError {
     NoKey(#[source] WebError),
     #[error("there is no film {0}")]
     NoFilm(FilmId),
+    #[error("you have a film named {0}; pass `--name {0}` to replace it, or another name")]
+    NameTaken(Label),
+    #[error("a film has at most {} servers", film::MAX_SERVERS)]
+    TooManyServers,
+    #[error("cannot read the film's viewers")]
+    NoViewers(#[source] WebError),
+    #[error("not every server of the film has taken the change")]
+    NotEverywhere(#[source] WebError),
     #[error("cannot listen on {0}")]
     Listen(std::net::SocketAddr, #[source] std::io::Error),
     #[error(transparent)]

@@ -138,8 +138,9 @@ fn the_seed_alone_gives_the_same_root() {
     let seed = fs::read_to_string(user.path("root/seed")).unwrap();
     fs::create_dir(user.path("again")).unwrap();
     fs::write(user.path("again/seed"), format!("\u{feff}{}", seed.replace('\n', "\r\n"))).unwrap();
-    let warns = || run(&user, "release keygen again").stderr.contains("drops every earlier");
-    assert_eq!([warns(), warns()], [true, false]);
+    run(&user, "release keygen again").fails_with("would drop every release key");
+    assert!(!user.path("again/keys.json").exists());
+    run(&user, "release keygen again --start-over").ok();
     assert_eq!(json_of(&user, "release keygen again")["root"], channel[..64]);
 }
 

@@ -11,7 +11,13 @@ use super::{nostr_key, put_random, run, seeding, wait_for_seeds, web_url, with_f
 
 fn holders(broker: &Broker, blob: &str) -> Option<String> {
     let list = broker.admin(["blob", "list"]).ok();
-    Some(list.lines().find(|line| line.starts_with(blob))?.rsplit(' ').next()?.to_owned())
+    Some(
+        list.lines()
+            .find(|line| line.starts_with(blob))?
+            .rsplit("  ")
+            .find(|it| !it.contains(':'))?
+            .to_owned(),
+    )
 }
 
 #[test]

@@ -8,11 +8,11 @@ use serde_json::{Value, json};
 use super::peers::{Place, Relay, ask, authorization, frames, get, make_film, now, sign};
 use super::{json_of, nostr_key, run, seeding, sha256, wait_for_seeds, web_url, with_flags};
 
-fn places(broker: &Broker) -> String {
+pub(super) fn places(broker: &Broker) -> String {
     format!("--server {} --ffmpeg {}", web_url(broker), program("ffmpeg").unwrap().display())
 }
 
-fn publish(author: &User, broker: &Broker, flags: &str) -> Value {
+pub(super) fn publish(author: &User, broker: &Broker, flags: &str) -> Value {
     json_of(author, &format!("video publish film.mp4 {} {flags}", places(broker)))
 }
 
@@ -28,7 +28,7 @@ fn play(viewer: &User, film: &str, broker: &Broker) -> (Process, String) {
     (process, url)
 }
 
-fn flags_for(author: &User) -> String {
+pub(super) fn flags_for(author: &User) -> String {
     format!("--blossom-uploader {0} --video-publisher {0}", nostr_key(author))
 }
 
@@ -73,10 +73,10 @@ fn a_key_needs_a_fresh_token_of_a_present_viewer_for_its_own_url() {
     let [author, viewer] = [(); 2].map(|()| User::new());
     let Some(()) = make_film(&author.path("film.mp4")) else { return };
     let broker = with_flags(&flags_for(&author)).start();
-    let report = publish(&author, &broker, "--viewer anyone");
-    let playlist = get(report["playlists"][0].as_str().unwrap()).body;
-    let playlist = String::from_utf8(playlist).unwrap();
-    let url = playlist.split('"').nth(1).unwrap();
+    let report = publish(&author, &broker, &format!("--viewer {}", nostr_key(&viewer)));
+    let address = report["playlists"][0].as_str().unwrap();
+    let playlist = String::from_utf8(get(address).body).unwrap();
+    let url = &address.replace("index.m3u8", playlist.split('"').nth(1).unwrap());
     let token = |kind: u16, at: u64, url: &str, method: &str| json!({"kind": kind, "created_at": at, "content": "", "tags": [["u", url], ["method", method]]});
     let send = |template: Value| {
         let token = authorization(&sign(&viewer, &[template])?[0]);
@@ -96,11 +96,15 @@ fn a_key_needs_a_fresh_token_of_a_present_viewer_for_its_own_url() {
     ] {
         send(template).unwrap().is_refusal(401, cause);
     }
+    let list = address.replace("index.m3u8", "viewers.json");
+    let own = authorization(&sign(&viewer, &[token(27235, now(), &list, "GET")]).unwrap()[0]);
+    ask("GET", &list, &[("authorization", &own)], b"").is_refusal(403, "only a film's publisher");
+    get(&list).is_refusal(401, "needs a signed");
     let (_player, local) = play(&viewer, report["film"].as_str().unwrap(), &broker);
     assert_eq!(frames(Place::Loopback, &format!("-i {local}")).unwrap().len(), 100);
 
     let server = format!("--server {}", web_url(&broker));
-    run(&author, &format!("video viewers film {server}")).ok();
+    run(&author, &format!("video viewers film nobody {server}")).ok();
     good().unwrap().is_refusal(403, "not a viewer");
     let remove = format!("video remove {} {server}", report["film"].as_str().unwrap());
     run(&viewer, &remove).fails_with("another publisher's");

@@ -82,6 +82,10 @@ impl Installation {
         stop: impl Future<Output = ()>,
     ) -> Result<Applied, ReleaseError> {
         let installed = self.installed();
+        if installed.as_ref().is_some_and(|it| it.release.product != channel.product) {
+            let why = "is another product, which would be replaced; choose another --to, or delete this link";
+            return Err(ReleaseError::Unusable(self.top.join(CURRENT), why));
+        }
         // What is installed sets a floor too, for a user whose state has not seen it.
         if let Some(installed) = &installed {
             let _ =

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::{Duration, UNIX_EPOCH};
 
 use lofleet_api::SecretFileError;
-use lofleet_api::distribution::Label;
+use lofleet_api::distribution::{Channel, Label};
 use lofleet_wire::PubKey;
 
 use crate::blossom::BlobError;
@@ -74,6 +74,14 @@ pub enum ReleaseError {
         "the manifest has {0} bytes, which is too many for relays; pack the files into an archive, or publish to servers alone"
     )]
     TooLongForRelays(usize),
+    #[error(
+        "{0} does not follow {1}, so users would not find the release there; its admin can add it with --follow-release, and --force only uploads the files"
+    )]
+    NotFollowed(String, Channel),
+    #[error(
+        "users would find no files, since the manifest names no mirror; pass --server, sign it with --mirror, or pass --force if a seed has them"
+    )]
+    NoSource,
     #[error("the {step} {how}, so {outcome}")]
     RolledBack { step: &'static str, how: String, outcome: String },
     #[error("others cannot dial an unspecified address; give --seed-address")]

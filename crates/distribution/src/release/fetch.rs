@@ -34,6 +34,8 @@ pub async fn fetch(
     fs::create_dir_all(target).map_err(failed("make", target))?;
     let busy = || ReleaseError::Unusable(target.into(), "is being fetched into by another process");
     let _lock = disk::try_lock(target)?.ok_or_else(busy)?;
+    let (top, next) = (target.to_owned(), manifest.clone());
+    blocking(move || spare_own_files(&top, &next)).await?;
     clear_the_way(target, &manifest);
     for file in &manifest.release.files {
         let path = folder::make_place(target, &file.name)?;
@@ -64,6 +66,23 @@ pub async fn fetch(
     disk::replace(&target.join(MANIFEST_NAME), &manifest.to_bytes())?;
     let _ = fs::remove_dir_all(target.join(UNFINISHED_NAME));
     Ok(manifest)
+}
+
+/// Refuses to replace a file that no fetch has put there. An interrupted one has been through this check.
+fn spare_own_files(target: &Path, next: &Manifest) -> Result<(), ReleaseError> {
+    if target.join(UNFINISHED_NAME).is_dir() {
+        return Ok(());
+    }
+    let last = folder::read(target).into_iter().flat_map(|last| last.release.files);
+    let fetched = HashSet::<_>::from_iter(last.map(|file| file.name));
+    for file in next.release.files.iter().filter(|file| !fetched.contains(&file.name)) {
+        let path = target.join(&file.name);
+        if path.is_file() && !path.is_symlink() && folder::check(target, file).is_err() {
+            let why = "is not from an earlier release, and would be replaced; move it away";
+            return Err(ReleaseError::Unusable(path, why));
+        }
+    }
+    Ok(())
 }
 
 /// Removes the last release's files where the next has a folder, and its folders where the next has a file.

@@ -27,6 +27,7 @@ pub struct Draft {
     /// The default is the time, or one more than the folder's last manifest had.
     pub sequence: Option<u64>,
     pub valid_for: Duration,
+    /// With none, a version that is signed again keeps those that it has.
     pub mirrors: Vec<String>,
 }
 
@@ -48,7 +49,11 @@ pub fn sign(folder: &Path, draft: Draft) -> Result<Manifest, ReleaseError> {
     if files.is_empty() {
         return Err(ReleaseError::Unusable(folder.into(), "holds no files"));
     }
-    let next = read(folder).map_or(0, |last| last.release.sequence + 1).max(now());
+    let last = read(folder).ok().map(|last| last.release);
+    let next = last.as_ref().map_or(0, |last| last.sequence + 1).max(now());
+    let same =
+        last.filter(|it| mirrors.is_empty() && it.product == product && it.version == version);
+    let mirrors = same.map_or(mirrors, |it| it.mirrors);
     let (sequence, expires) = (sequence.unwrap_or(next), now() + valid_for.as_secs());
     let release = Release { product, channel, version, sequence, expires, files, mirrors };
     let manifest = Manifest::sign(&release, &key, &keys).map_err(refused(folder))?;

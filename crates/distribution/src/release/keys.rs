@@ -102,16 +102,13 @@ pub(super) fn check_not_secret(path: &Path) -> Result<(), ReleaseError> {
     Err(ReleaseError::Unusable(path.into(), why))
 }
 
-/// Whether [`keygen`] would begin a new list for a root that has had one.
-pub fn lacks_list(folder: &Path) -> bool {
-    folder.join(SEED_NAME).exists() && !folder.join(LIST_NAME).exists()
-}
-
 pub struct KeyChanges {
     /// Where to write a new release key.
     pub add: Option<PathBuf>,
     pub revoke: Vec<PubKey>,
     pub valid_for: Duration,
+    /// Whether a root whose list is lost may begin another, which drops all its release keys.
+    pub may_start_over: bool,
 }
 
 /// Signs the next list in the root's folder, whose seed is made on first use. A new key is its last.
@@ -120,6 +117,19 @@ pub fn keygen(folder: &Path, changes: &KeyChanges) -> Result<KeyList, ReleaseErr
         return Err(ReleaseError::Unusable(taken, "exists already; a new key needs a new file"));
     }
     let (seed_file, list_file) = (folder.join(SEED_NAME), folder.join(LIST_NAME));
+    let place = |path: &Path| std::path::absolute(path).ok();
+    if let Some(taken) =
+        changes.add.clone().filter(|it| [place(&seed_file), place(&list_file)].contains(&place(it)))
+    {
+        return Err(ReleaseError::Unusable(
+            taken,
+            "is the root's own; a new key needs another file",
+        ));
+    }
+    if seed_file.exists() && !list_file.exists() && !changes.may_start_over {
+        let why = "is missing, and a new list would drop every release key; put it back, or pass --start-over";
+        return Err(ReleaseError::Unusable(list_file, why));
+    }
     if !seed_file.exists() && !list_file.exists() && changes.revoke.is_empty() {
         let head = format!("{SEED_HEADING}, format 1. Keep it offline, and keep a copy.");
         disk::create_secret(

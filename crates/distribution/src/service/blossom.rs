@@ -16,10 +16,11 @@ use mime_guess::Mime;
 use serde::Deserialize;
 use tokio::time::timeout;
 
-use super::{Context, Outcome, Refusal, Shared, Site, send, small_body};
+use super::{Context, Outcome, Refusal, Shared, Site, Uses, send, small_body};
 use crate::blossom::{Descriptor, OCTETS, hash_in};
 use crate::download::{At, Miss, Partial, Wanted};
 use crate::tokens::BlossomToken;
+use crate::video::SEGMENT_TYPE;
 use crate::{DownloadError, WebError, now};
 
 const MAX_TYPE_BYTES: usize = 128;
@@ -88,7 +89,15 @@ async fn delete(
     token.covers(sha256)?;
     let (holder, holds) =
         (Holder::Uploader(token.signer.0), context.store.blob_holds(sha256).await?);
-    if holds.iter().any(|blob| blob.holder == holder) {
+    if let Some(own) = holds.iter().find(|blob| blob.holder == holder) {
+        // Removing a film would otherwise search for manifests once for each segment.
+        let uses = match own.media_type == SEGMENT_TYPE {
+            true => context.uses_in_films(&[token.signer]).await?,
+            false => context.uses(&[token.signer]).await?,
+        };
+        if let Some(objection) = uses.objection(sha256) {
+            return Err(Refusal::new(StatusCode::CONFLICT, objection));
+        }
         context.store.release_blob(holder, sha256).await?;
         context.library.changed.notify_one();
         return Ok(StatusCode::NO_CONTENT);
@@ -116,7 +125,11 @@ async fn list(
     Query(Page { cursor, limit, since, until }): Query<Page>,
     headers: HeaderMap,
 ) -> Outcome<Json<Vec<Descriptor>>> {
-    optional_token(&headers, &site, "list")?;
+    // Whoever knows a film's name may be able to play it.
+    let uses = match optional_token(&headers, &site, "list")? {
+        Some(token) if token.signer == user => context.uses(&[user]).await?,
+        _ => Uses::default(),
+    };
     let holder = Holder::Uploader(user.0);
     let mut before =
         (until.unwrap_or(u64::MAX).saturating_add(1).saturating_mul(MICROSECONDS), Sha256([0; 32]));
@@ -129,7 +142,9 @@ async fn list(
     }
     let blobs =
         context.store.blobs_of(holder, before, limit.unwrap_or(MAX_LISTED).min(MAX_LISTED)).await?;
-    let all = blobs.into_iter().map(|blob| descriptor(&site, blob));
+    let all = blobs
+        .into_iter()
+        .map(|blob| Descriptor { part_of: uses.label(blob.sha256), ..descriptor(&site, blob) });
     Ok(Json(all.filter(|it| Some(it.uploaded) >= since).collect()))
 }
 
@@ -220,11 +235,11 @@ async fn upload(
         ));
     }
     upload.token.covers(sha256)?;
-    let status = if context.store.blob(sha256).await?.is_some() {
-        StatusCode::OK
-    } else {
-        StatusCode::CREATED
-    };
+    let holds = context.store.blob_holds(sha256).await?;
+    let status = if holds.is_empty() { StatusCode::CREATED } else { StatusCode::OK };
+    // An upload that names no type does not take away the one that its uploader gave before.
+    let earlier = holds.into_iter().find(|it| it.holder == upload.holder && media_type == OCTETS);
+    let media_type = earlier.map_or(media_type, |it| it.media_type);
     let blob = context.library.keep(upload.holder, whole, media_type).await?;
     Ok((status, Json(descriptor(&site, blob))).into_response())
 }
@@ -295,5 +310,5 @@ fn descriptor(site: &Site, Blob { sha256, size, media_type, created, .. }: Blob)
     let own = known.iter().find(|it| essence.rsplit('/').next() == Some(**it));
     let extension = usual.or(own).or(known.first()).unwrap_or(&"bin");
     let url = site.url.below([&*format!("{sha256}.{extension}")]).into();
-    Descriptor { url, sha256, size, media_type, uploaded: created / MICROSECONDS }
+    Descriptor { url, sha256, size, media_type, uploaded: created / MICROSECONDS, part_of: None }
 }

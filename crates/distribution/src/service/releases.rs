@@ -20,7 +20,7 @@ use lofleet_wire::text::describe;
 
 use super::{Context, Outcome, Refusal, Shared, detached, small_body};
 use crate::now;
-use crate::release::{Candidate, MAX_MANIFEST_BYTES, Manifest, Memory, Sources};
+use crate::release::{Candidate, MAX_MANIFEST_BYTES, Manifest, Memory, NOT_FOLLOWED, Sources};
 
 const FIRST_RETRY: Duration = Duration::from_secs(2);
 /// Against other replicas that change the same note.
@@ -90,9 +90,7 @@ impl Context {
     fn followed(&self, channel: &str) -> Outcome<&Followed> {
         let channel = channel.parse::<Channel>().map_err(Refusal::bad_request)?;
         let followed = self.config.releases.iter().find(|it| it.channel == channel);
-        followed.ok_or_else(|| {
-            Refusal::not_found("this broker does not follow that channel; see --follow-release")
-        })
+        followed.ok_or_else(|| Refusal::not_found(NOT_FOLLOWED))
     }
 
     async fn served(&self, channel: &Channel) -> Outcome<Option<Note>> {
@@ -100,7 +98,7 @@ impl Context {
     }
 
     /// The served manifest, unless its key has been revoked since.
-    async fn standing(&self, channel: &Channel) -> Outcome<Option<Manifest>> {
+    pub(super) async fn standing(&self, channel: &Channel) -> Outcome<Option<Manifest>> {
         let Some(note) = self.served(channel).await? else { return Ok(None) };
         let manifest = Manifest::parse(&note.body).map_err(Refusal::unavailable)?;
         let is_revoked = self.remember(channel, |it| it.has_dropped_key_of(&manifest)).await?;

@@ -11,6 +11,7 @@ use axum::routing::get;
 use axum::{Extension, Json, Router};
 use lofleet_api::distribution::{Label, NostrKey};
 use lofleet_store::{Blob, Note, NoteKind};
+use lofleet_wire::Bytes;
 use quick_cache::sync::Cache;
 use serde_json::json;
 
@@ -18,19 +19,23 @@ use super::{Context, Outcome, Refusal, Shared, Site, send, small_body};
 use crate::download::At;
 use crate::events::{Event, Fields};
 use crate::tokens::HttpCall;
-use crate::video::{Catalogue, Film, FilmId, PLAYLIST_TYPE, Publication, SEGMENT_TYPE, Viewer};
+use crate::video::{
+    Catalogue, Film, FilmId, MAX_PUBLICATION_BYTES, PLAYLIST_TYPE, Publication, SEGMENT_TYPE,
+    VIEWERS_NAME, Viewer,
+};
 use crate::{Content, now};
 
-/// Some thousands of viewers.
-const MAX_PUBLICATION_BYTES: usize = 256 * 1024;
 const MAX_EVENT_BYTES: usize = 16 * 1024;
 const MAX_RECENT_FILMS: usize = 32;
 /// For this long, a film's segments are served without asking the relays whether it has changed.
 const RECENT: Duration = Duration::from_secs(30);
+const UNCACHED: [(header::HeaderName, &str); 1] = [(header::CACHE_CONTROL, "no-store")];
 
 struct Open {
     film: Film,
     catalogue: Catalogue,
+    /// Of its event.
+    time: u64,
     since: Instant,
 }
 
@@ -50,6 +55,10 @@ pub(super) fn routes() -> Router<Arc<Context>> {
 
 fn no_film(id: &FilmId) -> Refusal {
     Refusal::not_found(format!("there is no film {id}"))
+}
+
+fn no_key() -> Refusal {
+    Refusal::not_found("this broker does not have the film's current key")
 }
 
 async fn event(
@@ -91,9 +100,12 @@ async fn publish(
     let cause =
         "the body must hold the film's signed event, of at most 16 KiB, its key and its viewers";
     let publication = publication.ok_or_else(|| Refusal::bad_request(cause))?;
-    let note =
-        Note { sequence: publication.event.time(), body: json!(publication).to_string().into() };
-    if !context.store.put_note(NoteKind::FilmKey, &id.to_string(), note, None).await? {
+    let (name, body) = (id.to_string(), Bytes::from(json!(publication).to_string()));
+    let note = Note { sequence: publication.event.time(), body: body.clone() };
+    // A publisher who knows this broker by two names sends it twice.
+    if !context.store.put_note(NoteKind::FilmKey, &name, note, None).await?
+        && context.store.note(NoteKind::FilmKey, &name).await?.is_none_or(|it| it.body != body)
+    {
         return Err(Refusal::new(
             StatusCode::CONFLICT,
             "the film has an event that is no older; try again",
@@ -113,16 +125,22 @@ async fn part(
     headers: HeaderMap,
 ) -> Outcome<Response> {
     let id = context.film_id(publisher, name)?;
-    if let Some(catalogue) = part.strip_suffix(".key") {
-        let call = HttpCall { method: method.as_str(), body: &[] };
-        let viewer = call.check(&headers, uri.path(), &*site.is_own_host, now())?;
-        return context.key(&id, catalogue, viewer).await;
+    let call = HttpCall { method: method.as_str(), body: &[] };
+    let caller = || Ok(call.check(&headers, uri.path(), &*site.is_own_host, now())?);
+    if part.ends_with(".key") {
+        return context.key(&id, &part, caller()).await;
+    } else if part == VIEWERS_NAME {
+        return context.viewers(&id, caller()?).await;
     }
     let open = context.open(&id).await?;
     let Open { film, catalogue, .. } = &*open;
     let (content, media_type) = match part.as_str() {
         "index.m3u8" => {
-            let playlist = catalogue.playlist(film.key_url(&film.servers[0]).as_str());
+            // A player that has come this far can reach this broker, and perhaps no other address.
+            let (name, own) = (film.key_name(), context.publication(&id, open.time).await?);
+            let is_here = own.is_some_and(|it| it.key_name(&id).as_ref() == Some(&name));
+            let key = if is_here { name } else { film.key_url(&film.servers[0]).into() };
+            let playlist = catalogue.playlist(&key);
             return Ok((
                 [(header::CONTENT_TYPE, PLAYLIST_TYPE), (header::CACHE_CONTROL, "no-cache")],
                 playlist,
@@ -156,8 +174,8 @@ impl Context {
         if let Some(open) = self.films.0.get(id).filter(|open| open.since.elapsed() < RECENT) {
             return Ok(open);
         }
-        let event = self.newest_event(id.query()).await?;
-        let film = event.and_then(|event| Film::read(id, &event)).ok_or_else(|| no_film(id))?;
+        let event = self.newest_event(id.query()).await?.ok_or_else(|| no_film(id))?;
+        let film = Film::read(id, &event).ok_or_else(|| no_film(id))?;
         let blob = Some(self.blob_of(&film, film.catalogue).await?)
             .filter(|it| it.size == film.catalogue.size);
         let unreadable = || {
@@ -165,7 +183,7 @@ impl Context {
         };
         let catalogue = Catalogue::parse(&self.library.read(blob.ok_or_else(unreadable)?).await?)
             .ok_or_else(unreadable)?;
-        let open = Arc::new(Open { film, catalogue, since: Instant::now() });
+        let open = Arc::new(Open { film, catalogue, time: event.time(), since: Instant::now() });
         self.films.0.insert(id.clone(), open.clone());
         Ok(open)
     }
@@ -177,30 +195,38 @@ impl Context {
         self.library.get(content.into(), origins).await
     }
 
-    async fn key(&self, id: &FilmId, catalogue: &str, viewer: NostrKey) -> Outcome<Response> {
+    /// What was published here, unless that was before `time`.
+    async fn publication(&self, id: &FilmId, time: u64) -> Outcome<Option<Publication>> {
         let note = self.store.note(NoteKind::FilmKey, &id.to_string()).await?;
-        let publication =
-            note.and_then(|note| serde_json::from_slice::<Publication>(&note.body).ok());
-        // The film may have been changed or withdrawn through another of its servers.
-        let newest = self.newest_event(id.query()).await?.map(|event| event.time());
-        let is_current = |event: &Event| {
-            Some(event.time()) >= newest
-                && Film::read(id, event)
-                    .is_some_and(|it| it.catalogue.sha256.to_string() == catalogue)
-        };
-        let Some(Publication { key: Some(key), viewers, .. }) =
-            publication.filter(|it| is_current(&it.event))
-        else {
-            return Err(Refusal::not_found("this broker does not have the film's current key"));
-        };
-        if viewer != id.publisher
-            && !viewers.iter().any(|it| [Viewer::Anyone, Viewer::Key(viewer)].contains(it))
-        {
-            return Err(Refusal::forbidden(format!(
-                "{} is not a viewer of this film",
-                viewer.npub()
-            )));
+        let own = note.and_then(|note| serde_json::from_slice::<Publication>(&note.body).ok());
+        Ok(own.filter(|it| it.key.is_some() && it.event.time() >= time))
+    }
+
+    /// The film may have been changed or withdrawn through another of its servers.
+    async fn current_publication(&self, id: &FilmId) -> Outcome<Publication> {
+        let newest = self.newest_event(id.query()).await?.map_or(0, |event| event.time());
+        self.publication(id, newest).await?.ok_or_else(no_key)
+    }
+
+    /// A film for anyone needs no `caller`.
+    async fn key(&self, id: &FilmId, name: &str, caller: Outcome<NostrKey>) -> Outcome<Response> {
+        let publication = self.current_publication(id).await?;
+        let key = publication.key.filter(|_| publication.key_name(id).as_deref() == Some(name));
+        let (key, viewers) = (key.ok_or_else(no_key)?, publication.viewers);
+        if !viewers.contains(&Viewer::Anyone) {
+            let viewer = caller?;
+            if viewer != id.publisher && !viewers.contains(&Viewer::Key(viewer)) {
+                let key = viewer.npub();
+                return Err(Refusal::forbidden(format!("{key} is not a viewer of this film")));
+            }
         }
-        Ok(([(header::CACHE_CONTROL, "no-store")], key).into_response())
+        Ok((UNCACHED, key).into_response())
+    }
+
+    async fn viewers(&self, id: &FilmId, caller: NostrKey) -> Outcome<Response> {
+        if caller != id.publisher {
+            return Err(Refusal::forbidden("only a film's publisher may list its viewers"));
+        }
+        Ok((UNCACHED, Json(self.current_publication(id).await?.viewers)).into_response())
     }
 }

@@ -17,8 +17,11 @@ pub(crate) const PLAYLIST_TYPE: &str = "application/vnd.apple.mpegurl";
 pub(crate) const MAX_CATALOGUE_BYTES: usize = 4 * 1024 * 1024;
 /// A player holds a segment in memory to check it.
 pub(super) const MAX_SEGMENT_BYTES: u64 = 256 * 1024 * 1024;
+/// Some thousands of viewers.
+pub(crate) const MAX_PUBLICATION_BYTES: usize = 256 * 1024;
+pub(crate) const VIEWERS_NAME: &str = "viewers.json";
 pub(super) const FORMAT: u64 = 1;
-const MAX_SERVERS: usize = 8;
+pub(super) const MAX_SERVERS: usize = 8;
 
 /// Written `PUBLISHER/NAME`.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -62,7 +65,7 @@ impl fmt::Display for FilmId {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 pub enum Viewer {
-    /// Whoever signs the request with any key.
+    /// Whoever asks, so that any player plays it.
     Anyone,
     #[serde(untagged)]
     Key(NostrKey),
@@ -80,6 +83,15 @@ impl FromStr for Viewer {
     }
 }
 
+impl fmt::Display for Viewer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Anyone => f.write_str("anyone"),
+            Self::Key(key) => key.fmt(f),
+        }
+    }
+}
+
 /// What a publisher gives a server, and what the server keeps sealed. It has no `Debug`.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Publication {
@@ -87,6 +99,12 @@ pub(crate) struct Publication {
     /// Absent when the event withdraws the film.
     pub(crate) key: Option<[u8; KEY_BYTES]>,
     pub(crate) viewers: Vec<Viewer>,
+}
+
+impl Publication {
+    pub(crate) fn key_name(&self, id: &FilmId) -> Option<String> {
+        Film::read(id, &self.event).map(|film| film.key_name())
+    }
 }
 
 #[derive(Clone)]
@@ -128,8 +146,12 @@ impl Film {
     }
 
     /// It names the catalogue, so that an old playlist gets no new key.
+    pub(crate) fn key_name(&self) -> String {
+        format!("{}.key", self.catalogue.sha256)
+    }
+
     pub(crate) fn key_url(&self, server: &WebUrl) -> Url {
-        self.id.url(server, &[&format!("{}.key", self.catalogue.sha256)])
+        self.id.url(server, &[&self.key_name()])
     }
 }
 

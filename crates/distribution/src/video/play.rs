@@ -110,24 +110,36 @@ pub(super) async fn catalogue_of(
     })
 }
 
-/// From the first of its servers that gives it.
 pub(super) async fn key_of(
     web: &Web,
     identity: &Identity,
     film: &Film,
 ) -> Result<[u8; KEY_BYTES], VideoError> {
-    let mut first = None;
-    for url in film.servers.iter().map(|server| film.key_url(server)) {
+    let read =
+        |url: &Url, key: &[u8]| key.try_into().map_err(|_| WebError::unexpected(url, "no key"));
+    let key = ask_servers(web, identity, film, (&film.key_name(), KEY_BYTES), read).await;
+    key.map_err(VideoError::NoKey)
+}
+
+/// Signs a request for a guarded part of a film, and takes the first answer of its servers that it can read.
+pub(super) async fn ask_servers<T>(
+    web: &Web,
+    identity: &Identity,
+    film: &Film,
+    (part, most_bytes): (&str, usize),
+    read: impl Fn(&Url, &[u8]) -> Result<T, WebError>,
+) -> Result<T, WebError> {
+    let ask = async |server| {
+        let url = film.id.url(server, &[part]);
         let token = HttpCall { method: "GET", body: &[] }.sign(identity, &url, now());
-        let answer = web
-            .call(Method::GET, &url, KEY_BYTES, |it| it.header(header::AUTHORIZATION, token))
-            .await;
-        match answer
-            .and_then(|key| key[..].try_into().map_err(|_| WebError::unexpected(&url, "no key")))
-        {
-            Ok(key) => return Ok(key),
-            Err(error) => _ = first.get_or_insert(error),
+        let signed = |it: reqwest::RequestBuilder| it.header(header::AUTHORIZATION, token);
+        read(&url, &web.call(Method::GET, &url, most_bytes, signed).await?)
+    };
+    let mut outcome = ask(&film.servers[0]).await;
+    for server in &film.servers[1..] {
+        if let Err(first) = outcome {
+            outcome = ask(server).await.or(Err(first));
         }
     }
-    Err(first.map_or_else(|| VideoError::NoFilm(film.id.clone()), VideoError::NoKey))
+    outcome
 }

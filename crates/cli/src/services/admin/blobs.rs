@@ -2,6 +2,7 @@
 
 use anyhow::Context;
 use bytesize::ByteSize;
+use clap::builder::BoolishValueParser;
 use lofleet_api::distribution::HeldBlob;
 use lofleet_wire::Sha256;
 use serde_json::json;
@@ -11,7 +12,7 @@ use crate::{Global, output};
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
-    /// List the blobs, and who holds each
+    /// List the blobs, who holds each, and which film or release it is part of
     List,
     /// Keep a blob for good, fetching it from the swarm if need be
     Pin {
@@ -27,6 +28,9 @@ pub(super) enum Command {
     Remove {
         /// Its hash, from `lofleet admin blob list`
         sha256: Sha256,
+        /// Go ahead even if that breaks a film or a release
+        #[arg(long, env = "LOFLEET_BLOB_REMOVE_FORCE", value_parser = BoolishValueParser::new())]
+        force: bool,
     },
     /// Print the broker's Nostr key, which other brokers may trust
     Key,
@@ -44,7 +48,9 @@ pub(super) async fn run(command: Command, admin: &Admin, global: &Global) -> any
         Command::Unpin { sha256 } => {
             (sha256, admin.set_pin(sha256, false).await.map(|()| "Unpinned"))
         }
-        Command::Remove { sha256 } => (sha256, admin.remove_blob(sha256).await.map(|()| "Removed")),
+        Command::Remove { sha256, force } => {
+            (sha256, admin.remove_blob(sha256, force).await.map(|()| "Removed"))
+        }
     };
     Ok(output::data(global, &json!({"sha256": sha256}), format!("{} {sha256}", done?))?)
 }
@@ -58,8 +64,11 @@ async fn list(admin: &Admin, global: &Global) -> anyhow::Result<()> {
         }
         all.extend(page);
     }
-    Ok(output::list(global, &all, |HeldBlob { sha256, size, media_type, holders }| {
-        let size = ByteSize(*size).to_string();
-        output::printable(&format!("{sha256} {size:>10}  {media_type}  {}", holders.join(",")))
+    Ok(output::list(global, &all, |HeldBlob { sha256, size, media_type, holders, part_of }| {
+        let (size, holders) = (ByteSize(*size).to_string(), holders.join(","));
+        let part = part_of.as_deref().unwrap_or_default();
+        output::printable(
+            format!("{sha256} {size:>10}  {media_type}  {holders}  {part}").trim_end(),
+        )
     })?)
 }

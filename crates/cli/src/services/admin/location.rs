@@ -1,6 +1,6 @@
 //! The arguments that say where backups are kept.
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use lofleet_api::{Location, S3Config, S3Credentials};
 
 use crate::lenient;
@@ -47,6 +47,12 @@ impl Args {
                 bail!("write a bucket as s3://BUCKET")
             }
             None => {
+                ensure!(
+                    self.backup_s3_endpoint.is_none()
+                        && self.backup_s3_region.is_none()
+                        && self.backup_s3_path_style.is_none(),
+                    "the --backup-s3 flags are for a bucket, and that is a folder; write a bucket as s3://BUCKET"
+                );
                 let folder = std::path::absolute(lenient::from_home(self.place.into()));
                 return Ok(Location::Folder(folder.context("bad folder")?));
             }

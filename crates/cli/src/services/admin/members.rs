@@ -50,6 +50,10 @@ pub(super) enum Command {
         /// Make them an admin
         #[arg(long, env = "LOFLEET_ADD_ADMIN", value_parser = BoolishValueParser::new())]
         admin: bool,
+        /// Make an admin an ordinary member [default: a member keeps their role]
+        #[arg(long, env = "LOFLEET_ADD_NO_ADMIN", value_parser = BoolishValueParser::new())]
+        #[arg(conflicts_with = "admin")]
+        no_admin: bool,
     },
     /// Cut a member off; their data stays
     Remove {
@@ -97,7 +101,10 @@ pub(super) async fn run(command: Command, admin: &Admin, global: &Global) -> any
             output::list(global, &open, |open| format!("Cancelled {}", invitation_line(open)))?;
         }
         Command::Members => output::list(global, &admin.members().await?, member_line)?,
-        Command::Add { name, key, admin: is_admin } => {
+        Command::Add { name, key, admin: promotes, no_admin } => {
+            let was_admin =
+                admin.members().await?.iter().any(|it| it.member.key == key && it.member.admin);
+            let is_admin = promotes || (was_admin && !no_admin);
             let member = Member { key, name, admin: is_admin };
             admin.set_member(&member).await?;
             output::data(global, &member, format!("{key} is now: {}", role(is_admin)))?;

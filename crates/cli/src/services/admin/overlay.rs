@@ -13,19 +13,25 @@ use crate::{Global, output};
 pub(super) enum Command {
     /// Print this broker's key and address, for other communities to give as --peer
     Address,
-    /// Share an overlay with other brokers, or change how
+    /// Share an overlay with other brokers, or change the settings that are given
     Add {
         /// What `lofleet repo token` prints, or - to read it from stdin
         token: String,
         /// A broker to keep a link to. KEY@mesh://HOST:PORT names a tunnel of the local gateway
         #[arg(long, env = "LOFLEET_OVERLAY_PEER", value_name = "KEY@ADDR", value_delimiter = ',')]
         peer: Vec<Peer>,
+        /// Drop the peers that were named before
+        #[arg(long, env = "LOFLEET_OVERLAY_NO_PEERS", value_parser = BoolishValueParser::new())]
+        #[arg(conflicts_with = "peer")]
+        no_peers: bool,
         /// Carry only the topics that members or neighbours subscribe to
         #[arg(long, env = "LOFLEET_OVERLAY_RELAY", value_parser = BoolishValueParser::new())]
-        relay: bool,
+        #[arg(value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
+        relay: Option<bool>,
         /// Let brokers that know its id find this one through the global overlay
         #[arg(long, env = "LOFLEET_OVERLAY_GLOBAL", value_parser = BoolishValueParser::new())]
-        global: bool,
+        #[arg(value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", hide_possible_values = true)]
+        global: Option<bool>,
     },
     /// Stop sharing an overlay, whoever asked for it. Its data stays
     Remove {
@@ -50,12 +56,13 @@ pub(super) async fn run(command: Command, admin: &Admin, flags: &Global) -> anyh
             ensure!(!peers.is_empty(), "the broker needs --peer-listen, and maybe --peer-address");
             output::list(flags, &peers, Peer::to_string)?;
         }
-        Command::Add { mut token, peer, relay, global } => {
+        Command::Add { mut token, peer, no_peers, relay, global } => {
             if token == "-" {
                 token = std::io::read_to_string(std::io::Read::take(std::io::stdin(), 4096))?;
             }
             let OverlayToken { id, .. } = token.parse().context("cannot use the token")?;
-            admin.host(&NewHosted { token, peers: peer, relay, global }).await?;
+            let peers = (no_peers || !peer.is_empty()).then_some(peer);
+            admin.host(&NewHosted { token, peers, relay, global }).await?;
             output::data(flags, &json!({"id": id}), format!("Sharing {id}"))?;
         }
         Command::Remove { id } => {

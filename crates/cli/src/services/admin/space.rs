@@ -4,7 +4,7 @@ use anyhow::{bail, ensure};
 use bytesize::ByteSize;
 use clap::builder::BoolishValueParser;
 use lofleet_api::{Quota, Usage};
-use lofleet_wire::Digest;
+use lofleet_wire::{Digest, PubKey};
 
 use super::{Admin, members};
 use crate::{Global, output, values};
@@ -61,7 +61,7 @@ pub(super) async fn run(command: Command, admin: &Admin, global: &Global) -> any
         Command::Quota(whose) => {
             let (set, size) = match whose {
                 Whose::Member { member, size } => {
-                    (admin.set_member_quota(members::find(admin, &member).await?, size).await, size)
+                    (admin.set_member_quota(payer(admin, &member).await?, size).await, size)
                 }
                 Whose::Overlay { id, size } => {
                     if !is_stored(admin, id).await? {
@@ -87,6 +87,14 @@ pub(super) async fn run(command: Command, admin: &Admin, global: &Global) -> any
         }
     }
     Ok(())
+}
+
+/// An uploader of public blobs pays as a member does, and has no account.
+async fn payer(admin: &Admin, typed: &str) -> anyhow::Result<PubKey> {
+    match typed.parse() {
+        Ok(key) if admin.usage().await?.members.iter().any(|row| row.key == key) => Ok(key),
+        _ => members::find(admin, typed).await,
+    }
 }
 
 async fn is_stored(admin: &Admin, overlay: Digest) -> anyhow::Result<bool> {

@@ -5,8 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, ensure};
 use bytesize::ByteSize;
 use lofleet_api::distribution::{NostrKey, WebUrl};
-use lofleet_distribution::Identity;
-use lofleet_distribution::blossom::{self, Server};
+use lofleet_distribution::blossom::{self, MAX_SERVERS, Server};
 use lofleet_wire::Sha256;
 use serde_json::json;
 
@@ -29,9 +28,9 @@ pub(crate) enum Command {
     },
     /// Get a blob from the swarm or a server, and check its hash
     Get(Get),
-    /// List what you have uploaded
+    /// List what you have uploaded, and which film or release each is part of
     List(Own),
-    /// Remove what you have uploaded
+    /// Remove what you have uploaded, unless a film or a release needs it
     Remove {
         /// The blob's hash, or its URL
         #[arg(value_name = "SHA256|URL", value_parser = located)]
@@ -101,24 +100,19 @@ fn located(text: &str) -> Result<Located, &'static str> {
 
 impl Own {
     /// `named` is used if no server is given.
-    async fn servers(
-        self,
-        named: Option<WebUrl>,
-        global: &Global,
-    ) -> anyhow::Result<(Identity, Vec<Server>)> {
-        let (identity, mut urls) = (self.signer.identity(global)?, self.server);
+    async fn servers(&self, named: Option<WebUrl>, global: &Global) -> anyhow::Result<Vec<Server>> {
+        let (identity, mut urls) = (self.signer.identity(global)?, self.server.clone());
         if urls.is_empty() {
-            urls = match named.and_then(|url| url.0.join(".").ok()) {
-                Some(url) => vec![WebUrl(url)],
-                None => blossom::servers_of(&self.relays.downloader(), identity.key()).await,
+            urls = match named {
+                Some(url) => vec![url],
+                None => blossom::servers_of(&self.relays.downloader(), identity.key()).await?,
             };
         }
         ensure!(
             !urls.is_empty(),
             "no server is named; pass --server, or a --nostr-relay that has your list"
         );
-        let servers = urls.into_iter().map(|url| Server::new(url, identity.clone())).collect();
-        Ok((identity, servers))
+        Ok(urls.into_iter().map(|url| Server::new(url, identity.clone())).collect())
     }
 }
 
@@ -130,7 +124,7 @@ pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()>
         }
         Command::Put { file, media_type, own } => {
             let (mut stored, mut outcomes) = (Vec::new(), Vec::new());
-            for server in own.servers(None, global).await?.1 {
+            for server in own.servers(None, global).await? {
                 let outcome = server.put(&file, media_type.as_deref()).await;
                 outcomes.push(outcome.map(|blob| stored.push(blob)));
             }
@@ -141,22 +135,18 @@ pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()>
         }
         Command::Get(args) => get(args, global).await?,
         Command::List(own) => {
-            let ((identity, servers), mut all) = (own.servers(None, global).await?, Vec::new());
-            for server in servers {
-                all.extend(server.list(identity.key()).await?);
+            let mut all = Vec::new();
+            for server in own.servers(None, global).await? {
+                all.extend(server.list().await?);
             }
             output::list(global, &all, |it| {
-                output::printable(&format!("{:>10}  {}", ByteSize(it.size).to_string(), it.url))
+                let (size, part) = (ByteSize(it.size).to_string(), it.part_of.as_deref());
+                output::printable(
+                    format!("{size:>10}  {}  {}", it.url, part.unwrap_or_default()).trim_end(),
+                )
             })?;
         }
-        Command::Remove { blob: Located(blob, url), own } => {
-            let mut outcomes = Vec::new();
-            for server in own.servers(url, global).await?.1 {
-                outcomes.push(server.delete(blob).await);
-            }
-            outcomes.into_iter().collect::<Result<(), _>>()?;
-            output::data(global, &json!({"sha256": blob}), format!("Removed {blob}"))?;
-        }
+        Command::Remove { blob, own } => remove(blob, &own, global).await?,
         Command::Servers { mut servers, relays, signer } => {
             ensure!(
                 !relays.nostr_relay.is_empty(),
@@ -164,8 +154,9 @@ pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()>
             );
             let (downloader, identity) = (relays.downloader(), signer.identity(global)?);
             if servers.is_empty() {
-                servers = blossom::servers_of(&downloader, identity.key()).await;
+                servers = blossom::servers_of(&downloader, identity.key()).await?;
             } else {
+                ensure!(servers.len() <= MAX_SERVERS, "a list has at most {MAX_SERVERS} servers");
                 blossom::name_servers(&downloader, &identity, &servers).await?;
             }
             output::list(
@@ -187,13 +178,38 @@ pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()>
     Ok(())
 }
 
+async fn remove(Located(blob, url): Located, own: &Own, global: &Global) -> anyhow::Result<()> {
+    let named = url.and_then(|url| url.0.join(".").ok()).map(WebUrl);
+    let (servers, mut outcomes) = (own.servers(named.clone(), global).await?, Vec::new());
+    for server in &servers {
+        let outcome = server.delete(blob).await;
+        if outcome.is_ok() && server.serves(blob).await {
+            output::note(format_args!("{} still serves it, for another holder", server.url()));
+        }
+        outcomes.push(outcome);
+    }
+    outcomes.into_iter().collect::<Result<(), _>>()?;
+    // It may be one of the servers, under another name.
+    if let Some(url) = named.filter(|url| servers.iter().all(|it| it.url() != url)) {
+        let stays = Server::new(url.clone(), own.signer.identity(global)?).serves(blob).await;
+        ensure!(
+            !stays,
+            "it is removed from --server, but {url} still serves it; leave --server out"
+        );
+    }
+    Ok(output::data(global, &json!({"sha256": blob}), format!("Removed {blob}"))?)
+}
+
 async fn get(
     Get { blob: Located(blob, url), output, mut server, author, swarm }: Get,
     global: &Global,
 ) -> anyhow::Result<()> {
     let (downloader, name) = (swarm.downloader(), blob.to_string());
     if let Some(author) = author {
-        server.extend(blossom::servers_of(&downloader, author).await);
+        match blossom::servers_of(&downloader, author).await {
+            Ok(listed) => server.extend(listed),
+            Err(error) => output::note(output::printable(&format!("Note: {error}"))),
+        }
     }
     let urls = url
         .map(|url| url.0)

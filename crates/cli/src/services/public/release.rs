@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::ensure;
+use clap::builder::BoolishValueParser;
 use lofleet_api::distribution::{Label, WebUrl};
 use lofleet_distribution::release::{self, Draft, KeyChanges, KeyList, Manifest};
 use lofleet_wire::PubKey;
@@ -53,6 +54,9 @@ pub(crate) struct Keygen {
     )]
     #[arg(value_parser = values::nonzero_duration)]
     valid_for: Duration,
+    /// If the root's `keys.json` is lost, begin a list with none of the earlier keys
+    #[arg(long, env = "LOFLEET_RELEASE_START_OVER", value_parser = BoolishValueParser::new())]
+    start_over: bool,
 }
 
 #[derive(clap::Args)]
@@ -87,7 +91,7 @@ pub(crate) struct Sign {
     )]
     #[arg(value_parser = values::nonzero_duration)]
     valid_for: Duration,
-    /// Where the files will be: a Blossom server, or a URL that ends with /{name}
+    /// Where the files will be: a Blossom server, or a URL that ends with /{name} [default: as this version was last signed]
     #[arg(long, env = "LOFLEET_RELEASE_SIGN_MIRROR", value_name = "URL", value_delimiter = ',', value_parser = mirror)]
     mirror: Vec<String>,
 }
@@ -100,6 +104,9 @@ pub(crate) struct Publish {
     /// A Blossom server, such as a broker
     #[arg(long, env = "LOFLEET_SERVER", value_name = "URL", value_delimiter = ',')]
     server: Vec<WebUrl>,
+    /// Go ahead even if a broker does not follow the channel, or no server or mirror has the files
+    #[arg(long, env = "LOFLEET_RELEASE_PUBLISH_FORCE", value_parser = BoolishValueParser::new())]
+    force: bool,
     #[command(flatten)]
     relays: Relays,
     #[command(flatten)]
@@ -143,18 +150,11 @@ pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()>
 }
 
 fn keygen(
-    Keygen { root_dir, output: add, revoke, valid_for }: Keygen,
+    Keygen { root_dir, output: add, revoke, valid_for, start_over }: Keygen,
     global: &Global,
 ) -> anyhow::Result<()> {
-    let changes = KeyChanges { add, revoke, valid_for };
-    let lacks_list = release::lacks_list(&root_dir);
+    let changes = KeyChanges { add, revoke, valid_for, may_start_over: start_over };
     let list = release::keygen(&root_dir, &changes)?;
-    if lacks_list {
-        output::note(
-            "The root had no keys.json, so this list drops every earlier release key. To keep them, \
-             put the old keys.json in its place and run this again",
-        );
-    }
     if !changes.revoke.is_empty() {
         output::note(
             "Clients learn of this from the next release: sign one with --keys-file and the new keys.json",
@@ -193,7 +193,7 @@ fn sign(args: Sign, global: &Global) -> anyhow::Result<()> {
 }
 
 async fn publish(
-    Publish { folder, server, relays, signer }: Publish,
+    Publish { folder, server, force, relays, signer }: Publish,
     global: &Global,
 ) -> anyhow::Result<()> {
     ensure!(
@@ -201,7 +201,8 @@ async fn publish(
         "pass --server, --nostr-relay or both"
     );
     let (manifest, urls) =
-        release::publish(&relays.downloader(), &signer.identity(global)?, &server, &folder).await?;
+        release::publish(&relays.downloader(), &signer.identity(global)?, &server, &folder, force)
+            .await?;
     output::note(format_args!("Published {}", title(&manifest)));
     let mut report = summary(&manifest);
     report["urls"] = json!(urls);

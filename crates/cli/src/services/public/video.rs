@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use anyhow::{Context, ensure};
 use clap::builder::BoolishValueParser;
 use lofleet_api::distribution::{Label, WebUrl};
-use lofleet_distribution::video::{FilmId, NewFilm, Player, Studio, Viewer};
+use lofleet_distribution::video::{FilmId, NewFilm, Player, Published, Studio, Viewer};
 use serde_json::json;
 
 use super::Signer;
@@ -18,13 +18,13 @@ pub(crate) enum Command {
     Publish(Publish),
     /// Give an ordinary player a local address for a film
     Play(Play),
-    /// Replace the list of those who get a film's key
+    /// Show the list of those who get a film's key, or replace it
     Viewers {
         /// Its name, or what `publish` printed
         name: String,
         /// Their Nostr keys, in place of the earlier list
-        #[arg(value_name = "KEY|anyone")]
-        viewers: Vec<Viewer>,
+        #[arg(value_name = "KEY|anyone|nobody", value_parser = named)]
+        viewers: Vec<Named>,
         #[command(flatten)]
         own: Own,
     },
@@ -56,15 +56,21 @@ pub(crate) struct Own {
 pub(crate) struct Publish {
     /// A film that FFmpeg can read
     file: PathBuf,
-    /// Its name among your films; one of that name is replaced [default: from the file's]
+    /// Its name among your films; one of that name is replaced [default: from the file's, if that is free]
     #[arg(long, env = "LOFLEET_VIDEO_NAME")]
     name: Option<Label>,
-    /// Its title, which anyone can read [default: the file's name]
+    /// Its title, which anyone can read [default: the replaced film's, or else the file's name]
     #[arg(long, env = "LOFLEET_VIDEO_TITLE", value_name = "TEXT")]
     title: Option<String>,
-    /// Who gets its key, beside you
-    #[arg(long, env = "LOFLEET_VIDEO_VIEWER", value_name = "KEY|anyone", value_delimiter = ',')]
-    viewer: Vec<Viewer>,
+    /// Who gets its key, beside you [default: the replaced film's viewers, or else nobody]
+    #[arg(
+        long,
+        env = "LOFLEET_VIDEO_VIEWER",
+        value_name = "KEY|anyone|nobody",
+        value_delimiter = ','
+    )]
+    #[arg(value_parser = named)]
+    viewer: Vec<Named>,
     /// Use the file's streams as they are, and do not convert them to H.264 and AAC
     #[arg(long, env = "LOFLEET_VIDEO_COPY", value_parser = BoolishValueParser::new())]
     copy: bool,
@@ -94,6 +100,25 @@ pub(crate) struct Play {
     signer: Signer,
 }
 
+/// `None` is nobody.
+#[derive(Clone)]
+pub(crate) struct Named(Option<Viewer>);
+
+fn named(text: &str) -> Result<Named, &'static str> {
+    let is_somebody = !text.trim().eq_ignore_ascii_case("nobody");
+    is_somebody.then(|| text.parse()).transpose().map(Named)
+}
+
+/// `None` if the command says nothing about viewers.
+fn list_of(named: &[Named]) -> anyhow::Result<Option<Vec<Viewer>>> {
+    let viewers = Vec::from_iter(named.iter().filter_map(|it| it.0));
+    ensure!(
+        viewers.is_empty() || viewers.len() == named.len(),
+        "`nobody` goes with no other viewer"
+    );
+    Ok((!named.is_empty()).then_some(viewers))
+}
+
 impl Own {
     fn studio(&self, film: &str, global: &Global) -> anyhow::Result<Studio> {
         let identity = self.signer.identity(global)?;
@@ -114,6 +139,9 @@ pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()>
         Command::Play(args) => return play(args, global).await,
         Command::Viewers { name, viewers, own } => {
             let studio = own.studio(&name, global)?;
+            let Some(viewers) = list_of(&viewers)? else {
+                return show_viewers(&studio, global).await;
+            };
             studio.set_viewers(viewers).await?;
             (studio, "Changed the viewers of")
         }
@@ -130,31 +158,47 @@ pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()>
     )?)
 }
 
+async fn show_viewers(studio: &Studio, global: &Global) -> anyhow::Result<()> {
+    let viewers = studio.viewers().await?;
+    if viewers.is_empty() {
+        output::note("Only you get its key");
+    }
+    Ok(output::list(global, &viewers, Viewer::to_string)?)
+}
+
 async fn publish(
     Publish { file, name, title, viewer, copy, ffmpeg, own }: Publish,
     global: &Global,
 ) -> anyhow::Result<()> {
     let stem = file.file_stem().unwrap_or_default().to_string_lossy().into_owned();
+    let may_replace = name.is_some();
     let name = name.or_else(|| stem.replace(' ', "-").parse().ok());
     let name = name
         .context("the file's name cannot be the film's; pass --name, with a-z, 0-9 and hyphens")?;
     let studio = Studio::new(own.signer.identity(global)?, name, &own.server);
-    if viewer.is_empty() {
-        output::note("Only you will get the key; --viewer or `lofleet video viewers` names others");
-    }
     let new = NewFilm {
         file,
-        title: title.unwrap_or(stem),
-        viewers: viewer,
+        title: title.filter(|title| !title.trim().is_empty()),
+        viewers: list_of(&viewer)?,
+        may_replace,
         copies_streams: copy,
         ffmpeg,
     };
     // Stopping this way deletes the temporary folder, which holds the key.
     let stop = crate::services::stop_signal()?;
-    let segments = tokio::select! {
-        segments = studio.publish(&new) => segments?,
+    let Published { segments, viewers, has_replaced } = tokio::select! {
+        published = studio.publish(&new) => published?,
         () = stop => anyhow::bail!("interrupted; `lofleet blob list` shows any segments that were uploaded"),
     };
+    if has_replaced {
+        output::note("It has replaced your film of that name");
+    }
+    if viewers.is_empty() {
+        output::note("Only you get the key; --viewer or `lofleet video viewers` names others");
+    } else if new.viewers.is_none() {
+        let viewers = Vec::from_iter(viewers.iter().map(Viewer::to_string));
+        output::note(format_args!("Its viewers stay: {}", viewers.join(", ")));
+    }
     let playlists =
         Vec::from_iter(own.server.iter().map(|it| studio.id.playlist_url(it).to_string()));
     let report =
