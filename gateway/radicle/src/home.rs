@@ -87,7 +87,7 @@ impl Home {
             return Ok(());
         }
         // No node may ever start on what `rad` configures.
-        let draft = self.path.with_added_extension("new");
+        let draft = self.path.with_added_extension("lofleet-draft");
         files::remove_folder(&draft).and_then(|()| files::make_folder(&draft))?;
         let mut rad = Command::new("rad");
         rad.args(["auth", &format!("--alias={alias}")]).env_remove("SSH_AUTH_SOCK");

@@ -59,3 +59,15 @@ fn the_doctor_and_the_bridge_say_what_to_fix_until_it_works() {
     run(&ada, &bridge).fails_with("needs a newer version of Lofleet");
     assert!(std::fs::read_to_string(file).unwrap().contains("2"));
 }
+
+#[test]
+fn a_new_seeds_home_takes_no_folder_beside_it() {
+    let Some(mut site) = Site::empty(1) else { return };
+    let (own, made) =
+        (site.gateway.path("work/node.new"), site.gateway.path("work/node/config.json"));
+    std::fs::create_dir_all(&own).unwrap();
+    std::fs::write(own.join("notes"), "mine").unwrap();
+    site.gateway.start_as(site.lofleet(&format!("seed --backbone {HUB} --rad-home node")));
+    wait_until("the home is made", || made.exists());
+    assert!(own.join("notes").exists());
+}
