@@ -97,5 +97,6 @@ def share(repo: Repository, name: str) -> tuple[bytes, str]:
     signed = domain("Lofleet grant v1") + enc("Terms", terms)
     grant = {"terms": terms, "overlay_sig": key.sign(signed), "issuer_sig": repo.me.sign(signed)}
     link = {"name": name, **file, "grant": grant, "brokers": hints(repo)}
-    repo.decide(("Share", {"link": digest(signed), "expiry": terms["expiry"]}), ("File", name))
+    subject = ("File", {"id": file["object"]["root"]["id"], "name": name})
+    repo.decide(("Share", {"link": digest(signed), "expiry": terms["expiry"]}), subject)
     return digest(signed), to_text("file", "FileLink", link)
