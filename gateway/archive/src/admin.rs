@@ -41,7 +41,7 @@ impl Archive {
             name: given(name).or(known).or(account.handle),
             created_at: Some(now()),
         };
-        self.write_own(&RecordKey::derive(entry.did.as_str().as_bytes()), &entry).await?;
+        self.write_own(&RecordKey::of_account(&entry.did), &entry).await?;
         Ok(entry)
     }
 

@@ -51,6 +51,10 @@ impl Cid {
 }
 
 impl RecordKey {
+    pub(crate) fn of_account(did: &Did) -> Self {
+        Self::derive(did.as_str().as_bytes())
+    }
+
     /// A signal has no room for a key, so it follows from the CIDs.
     pub(crate) fn of_item(cids: [Cid; 2]) -> Self {
         Self::derive(&cids.map(|cid| cid.0.to_bytes()).concat())

@@ -13,7 +13,7 @@ use tokio::sync::Mutex;
 use tokio::time::{Instant, sleep};
 
 use crate::atproto::{AtError, Listed, Repository};
-use crate::names::Revision;
+use crate::names::{RecordKey, Revision};
 use crate::records::{Entry, Instance, Record};
 use crate::retry::Backoff;
 use crate::{Archive, Failure};
@@ -120,6 +120,8 @@ impl Archive {
         let instances =
             Vec::from_iter(BTreeMap::from_iter(instances).into_values().take(MAX_PEERS));
         self.mesh.vouch_for(instances.iter().map(|it| it.gateway).collect()).await;
+        // Of several records for one account, the one that `allow` writes counts.
+        entries.sort_by_key(|it| it.key == RecordKey::of_account(&it.record.did));
         let allowed = entries.into_iter().map(|it| (it.record.did.clone(), it.record)).collect();
         let roster = Arc::new(Roster { allowed, instances, revision: revision.or_now() });
         *self.rosters.applied.lock() = Some(roster.clone());
