@@ -58,6 +58,12 @@ pub(crate) async fn put_unchecked(user: &User, names: &[&str], content: &[u8], e
     repository.sync().await.unwrap();
 }
 
+/// Plain SQLite would not see the log, and what it wrote would count as damage.
+pub(crate) fn replica(user: &User) -> rusqlite::Connection {
+    lofleet_pages::open(&user.home().join("replica.db"), lofleet_pages::Flush::EachCommit, i64::MAX)
+        .unwrap()
+}
+
 /// The content of a file in `notes`.
 #[track_caller]
 pub(crate) fn get(user: &User, name: &str) -> Vec<u8> {

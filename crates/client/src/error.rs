@@ -31,13 +31,24 @@ pub enum StorageError {
     Database(#[source] Cause),
     #[error("the replica in the home folder is damaged")]
     Damaged(#[source] Cause),
+    #[error(
+        "{path} is damaged, and rebuilding it failed. If the disk is full, make room for a copy of it. Otherwise \
+         restore a backup of the home; or move the file away, log in and join again, which with several devices \
+         is `lofleet device pair` or `recover`"
+    )]
+    #[non_exhaustive]
+    BeyondMending { path: PathBuf, source: Cause },
 }
+
+const MENDING: &str = "some of its pages are lost; run the command again while no other uses this home, \
+    and it is rebuilt";
 
 #[doc(hidden)]
 impl From<rusqlite::Error> for StorageError {
     fn from(error: rusqlite::Error) -> Self {
         match error {
             rusqlite::Error::FromSqlConversionFailure(.., cause) => Self::Damaged(cause),
+            error if lofleet_pages::is_damage(&error) => Self::Damaged(MENDING.into()),
             error => Self::Database(error.into()),
         }
     }

@@ -2,6 +2,7 @@
 //!
 //! Each write is one transaction that is flushed before it returns. A transaction never spans a
 //! wait for the network or for a caller, so processes that share a home hold each other up briefly.
+//! Below SQL, [`lofleet_pages`] checks each page as it is read.
 
 pub(crate) mod blocks;
 pub(crate) mod brokers;
@@ -16,6 +17,7 @@ pub(crate) mod outbox;
 pub(crate) mod peers;
 pub(crate) mod purge;
 pub(crate) mod repos;
+pub(crate) mod salvage;
 pub(crate) mod views;
 
 use std::collections::HashMap;
@@ -37,12 +39,10 @@ use crate::steps::State;
 /// Entry `n` takes a database from format `n` to `n + 1`. Released entries never change.
 const MIGRATIONS: [fn(&Db) -> Stored<()>; 2] =
     [|db| db.script(include_str!("replica/v1.sql")), migration::to_format_2];
-/// These write to the file, so a replica that is only opened goes without.
-const NEW_FILE: &str = "PRAGMA page_size = 16384; PRAGMA auto_vacuum = INCREMENTAL";
+const FORMAT: i64 = MIGRATIONS.len() as i64;
 /// What expires is overwritten, and the log is cut back to 32 MiB after a large write.
-const SETTINGS: &str = "PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 33554432;
-    PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA secure_delete = ON;
-    PRAGMA temp_store = MEMORY; PRAGMA foreign_keys = ON; PRAGMA cache_size = -8192";
+const SETTINGS: &str = "PRAGMA journal_size_limit = 33554432; PRAGMA secure_delete = ON;
+    PRAGMA foreign_keys = ON; PRAGMA cache_size = -8192";
 
 /// A transaction that writes, with all that it may take from outside the database.
 pub(crate) struct Tx<'a> {
@@ -88,15 +88,15 @@ impl Replica {
         let format = db.value::<i64>("PRAGMA user_version", [])?.unwrap_or(0);
         let done = usize::try_from(format).ok().filter(|&done| done <= MIGRATIONS.len());
         let done = done.ok_or(StorageError::NewerFormat(format))?;
-        db.script(if done == 0 { NEW_FILE } else { "" })?;
         db.script(SETTINGS)?;
-        db.script(if platform::is_simulated() { "PRAGMA synchronous = OFF" } else { "" })?;
         for (step, migrate) in MIGRATIONS.iter().enumerate().skip(done) {
             let set_format = format!("PRAGMA user_version = {}", step + 1);
             db.transaction("BEGIN IMMEDIATE", || {
                 migrate(&db).and_then(|()| db.script(&set_format))
             })?;
         }
+        // Older versions look for the format in the database alone, and must see that it is not theirs.
+        db.script(if done < MIGRATIONS.len() { "PRAGMA wal_checkpoint(TRUNCATE)" } else { "" })?;
         let writing = Writing { db, rng: platform::rng(), states: HashMap::new() }.into();
         let (own_key, applied, queued) = Default::default();
         let reading = Db::open(path)?.into();

@@ -11,6 +11,7 @@ pub(crate) mod duties;
 mod identity;
 pub(crate) mod intend;
 mod receive;
+pub(crate) mod replay;
 mod rights;
 pub(crate) mod rival;
 mod seal;

@@ -100,7 +100,7 @@ fn blocks_that_no_commit_took_up_go_after_two_sweeps_and_no_others_do() {
     let ((ada, _), kept) = (pair(&broker), samples::bytes(2_000_000));
     broker.kill();
     put(&ada, "queued", &kept);
-    let db = rusqlite::Connection::open(ada.home().join("replica.db")).unwrap();
+    let db = crate::notes::replica(&ada);
     let count =
         || db.query_one("SELECT count(*) FROM blocks", [], |row| row.get::<_, i64>(0)).unwrap();
     let needed = count();

@@ -57,7 +57,7 @@ impl Secrets {
 
 /// The id and the last bytes of each block in a user's replica.
 fn blocks(user: &User) -> Vec<(Vec<u8>, Vec<u8>)> {
-    let db = rusqlite::Connection::open(user.home().join("replica.db")).unwrap();
+    let db = crate::notes::replica(user);
     let mut select = db.prepare("SELECT substr(id, 2), substr(bytes, -8) FROM blocks").unwrap();
     select.query_map([], |row| row.try_into()).unwrap().map(Result::unwrap).collect()
 }

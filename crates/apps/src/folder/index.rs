@@ -7,8 +7,9 @@ use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
 
 use lofleet_client::{Position, Repository, system};
+use lofleet_pages::Flush;
 use lofleet_wire::{Digest, PubKey, Wire, choice, record};
-use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension};
+use rusqlite::{Connection, OptionalExtension};
 
 use super::marker::Mark;
 use super::stamp::Stamp;
@@ -18,7 +19,8 @@ use crate::files::Name;
 const FOLDER: &str = "folders";
 const FORMAT: i64 = 1;
 /// A power cut may undo the last transactions, which the next round makes good.
-const SCHEMA: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; BEGIN;
+const FLUSH: Flush = Flush::Checkpoints;
+const SCHEMA: &str = "BEGIN;
     CREATE TABLE IF NOT EXISTS folder
         (one INTEGER PRIMARY KEY, repository BLOB NOT NULL, path BLOB NOT NULL, mark BLOB NOT NULL) STRICT;
     CREATE TABLE IF NOT EXISTS records
@@ -78,9 +80,7 @@ impl Index {
         let loaded = match load(&db_path) {
             Err(error) if is_damage(&error) => {
                 tracing::warn!("the folder's index is damaged, and is made again: {error}");
-                for extension in ["db-wal", "db-shm", "db"] {
-                    let _ = fs::remove_file(stem.with_extension(extension));
-                }
+                let _ = lofleet_pages::remove(&db_path);
                 load(&db_path)
             }
             loaded => loaded,
@@ -176,7 +176,7 @@ type Loaded = (Connection, Option<Mark>, BTreeMap<Name, Record>);
 
 /// `None` for a newer format.
 fn load(path: &Path) -> rusqlite::Result<Option<Loaded>> {
-    let db = Connection::open(path)?;
+    let db = lofleet_pages::open(path, FLUSH, FORMAT)?;
     if db.query_one("PRAGMA user_version", [], |row| row.get::<_, i64>(0))? > FORMAT {
         return Ok(None);
     }
@@ -211,10 +211,7 @@ fn decode_path(bytes: Vec<u8>) -> PathBuf {
 
 fn is_damage(error: &rusqlite::Error) -> bool {
     matches!(error, rusqlite::Error::FromSqlConversionFailure(..))
-        || matches!(
-            error.sqlite_error_code(),
-            Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase)
-        )
+        || lofleet_pages::is_damage(error)
 }
 
 /// The folders that have been kept in step with a repository on this device.
@@ -223,7 +220,7 @@ pub fn synced_paths(repository: &Repository) -> Vec<PathBuf> {
         fs::read_dir(repository.client().home().join(FOLDER)).into_iter().flatten().flatten();
     let indexes = files.map(|file| file.path()).filter(|it| it.extension() == Some("db".as_ref()));
     let path_of = |index: PathBuf| {
-        let db = Connection::open_with_flags(index, OpenFlags::SQLITE_OPEN_READ_WRITE).ok()?;
+        let db = lofleet_pages::open(&index, FLUSH, FORMAT).ok()?;
         let sql = "SELECT path FROM folder WHERE repository = ?";
         let path: Vec<u8> = db.query_one(sql, [repository.id().0], |row| row.get(0)).ok()?;
         Some(decode_path(path))

@@ -1,16 +1,14 @@
 //! A SQLite connection with short ways to run prepared statements: [`Db`].
 
 use std::path::Path;
-use std::time::Duration;
 
+use lofleet_pages::Flush;
 use lofleet_wire::{Bytes, Wire};
 use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ValueRef};
 use rusqlite::{Connection, Params, Row};
 
-use crate::StorageError;
+use crate::{StorageError, platform};
 
-/// How long to wait for another process's transaction.
-const BUSY_TIMEOUT: Duration = Duration::from_secs(120);
 const PREPARED_STATEMENTS: usize = 128;
 
 pub(crate) type Stored<T> = Result<T, StorageError>;
@@ -38,10 +36,13 @@ pub(crate) trait Columns: for<'a> TryFrom<&'a Row<'a>, Error = rusqlite::Error> 
 
 impl<T: for<'a> TryFrom<&'a Row<'a>, Error = rusqlite::Error>> Columns for T {}
 
+pub(super) fn flush() -> Flush {
+    if platform::is_simulated() { Flush::Never } else { Flush::EachCommit }
+}
+
 impl Db {
     pub(super) fn open(path: &Path) -> Stored<Self> {
-        let connection = Connection::open(path)?;
-        connection.busy_timeout(BUSY_TIMEOUT)?;
+        let connection = lofleet_pages::open(path, flush(), super::FORMAT)?;
         connection.set_prepared_statement_cache_capacity(PREPARED_STATEMENTS);
         Ok(Self(connection))
     }

@@ -137,6 +137,7 @@ pub(crate) fn queued(db: &Db, repo: i64) -> Stored<u64> {
             WHERE repo = ?1 AND unsent NOTNULL AND counts AND dropped ISNULL)
         + (SELECT count(*) FROM events INDEXED BY unshared_events
             WHERE repo = ?1 AND NOT is_shared AND state = 0)
+        + (SELECT count(*) FROM parked WHERE repo = ?1)
         + (SELECT count(*) FROM intents WHERE repo = ?1)";
     Ok(db.value::<i64>(sql, [repo])?.unwrap_or(0) as u64)
 }

@@ -88,9 +88,9 @@ fn needed_blocks(db: &Db, repo: i64, mut take: impl FnMut(Digest)) -> Stored<()>
             true
         },
     )?;
-    for commit in db
-        .decoded::<Commit>("SELECT unsent FROM commits WHERE repo = ? AND unsent NOTNULL", [repo])?
-    {
+    let sql = "SELECT unsent FROM commits WHERE repo = ?1 AND unsent NOTNULL
+        UNION ALL SELECT unsent FROM parked WHERE repo = ?1";
+    for commit in db.decoded::<Commit>(sql, [repo])? {
         roots.extend(commit.needs().map(|need| need.id));
     }
     for files in

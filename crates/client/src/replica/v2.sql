@@ -120,6 +120,18 @@ CREATE TABLE parts (
     replaces BLOB NOT NULL
 ) STRICT;
 
+-- The repositories that were rebuilt after damage, until they have caught up with a broker.
+CREATE TABLE replayed (repo INTEGER PRIMARY KEY REFERENCES repos ON DELETE CASCADE) STRICT;
+
+-- Their unsent commits that build on what has yet to come again.
+CREATE TABLE parked (
+    row INTEGER PRIMARY KEY,
+    repo INTEGER NOT NULL REFERENCES repos ON DELETE CASCADE,
+    author BLOB NOT NULL,
+    replaces BLOB,
+    unsent BLOB NOT NULL
+) STRICT;
+
 CREATE TABLE heads (
     repo INTEGER NOT NULL REFERENCES repos,
     branch BLOB NOT NULL,

@@ -29,6 +29,7 @@ impl Work<'_, '_> {
     /// After this, the outbox holds all that this device may send.
     pub(crate) fn tend(&mut self) -> Result<Tended, SyncError> {
         let (db, repo, mut tended) = (self.db, self.repo.row, Tended::default());
+        self.end_replay()?;
         let has_intents =
             db.value::<i64>("SELECT 1 FROM intents WHERE repo = ?", [repo])?.is_some();
         let has_password = self.state.summary.needs_password && self.tx.keys.own.is_some();

@@ -192,7 +192,11 @@ impl Work<'_, '_> {
 
     /// Nobody may build on a commit whose body could vanish unannounced, since whoever came later would
     /// wait for it for ever. A bad body that is announced to expire is as one that has.
-    fn read_body(&self, body: &Attachment, kind: Kind) -> Stored<Result<Option<Bytes>, State>> {
+    pub(super) fn read_body(
+        &self,
+        body: &Attachment,
+        kind: Kind,
+    ) -> Stored<Result<Option<Bytes>, State>> {
         if self.tx.has_expired(body.expiry) {
             return Ok(Ok(None));
         }
