@@ -11,6 +11,7 @@
 //! | `LOFLEET_SHRINK=TEXT` | Leaves out every command that is not needed to break the rule with this text |
 
 mod content;
+mod damage;
 mod decisions;
 mod devices;
 mod exchange;

@@ -1,6 +1,7 @@
 //! Suite `repo`: branches, revocation, devices and documents.
 
 mod brokers;
+mod damage;
 mod devices;
 mod documents;
 mod examples;

@@ -18,6 +18,9 @@ pub(crate) const UNFINISHED: &str = "-unfinished";
 
 pub(crate) const PAGE_BYTES: usize = 16384;
 pub(crate) const SUM_BYTES: usize = 16;
+/// Parity starts from this byte. From zero it would often repeat a page's text, and a program that replaces text
+/// in every file would change both alike.
+pub(crate) const PARITY_SEED: u8 = 0xa5;
 const MAX_DAMAGED_COPIES: u32 = 1000;
 
 pub(crate) type Sum = [u8; SUM_BYTES];

@@ -2,7 +2,7 @@
 //!
 //! SQLite checks its log only after a crash, and then drops all that follows a bad byte without a word. Here the
 //! header and each frame has a slot: its bytes, their sum, and a disk block's worth of parity, chosen so that
-//! the XOR of all the slot's bytes that are a multiple of that length apart is zero.
+//! the XOR of all the slot's bytes that are a multiple of that length apart is the same constant.
 
 use std::fs::File;
 use std::io;
@@ -57,7 +57,7 @@ impl Slot {
 }
 
 fn fold(bytes: &[u8]) -> Vec<u8> {
-    let mut folded = vec![0; BLOCK_BYTES];
+    let mut folded = vec![disk::PARITY_SEED; BLOCK_BYTES];
     bytes.chunks(BLOCK_BYTES).for_each(|chunk| disk::xor(&mut folded, chunk));
     folded
 }

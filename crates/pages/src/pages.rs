@@ -75,12 +75,9 @@ impl Pages {
         // SQLite would take an empty file for a new database, and delete its log.
         self.extend_with_damage(1)?;
         let Some(first) = self.sound(0).or_else(|| self.mend(0)) else { return Ok(()) };
-        if !beside(&self.path, LOG).try_exists()? {
-            let count = std::array::from_fn(|at| first[COUNT_AT + at]);
-            self.extend_with_damage(u32::from_be_bytes(count).into())?;
-            if disk::read(&self.parity, 0, SUM_BYTES) != sum_in(&first) {
-                self.parity.set_len(0)?;
-            }
+        self.restore_length()?;
+        if !self.has_log()? && disk::read(&self.parity, 0, SUM_BYTES) != sum_in(&first) {
+            self.parity.set_len(0)?;
         }
         let missing =
             self.parity.metadata()?.len() / RECORD_BYTES as u64..count_groups(self.count()?);
@@ -93,6 +90,23 @@ impl Pages {
             tracing::warn!("cannot write the parity of {}: {error}", self.path.display());
         }
         Ok(())
+    }
+
+    fn has_log(&self) -> io::Result<bool> {
+        beside(&self.path, LOG).try_exists()
+    }
+
+    /// Turns a lost end into damaged pages. A checkpoint that was cut short also leaves the file shorter than its
+    /// header says, but then there is a log, and the parity knows nothing of the pages past the end.
+    fn restore_length(&self) -> io::Result<()> {
+        let (Some(first), end) = (self.sound(0), self.count()?) else { return Ok(()) };
+        let place = (end % SECTION_PAGES / SECTION_GROUPS) * SUM_BYTES as u64;
+        let sum = disk::read(&self.parity, group_of(end) * RECORD_BYTES as u64 + place, SUM_BYTES);
+        if sum == [0; SUM_BYTES] && self.has_log()? {
+            return Ok(());
+        }
+        let count = std::array::from_fn(|at| first[COUNT_AT + at]);
+        self.extend_with_damage(u32::from_be_bytes(count).into())
     }
 
     fn extend_with_damage(&self, pages: u64) -> io::Result<()> {
@@ -116,6 +130,12 @@ impl Pages {
             // The header is read without SQLite's locks, so a checkpoint may have been writing it.
             let lock = self.writing.is_none().then(|| Lock::take(&self.path, lock::PAGES));
             let _lock = lock.transpose()?;
+            self.restore_length()?;
+            // SQLite reads a page that it has added and not yet written, and expects zeros.
+            if number >= self.count()? {
+                into.fill(0);
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
             page = self.sound(number).or_else(|| self.mend(number));
         }
         let mut page = page.ok_or_else(|| disk::beyond_mending(&self.path, Damage::Pages))?;
@@ -136,6 +156,7 @@ impl Pages {
         let group = group_of(number);
         let mut sums = disk::read(&self.parity, group * RECORD_BYTES as u64, RECORD_BYTES);
         let mut page = sums.split_off(SUMS_BYTES);
+        page.iter_mut().for_each(|byte| *byte ^= disk::PARITY_SEED);
         for (other, sum) in pages_of(group).zip(sums.chunks(SUM_BYTES)) {
             if other != number && sum != [0; SUM_BYTES] {
                 disk::xor(&mut page, &self.sound(other)?);
@@ -162,6 +183,7 @@ impl Pages {
     fn write_parity(&self, group: u64, members: &Members) -> io::Result<()> {
         let mut record = vec![0; RECORD_BYTES];
         let (sums, parity) = record.split_at_mut(SUMS_BYTES);
+        parity.fill(disk::PARITY_SEED);
         for (number, sum) in pages_of(group).zip(sums.chunks_mut(SUM_BYTES)) {
             if let Some(page) = members.get(&number) {
                 sum.copy_from_slice(sum_in(page));
@@ -177,6 +199,7 @@ impl Pages {
             Some(writing) => writing,
             None => {
                 let _lock = Lock::take(&self.path, lock::PAGES)?;
+                self.restore_length()?;
                 Writing { _lock, groups: BTreeMap::new(), wanted_pages: 0 }
             }
         };

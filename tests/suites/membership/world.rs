@@ -176,6 +176,7 @@ impl<'a> World<'a> {
 
     /// Says whether it was a command, and anyone could give it.
     async fn step(&mut self, number: usize) -> bool {
+        self.flip_bytes(number);
         let mut step = self.plan.step(number);
         self.network.begin(step.reach, StdRng::from_rng(&mut step.rng));
         self.rng = step.rng;

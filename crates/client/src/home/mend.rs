@@ -4,29 +4,50 @@
 //! the events, and the brokers' logs are read from their starts. The damaged file is only read, and is kept
 //! unless nothing was lost that a broker cannot give.
 
-use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 
 use lofleet_pages::Damage;
+use lofleet_repo::Commit;
 use lofleet_wire::Keypair;
 
 use super::{DATABASE, at};
 use crate::StorageError;
+use crate::replica::blocks::Walk;
 use crate::replica::salvage::{self, Salvaged};
-use crate::replica::{Db, Replica, Stored, Tx, brokers, intents, repos};
+use crate::replica::{Db, Replica, Stored, Tx, W, brokers, intents, repos};
 use crate::steps::replay;
 
 const UNFINISHED: &str = "replica.new";
 /// The indexes of synced folders, which may name versions that the replica no longer has.
 const FOLDERS: &str = "folders";
 
-/// The tables that no broker can fill again, and what to tell the user. Those that are not here, it can.
-const IRREPLACEABLE: [(&str, &str); 3] = [
-    ("brokers", "some of your logins: log in again"),
-    ("repos", "the keys of some repositories: join those that `lofleet repo list` lacks again"),
-    ("intents", "some queued invitations, removals or settings: see `lofleet repo members`"),
+/// What no broker can give again: its table, a count that reads only an index, and words for the user.
+const IRREPLACEABLE: [(&str, &str, &str); 6] = [
+    ("brokers", "SELECT count(*) FROM brokers", "addresses of brokers; log in again"),
+    (
+        "repos",
+        "SELECT count(*) FROM repos",
+        "repositories' keys, with their queues; join those again that `lofleet repo list` lacks",
+    ),
+    ("intents", "SELECT count(*) FROM intents", DECISIONS),
+    (
+        "events",
+        "SELECT count(*) FROM events INDEXED BY unshared_events WHERE NOT is_shared",
+        DECISIONS,
+    ),
+    (
+        "commits",
+        "SELECT count(*) FROM commits INDEXED BY unsent_commits WHERE unsent NOTNULL",
+        "unsent changes; put or edit again what is missing",
+    ),
+    (
+        "changes",
+        "SELECT count(*) FROM changes INDEXED BY loose_changes WHERE commit_row ISNULL",
+        "changes from before a repository was upgraded or copied; other members may have them",
+    ),
 ];
+const DECISIONS: &str = "unsent invitations, removals or settings; check `lofleet repo members`";
 
 /// The caller keeps other processes from opening the home.
 pub(super) fn if_damaged(folder: &Path, own: Option<&Keypair>) -> Stored<()> {
@@ -43,7 +64,12 @@ pub(super) fn if_damaged(folder: &Path, own: Option<&Keypair>) -> Stored<()> {
     let outcome = rebuild(&database, &new, damage, own);
     let (salvaged, losses) = outcome.map_err(|source| {
         let _ = lofleet_pages::remove(&new);
-        StorageError::BeyondMending { path: database.clone(), source: source.into() }
+        let source = match source {
+            // Its own advice is to try again.
+            StorageError::Damaged(_) => "its list of tables or this device's keys are lost".into(),
+            other => other.into(),
+        };
+        StorageError::BeyondMending { path: database.clone(), source }
     })?;
     if needs_replay(&salvaged, damage) {
         let _ = fs::remove_dir_all(folder.join(FOLDERS));
@@ -56,7 +82,7 @@ pub(super) fn if_damaged(folder: &Path, own: Option<&Keypair>) -> Stored<()> {
         );
     }
     losses.iter().for_each(|loss| tracing::warn!("{loss}"));
-    if losses.is_empty() && (salvaged.incomplete.is_empty() || salvaged.unsent == Some(0)) {
+    if losses.is_empty() {
         return lofleet_pages::remove(&aside).map_err(at(&aside));
     }
     tracing::warn!("the damaged file is kept as {}, until you delete it", aside.display());
@@ -74,13 +100,11 @@ fn rebuild(
     damage: Damage,
     own: Option<&Keypair>,
 ) -> Stored<(Salvaged, Vec<String>)> {
-    let salvaged = salvage::copy(database, new)?;
+    let salvaged = salvage::copy(database, new, &IRREPLACEABLE.map(|it| it.1))?;
     let replica = Replica::open(new)?;
     replica.set_own_key(own.cloned());
     let losses = replica.write_blocking(|tx: &mut Tx| {
-        let sql = "SELECT count(*) FROM commits WHERE unsent NOTNULL";
-        let kept = tx.db.value::<i64>(sql, [])?.unwrap_or(0);
-        let losses = name_losses(&salvaged, damage, kept);
+        let losses = name_losses(tx.db, &salvaged, damage)?;
         if needs_replay(&salvaged, damage) {
             replay::all(tx)?;
             brokers::adopt_repos(tx.db)?;
@@ -97,20 +121,33 @@ fn rebuild(
     Ok((salvaged, losses))
 }
 
-fn name_losses(salvaged: &Salvaged, damage: Damage, unsent_kept: i64) -> Vec<String> {
-    let Salvaged { incomplete, unsent } = salvaged;
-    let tables = IRREPLACEABLE.iter().filter(|(table, _)| incomplete.contains(*table));
-    let mut lost = BTreeSet::from_iter(tables.map(|(_, what)| (*what).to_owned()));
-    let again = "put or edit again what is missing";
-    lost.extend(match unsent.map(|all| all - unsent_kept) {
-        _ if damage == Damage::Log => Some(format!("its latest changes, if still unsent: {again}")),
-        Some(count @ 1..) => Some(format!("{count} changes that were not yet sent: {again}")),
-        None if incomplete.contains("commits") => {
-            Some(format!("some changes, if they were not yet sent: {again}"))
+fn name_losses(db: &Db, salvaged: &Salvaged, damage: Damage) -> Stored<Vec<String>> {
+    let mut lost = Vec::new();
+    for ((table, _, what), missing) in IRREPLACEABLE.iter().zip(&salvaged.missing) {
+        lost.extend(match missing {
+            Some(count @ 1..) => Some(format!("{count} of its {what}")),
+            None if salvaged.incomplete.contains(*table) => Some(format!("perhaps some {what}")),
+            _ => None,
+        });
+    }
+    if damage == Damage::Log {
+        lost.push(
+            "its latest changes, if they were unsent; put or edit again what is missing".into(),
+        );
+    }
+    if salvaged.incomplete.contains("blocks") {
+        let mut count = 0;
+        let sql = "SELECT repo, unsent FROM commits WHERE unsent NOTNULL";
+        for (repo, W(commit)) in db.all::<(i64, W<Commit>)>(sql, [])? {
+            for need in commit.needs() {
+                count += u64::from(!Walk::new([need.id]).run(db, repo)?.absent.is_empty());
+            }
         }
-        _ => None,
-    });
-    lost.iter().map(|what| format!("damage to this home has lost {what}")).collect()
+        lost.extend(
+            (count > 0).then(|| format!("content of {count} of its unsent files; put them again")),
+        );
+    }
+    Ok(lost.iter().map(|what| format!("damage to this home has lost {what}")).collect())
 }
 
 /// Until a repository has caught up again, every command says that it may lack something.

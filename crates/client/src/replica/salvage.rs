@@ -22,12 +22,12 @@ const BATCH_BYTES: usize = 8 * 1024 * 1024;
 pub(crate) struct Salvaged {
     /// The tables that have lost rows.
     pub(crate) incomplete: BTreeSet<String>,
-    /// How many commits were not yet sent, if the index of those can be read.
-    pub(crate) unsent: Option<i64>,
+    /// For each of `counts`, how many fewer rows it finds now. `None` if it fails on the damaged file.
+    pub(crate) missing: Vec<Option<i64>>,
 }
 
 /// It changes nothing in `damaged` but pages that can be mended.
-pub(crate) fn copy(damaged: &Path, new: &Path) -> Stored<Salvaged> {
+pub(crate) fn copy(damaged: &Path, new: &Path, counts: &[&str]) -> Stored<Salvaged> {
     let from = lofleet_pages::open(damaged, Flush::Checkpoints, FORMAT)?;
     from.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
     let to = lofleet_pages::open(new, db::flush(), FORMAT)?;
@@ -53,8 +53,9 @@ pub(crate) fn copy(damaged: &Path, new: &Path) -> Stored<Salvaged> {
         }
     }
     to.execute_batch("COMMIT")?;
-    let sql = "SELECT count(*) FROM commits INDEXED BY unsent_commits WHERE unsent NOTNULL";
-    Ok(Salvaged { incomplete, unsent: from.query_one(sql, [], |row| row.get(0)).ok() })
+    let count = |db: &Connection, sql| db.query_one(sql, [], |row| row.get::<_, i64>(0)).ok();
+    let missing = counts.iter().map(|sql| Some(count(&from, sql)? - count(&to, sql)?)).collect();
+    Ok(Salvaged { incomplete, missing })
 }
 
 fn all<T: db::Columns>(db: &Connection, sql: &str) -> rusqlite::Result<Vec<T>> {

@@ -10,6 +10,7 @@ use super::Work;
 use super::receive::Opened;
 use crate::replica::commits::{self, Origin};
 use crate::replica::outbox::{self, Log};
+use crate::replica::repos::{Column, Refusal};
 use crate::replica::{Stored, Tx, W, brokers, intents, repos};
 
 /// An event of commits that no broker has is left out, since its commits are parked and are sealed again.
@@ -44,14 +45,18 @@ pub(crate) fn all(tx: &mut Tx) -> Stored<()> {
 impl Work<'_, '_> {
     fn replay(&mut self) -> Stored<()> {
         let (db, repo) = (self.db, self.repo.row);
-        // Until the events say again that this device is out, their commits are shown as they were.
-        self.state.summary.is_revoked = false;
+        // Someone who is out is shown nothing new, so a broker's word of that must come last again.
+        let refusal = Column::Refusal.get::<Refusal>(db, repo)?;
+        Column::Refusal.set::<Refusal>(db, repo, None)?;
+        self.settle()?;
         for row in db.column::<i64>("SELECT rowid FROM old_events WHERE repo = ?", [repo])? {
             let sql = "SELECT bytes FROM old_events WHERE rowid = ?";
             self.receive(&db.decoded::<Raw<Event>>(sql, [row])?, NO_HOST)?;
         }
         self.settle()?;
         self.unpark(false)?;
+        Column::Refusal.set(db, repo, refusal.as_ref())?;
+        self.settle()?;
         for host in brokers::hosts(db, repo)? {
             Log::BOTH.into_iter().try_for_each(|log| outbox::forget_log(db, host.row, log))?;
         }
