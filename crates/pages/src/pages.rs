@@ -233,7 +233,14 @@ impl Pages {
     fn put(&self, writing: &mut Writing, number: u64, mut page: Vec<u8>) -> io::Result<()> {
         let members = self.touch(writing, group_of(number))?;
         disk::seal(number, &mut page);
-        disk::write(&self.file, number * PAGE_BYTES as u64, &page)?;
+        let offset = number * PAGE_BYTES as u64;
+        if let Err(error) = disk::write(&self.file, offset, &page) {
+            // Half of a new page, on a full disk, would look like damage.
+            if self.file.metadata()?.len() < offset + PAGE_BYTES as u64 {
+                self.file.set_len(offset)?;
+            }
+            return Err(error);
+        }
         members.insert(number, page);
         Ok(())
     }

@@ -67,6 +67,16 @@ fn any_16_pages_in_a_row_are_mended_and_so_is_a_lost_end() {
 }
 
 #[test]
+fn an_end_that_is_lost_while_the_file_is_open_is_mended_and_not_filled_with_zeros() {
+    let (_folder, path, expected) = filled(10, 100_000, false);
+    let (db, length) = (open(&path), fs::metadata(&path).unwrap().len());
+    db.execute_batch("CREATE TABLE u (b); INSERT INTO u VALUES (zeroblob(100000))").unwrap();
+    disk::open(&path).unwrap().set_len(length - 2 * PAGE).unwrap();
+    drop(db);
+    assert_eq!(content(&open(&path)).unwrap(), expected);
+}
+
+#[test]
 fn no_byte_of_the_header_turns_the_checks_off() {
     let (_folder, path, expected) = filled(3, 1000, false);
     for (offset, mask) in (0..100).map(|at| (at, 32)) {

@@ -215,6 +215,9 @@ impl Scene {
             is_lossy || self.warnings.have("rebuilt") || ada.status().await?.queued == self.queued
         );
         self.start_broker().await;
+        if self.warnings.have("log in again") {
+            ada.client().login(&url(0), None, None).await?;
+        }
         let synced = shown_after_sync(&ada).await?;
         self.check(&synced, self.has_named_loss());
         if !self.has_named_loss() {
@@ -241,9 +244,6 @@ impl Scene {
         let verdict = match outcome {
             Err(error) if error.contains("restore a backup") => "refused, with advice",
             Ok(()) if self.has_named_loss() => "named loss",
-            Err(error) if error.contains("lofleet login") && self.warnings.have("log in again") => {
-                "named loss"
-            }
             Err(error) if error.contains("no repository") && self.warnings.have("join those") => {
                 "named loss"
             }

@@ -23,7 +23,7 @@ const UNFINISHED: &str = "replica.new";
 const FOLDERS: &str = "folders";
 
 /// What no broker can give again: its table, a count that reads only an index, and words for the user.
-const IRREPLACEABLE: [(&str, &str, &str); 6] = [
+const IRREPLACEABLE: [(&str, &str, &str); 7] = [
     ("brokers", "SELECT count(*) FROM brokers", "addresses of brokers; log in again"),
     (
         "repos",
@@ -39,14 +39,16 @@ const IRREPLACEABLE: [(&str, &str, &str); 6] = [
     (
         "commits",
         "SELECT count(*) FROM commits INDEXED BY unsent_commits WHERE unsent NOTNULL",
-        "unsent changes; put or edit again what is missing",
+        CHANGES,
     ),
+    ("parked", "SELECT count(*) FROM parked", CHANGES),
     (
         "changes",
         "SELECT count(*) FROM changes INDEXED BY loose_changes WHERE commit_row ISNULL",
         "changes from before a repository was upgraded or copied; other members may have them",
     ),
 ];
+const CHANGES: &str = "unsent changes; put or edit again what is missing";
 const DECISIONS: &str = "unsent invitations, removals or settings; check `lofleet repo members`";
 
 /// The caller keeps other processes from opening the home.
