@@ -149,7 +149,7 @@ impl Index {
                 Ok(without_log.try_alone()?
                     && (with_log.try_alone()? || without_log.release().map(|()| false)?))
             }
-            FIRST_READ_LOCK.. if locks.len() > 1 => self.readers[1].try_alone(),
+            slot if slot > FIRST_READ_LOCK && locks.len() > 1 => self.readers[1].try_alone(),
             _ => Ok(true),
         }
     }
@@ -169,7 +169,7 @@ impl Index {
                 }
             }
             FIRST_READ_LOCK => release(&self.readers),
-            FIRST_READ_LOCK.. => release(&self.readers[1..]),
+            slot if slot > FIRST_READ_LOCK => release(&self.readers[1..]),
             _ => {}
         }
         stored
