@@ -237,9 +237,9 @@ fn roots(db: &Db, repo: i64) -> Stored<HashSet<Digest>> {
             true
         },
     )?;
-    for commit in db
-        .decoded::<Commit>("SELECT unsent FROM commits WHERE repo = ? AND unsent NOTNULL", [repo])?
-    {
+    let sql = "SELECT unsent FROM commits WHERE repo = ?1 AND unsent NOTNULL
+        UNION ALL SELECT unsent FROM parked WHERE repo = ?1";
+    for commit in db.decoded::<Commit>(sql, [repo])? {
         roots.extend(commit.needs().map(|need| need.id));
     }
     for files in
