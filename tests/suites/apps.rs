@@ -1,6 +1,7 @@
 //! Suite `apps`: synced folders, history, shared links, and the local API with its page.
 
 mod api;
+mod bounds;
 mod crashes;
 mod disks;
 mod folders;
@@ -8,8 +9,11 @@ mod history;
 mod links;
 mod names;
 mod page;
+mod permissions;
+mod renames;
 mod simulation;
 mod traffic;
+mod undoing;
 mod watching;
 
 use std::collections::BTreeMap;
@@ -21,7 +25,7 @@ use lofleet_tests::{Broker, Process, Proxy, User, wait_until};
 use serde_json::Value;
 use tokio::runtime::Runtime;
 
-use crate::notes::{json, tree};
+use crate::notes::{json, pair, tree, write};
 
 /// One run of `lofleet folder` on the user's folder `f`.
 #[track_caller]
@@ -33,6 +37,29 @@ fn sync(user: &User) -> Value {
 #[track_caller]
 fn settle(users: &[&User]) {
     (0..2).flat_map(|_| users).for_each(|user| drop(sync(user)));
+}
+
+/// Two members whose folders hold these files.
+fn in_step(broker: &Broker, files: &[(&str, &str)]) -> (User, User) {
+    let (ada, bo) = pair(broker);
+    files.iter().for_each(|(name, text)| write(&ada, &format!("f/{name}"), text));
+    settle(&[&ada, &bo]);
+    assert_holds(&bo, files);
+    (ada, bo)
+}
+
+fn rename(user: &User, from: &str, to: &str) {
+    fs::rename(user.path("f").join(from), user.path("f").join(to)).unwrap();
+}
+
+fn texts(user: &User) -> Vec<String> {
+    let mut texts = Vec::from_iter(contents(user).into_values());
+    texts.sort();
+    texts
+}
+
+fn latest_version(user: &User) -> String {
+    json(user, &["log", "notes"])[0]["commit"].as_str().unwrap().into()
 }
 
 /// The text of each file below `top`, and an empty folder as its name with a slash.

@@ -3,6 +3,7 @@
 //! Each step is taken from an open folder and refuses links, so no name and no link that lies there,
 //! or appears meanwhile, leads outside. A [`Tree`] finds the places of a repository's names.
 
+mod holes;
 #[cfg_attr(unix, path = "disk/unix.rs")]
 #[cfg_attr(windows, path = "disk/windows.rs")]
 mod native;
@@ -11,7 +12,10 @@ mod tree;
 
 use std::io;
 
-pub(crate) use self::native::{Folder, flush, flush_data, is_executable, modified_unix_nanos};
+pub(crate) use self::holes::append;
+pub(crate) use self::native::{
+    Folder, Permissions, flush, flush_data, is_executable, modified_unix_nanos,
+};
 pub(crate) use self::spelling::{ADAPTED_MARK, adapted, as_some_list_it, is_allowed, marked};
 pub(crate) use self::tree::Tree;
 
@@ -55,7 +59,6 @@ pub(crate) struct Stat {
     /// On Windows, when it was made.
     pub(crate) changed_unix_nanos: i64,
     pub(crate) is_executable: bool,
-    permissions: native::Permissions,
 }
 
 pub(crate) fn in_the_way(what: &str) -> io::Error {

@@ -3,6 +3,7 @@
 //! Names come from other members, so each is checked before it is listed, and [`get`] follows no
 //! link. The format is described in `docs/repositories.md`.
 
+pub(crate) mod bounds;
 mod content;
 pub(crate) mod edit;
 mod fetch;
@@ -11,6 +12,7 @@ mod listing;
 mod name;
 mod put;
 mod remove;
+mod restore;
 mod scan;
 mod unfinished;
 
@@ -19,17 +21,18 @@ use std::path::PathBuf;
 pub(crate) use content::{Content, add_content};
 pub use edit::{Entry, Kind, entries};
 pub use fetch::{FetchError, fetch};
-pub use get::{GetError, get};
-pub(crate) use listing::squash;
+pub use get::{GetError, get, select};
 pub use listing::{Listing, VersionError};
+pub(crate) use listing::{MAX_RENAMES, squash};
 pub(crate) use name::MAX_PART_BYTES;
 pub use name::{Name, NameError};
 pub(crate) use put::check_clash;
 pub use put::{PutError, put};
 pub use remove::{RemoveError, remove};
-pub(crate) use unfinished::is_unfinished;
+pub use restore::{RestoreError, Restored, restore};
+pub(crate) use unfinished::{is_unfinished, sweep, unfinished_name};
 
-/// What [`put`], [`get`] or [`remove`] did.
+/// What [`put`], [`get`], [`remove`] or [`restore`] did.
 #[derive(Debug, Default)]
 pub struct Report {
     pub files: u64,

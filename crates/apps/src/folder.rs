@@ -1,32 +1,41 @@
 //! Keeps a folder in step with a repository, both ways: the [`SyncedFolder`].
 //!
 //! An index says which version each file had when the two last agreed. A round scans the folder,
-//! commits what differs from the index as a replacement of that version alone, gives each side of a
-//! conflict a name, and then writes what the repository has and the index lacks.
+//! commits what differs from the index as a replacement of that version alone, has edits follow
+//! renames, gives each side of a conflict a name, and then writes what the repository has and the index
+//! lacks.
 //!
 //! The index is written after what it describes is on disk. So a round that is cut short leaves only
 //! files that the next one knows by their content, and a lost index deletes nothing.
 
 mod conflicts;
+mod deletions;
+mod follow;
 mod index;
 mod marker;
+mod moved;
 mod pull;
 mod push;
-mod rules;
+pub(crate) mod rules;
 mod scan;
 mod stamp;
 mod watch;
 
+use std::collections::HashSet;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use lofleet_client::{Repository, Role, StorageError, SyncError, WriteError};
+use lofleet_wire::Digest;
 
+use self::deletions::Unasked;
+pub use self::deletions::{Answer, HeldDeletions, answer, held_deletions};
 use self::index::Index;
 pub use self::index::synced_paths;
 use self::marker::Marker;
 use self::rules::Rules;
+pub use self::rules::RulesError;
 use self::scan::Scan;
 pub use self::watch::Event;
 use crate::disk::{Folder, Tree};
@@ -39,7 +48,7 @@ pub(crate) const STATE_FOLDER: &str = ".lofleet";
 pub enum FolderError {
     #[error(
         "{0} is gone or has lost its {STATE_FOLDER} folder, so nothing was changed; mount its disk, \
-         or pass --start-over to fill it again"
+         name the place that it was moved to, or pass --start-over to fill it again"
     )]
     Vanished(PathBuf),
     #[error(
@@ -52,8 +61,8 @@ pub enum FolderError {
     InHome(PathBuf),
     #[error("the format of {0} needs a newer version of Lofleet")]
     NewerFormat(PathBuf),
-    #[error("cannot use {path}: {problem}")]
-    Rules { path: PathBuf, problem: String },
+    #[error(transparent)]
+    Rules(#[from] RulesError),
     #[error("cannot use {path}")]
     Disk { path: PathBuf, source: io::Error },
     #[error("cannot use the folder's index, {path}")]
@@ -71,6 +80,7 @@ pub struct Counts {
     pub files: u64,
     pub bytes: u64,
     pub removed: u64,
+    pub renamed: u64,
 }
 
 /// What rounds did. Paths are relative to the folder.
@@ -88,6 +98,8 @@ pub struct Outcome {
     pub failed: Vec<(PathBuf, String)>,
     /// Files whose content no broker can give now.
     pub waiting: u64,
+    /// Deletions that wait for an answer.
+    pub held: Option<HeldDeletions>,
     /// Files that changed under the round. Another one settles them.
     pub unsettled: Vec<Name>,
     /// The folder or the replica is not the one that the index describes, so it was merged as at the first time.
@@ -104,6 +116,7 @@ impl Outcome {
             sum.files += more.files;
             sum.bytes += more.bytes;
             sum.removed += more.removed;
+            sum.renamed += more.renamed;
         }
         self.conflicts.extend(earlier.conflicts);
         self.adapted.extend(earlier.adapted);
@@ -117,6 +130,7 @@ pub struct SyncedFolder {
     path: PathBuf,
     index: Index,
     listing: Listing,
+    unasked: Unasked,
 }
 
 /// One pass over the folder.
@@ -130,6 +144,11 @@ struct Round<'a> {
     scan: Scan,
     may_write: bool,
     quiet: Option<Duration>,
+    unasked: &'a mut Unasked,
+    /// Whether it has taken back deletions that were held.
+    has_undone: bool,
+    /// The commits that it has made of the folder's changes.
+    committed: HashSet<Digest>,
     outcome: Outcome,
 }
 
@@ -145,11 +164,22 @@ impl SyncedFolder {
             return Err(FolderError::InHome(path));
         }
         let mut index = Index::open(&home, repository.id(), &path)?;
-        if starts_over || index.mark().is_none() {
+        let is_new = index.mark().is_none()
+            && match Marker::open(&path, repository.id()) {
+                Ok((top, mut marker)) if !starts_over => !moved::take_over_index(
+                    repository,
+                    &mut index,
+                    &mut marker,
+                    &mut Tree::new(top),
+                )?,
+                _ => true,
+            };
+        if starts_over || is_new {
             let top = Folder::open_or_make(&path).map_err(unusable(&path))?;
             index.start_over(Marker::make(&top, &path, repository.id(), starts_over)?.mark)?;
         }
-        Ok(Self { repository: repository.clone(), path, index, listing: Listing::default() })
+        let (listing, unasked) = Default::default();
+        Ok(Self { repository: repository.clone(), path, index, listing, unasked })
     }
 
     /// Whether the replica has changes that the last round did not see.
@@ -165,27 +195,42 @@ impl SyncedFolder {
 
     /// It leaves unsettled an edit that is younger than `quiet`.
     async fn round(&mut self, quiet: Option<Duration>) -> Result<Outcome, FolderError> {
-        let Self { repository, path, index, listing } = self;
+        let Self { repository, path, index, listing, unasked } = self;
         let status = repository.status().await?;
         let absent = if status.is_revoked { WriteError::Revoked } else { WriteError::NotArrived };
         let may_write = status.role.ok_or(absent)? >= Role::Writer;
-        let (top, marker) = Marker::open(path, repository.id())?;
-        let mut outcome = Outcome::default();
-        if !index.mark().is_some_and(|known| marker.mark.follows(&known))
-            || !index.fits(repository).await?
-        {
+        let (top, mut marker) = Marker::open(path, repository.id())?;
+        let (mut tree, mut outcome) = (Tree::new(top), Outcome::default());
+        let is_known = index.mark().is_some_and(|known| marker.mark.follows(&known))
+            || moved::take_over_index(repository, index, &mut marker, &mut tree)?;
+        if !is_known || !index.fits(repository).await? {
             index.start_over(marker.mark)?;
             outcome.has_started_over = true;
         }
         listing.refresh(repository).await?;
-        let (rules, tree, scan) = (Rules::read(path)?, Tree::new(top), Scan::default());
-        let mut round =
-            Round { repository, path, index, marker, tree, rules, scan, may_write, quiet, outcome };
+        let (rules, scan, has_undone, committed) = Default::default();
+        let mut round = Round {
+            repository,
+            path,
+            index,
+            marker,
+            tree,
+            rules,
+            scan,
+            may_write,
+            quiet,
+            unasked,
+            has_undone,
+            committed,
+            outcome,
+        };
         round.scan(listing)?;
         round.marker.check(&round.tree.top)?;
         round.push(listing).await?;
         listing.refresh(repository).await?;
         if may_write {
+            round.follow_renames(listing).await?;
+            listing.refresh(repository).await?;
             round.resolve_conflicts(listing).await?;
             listing.refresh(repository).await?;
         }
@@ -196,6 +241,21 @@ impl SyncedFolder {
 }
 
 impl Round<'_> {
+    /// Says whether a commit of another member's content was made.
+    fn note_commit<T>(
+        &mut self,
+        name: &Name,
+        made: Result<T, WriteError>,
+    ) -> Result<bool, FolderError> {
+        match made {
+            Ok(_) => return Ok(true),
+            Err(WriteError::MissingBlock(_)) => self.outcome.waiting += 1,
+            Err(error @ WriteError::TooLarge(_)) => self.fail(name, crate::describe(&error)),
+            Err(error) => return Err(error.into()),
+        }
+        Ok(false)
+    }
+
     fn fail(&mut self, name: &Name, why: impl ToString) {
         self.outcome.failed.push((name.as_str().into(), why.to_string()));
     }

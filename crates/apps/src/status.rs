@@ -71,6 +71,7 @@ impl Standing {
                     has_my_changes,
                 }
             };
+        let held = folder::held_deletions(repository).into_iter().map(|it| it.to_string());
         Ok(Self {
             name: repository.name().into(),
             id: repository.id(),
@@ -80,7 +81,13 @@ impl Standing {
             queued_item_count: items.len(),
             queued_items: items.into_iter().take(MAX_QUEUED_ITEMS).collect(),
             awaits_owner: status.awaits_owner,
-            notices: repository.notices().await?.iter().map(ToString::to_string).collect(),
+            notices: repository
+                .notices()
+                .await?
+                .iter()
+                .map(ToString::to_string)
+                .chain(held)
+                .collect(),
             communities: communities.into_iter().map(place).collect(),
             folders: folder::synced_paths(repository)
                 .iter()

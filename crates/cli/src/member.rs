@@ -11,6 +11,7 @@ mod lifecycle;
 mod manifest;
 mod radio;
 mod repo;
+mod restore;
 mod serve;
 mod service;
 pub(crate) mod share;
@@ -71,10 +72,10 @@ pub(crate) enum Command {
     Get {
         /// The repository, by your name for it
         repo: String,
-        /// The file or folder, by its name in the repository
-        #[arg(value_parser = typed_name)]
-        name: Name,
-        /// Where to write it [default: the last part of NAME]
+        /// The file or folder, by its name in the repository; `.` is all of it
+        #[arg(value_parser = typed_scope)]
+        name: Scope,
+        /// Where to write it [default: the last part of NAME, or REPO]
         #[arg(short, long, env = "LOFLEET_GET_OUTPUT", value_name = "PATH")]
         output: Option<PathBuf>,
         /// Write it as it was at this version, from `lofleet log`
@@ -101,10 +102,12 @@ pub(crate) enum Command {
     Log {
         /// The repository, by your name for it
         repo: String,
-        /// Only those of this file or folder
-        #[arg(value_parser = typed_name)]
-        name: Option<Name>,
+        /// Only those of this file or folder, under each name that it had
+        #[arg(value_parser = typed_scope)]
+        name: Option<Scope>,
     },
+    /// Make a file, a folder or all files what they were, for everyone, as a new change
+    Restore(restore::Args),
     /// Keep a folder in step with a repository, both ways
     Folder(folder::Args),
     /// Say what is queued, and which communities have your changes
@@ -131,6 +134,14 @@ pub(crate) enum Command {
 /// Shells complete a folder's name with a slash.
 fn typed_name(text: &str) -> Result<Name, NameError> {
     text.trim_end_matches('/').parse()
+}
+
+/// A file or a folder, or else the whole repository.
+#[derive(Clone)]
+pub(crate) struct Scope(Option<Name>);
+
+fn typed_scope(text: &str) -> Result<Scope, NameError> {
+    Ok(Scope(if text.trim_end_matches('/') == "." { None } else { Some(typed_name(text)?) }))
 }
 
 fn name_for(path: &Path, mut typed: String) -> anyhow::Result<Name> {
@@ -171,12 +182,14 @@ pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()>
         Command::Get { repo, name, output, version, over_radio } => {
             let repository = find(&client, &repo).await?;
             let (version, path) = (version.as_deref(), output.as_deref());
-            files::get(&repository, &name, version, path, over_radio, global).await
+            files::get(&repository, name.0, version, path, over_radio, global).await
         }
         Command::Rm { repo, name } => files::rm(&find(&client, &repo).await?, &name, global).await,
         Command::Log { repo, name } => {
-            files::log(&find(&client, &repo).await?, name.as_ref(), global).await
+            files::log(&find(&client, &repo).await?, name.and_then(|it| it.0).as_ref(), global)
+                .await
         }
+        Command::Restore(args) => restore::run(args, &client, global).await,
         Command::Folder(args) => folder::run(args, &client, global).await,
         Command::Status { repo } => status::run(repo.as_deref(), &client, global).await,
         Command::Share(args) => share::share(args, &client, global).await,

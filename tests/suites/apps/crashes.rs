@@ -105,12 +105,15 @@ fn a_killed_folder_leaves_whole_files_and_the_next_run_finds_no_conflict() {
     let broker = Broker::start();
     let ((ada, bo), mut turn) = (pair(&broker), 0);
     ["f/gone-0/x", "f/moved-0"].iter().for_each(|name| write(&ada, name, "first"));
+    write(&ada, "f/dir-0/y", "carried");
     settle(&[&ada, &bo]);
     at_each_moment(&bo, &["folder", "notes", "f"], |kill| {
         fs::remove_dir_all(ada.path(&format!("f/gone-{turn}"))).unwrap();
         fs::rename(bo.path(&format!("f/moved-{turn}")), bo.path(&format!("f/moved-{}", turn + 1)))
             .unwrap();
+        super::rename(&ada, &format!("dir-{turn}"), &format!("dir-{}", turn + 1));
         turn += 1;
+        write(&ada, &format!("f/dir-{turn}/y"), format!("carried {turn}"));
         write(&ada, &format!("f/gone-{turn}/x"), turn.to_string());
         write(&ada, "f/theirs", samples::bytes(200_000));
         write(&bo, "f/mine", format!("Bo's {turn}"));
@@ -118,8 +121,13 @@ fn a_killed_folder_leaves_whole_files_and_the_next_run_finds_no_conflict() {
         let (old, new) = (contents(&bo), contents(&ada));
         kill();
         let left = contents(&bo);
-        for (name, text) in left.iter().filter(|(name, _)| !name.ends_with('/')) {
-            assert!([&old, &new].iter().any(|all| all.get(name) == Some(text)), "{name}");
+        let is_empty_part = |it: &(&String, &String)| it.0.ends_with(".part") && it.1.is_empty();
+        for (name, text) in left.iter().filter(|it| !it.0.ends_with('/') && !is_empty_part(it)) {
+            let is_moved = name.ends_with("/y") && old.values().any(|it| it == text);
+            assert!(
+                is_moved || [&old, &new].iter().any(|all| all.get(name) == Some(text)),
+                "{name}"
+            );
         }
         assert_eq!(left["mine"], old["mine"]);
         // What it may have written is out of date before it runs again.
@@ -127,6 +135,7 @@ fn a_killed_folder_leaves_whole_files_and_the_next_run_finds_no_conflict() {
         write(&ada, "f/theirs", &latest);
         [&ada, &bo, &ada].into_iter().for_each(|user| drop(sync(user)));
         let expected = [
+            (format!("dir-{turn}/y"), format!("carried {turn}")),
             (format!("gone-{turn}/x"), turn.to_string()),
             ("mine".into(), format!("Bo's {turn}")),
             (format!("moved-{turn}"), "first".into()),

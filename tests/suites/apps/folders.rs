@@ -9,27 +9,8 @@ use std::time::{Duration, UNIX_EPOCH};
 use lofleet_tests::{Broker, Outcome, User};
 use serde_json::json;
 
-use super::{assert_holds, contents, settle, state, sync};
-use crate::notes::{invited, json, names, pair, put, write};
-
-/// Two members whose folders hold these files.
-fn in_step(broker: &Broker, files: &[(&str, &str)]) -> (User, User) {
-    let (ada, bo) = pair(broker);
-    files.iter().for_each(|(name, text)| write(&ada, &format!("f/{name}"), text));
-    settle(&[&ada, &bo]);
-    assert_holds(&bo, files);
-    (ada, bo)
-}
-
-fn rename(user: &User, from: &str, to: &str) {
-    fs::rename(user.path("f").join(from), user.path("f").join(to)).unwrap();
-}
-
-fn texts(user: &User) -> Vec<String> {
-    let mut texts = Vec::from_iter(contents(user).into_values());
-    texts.sort();
-    texts
-}
+use super::{assert_holds, contents, in_step, rename, settle, state, sync, texts};
+use crate::notes::{invited, json, names, put, write};
 
 #[test]
 fn renames_deletions_saves_times_and_the_executable_bit_cross_both_ways() {
@@ -203,7 +184,7 @@ fn equal_content_is_no_conflict_after_the_index_is_lost_or_damaged_and_the_keys_
     for index in fs::read_dir(bo.home().join("folders")).unwrap() {
         fs::write(index.unwrap().path(), [7; 5000]).unwrap();
     }
-    let none = json!({"files": 0, "bytes": 0, "removed": 0});
+    let none = json!({"files": 0, "bytes": 0, "removed": 0, "renamed": 0});
     let outcome = sync(&bo);
     assert_eq!([&outcome["committed"], &outcome["written"]], [&none, &none]);
     assert_holds(&bo, &[("same", "1"), ("stale", "3")]);
@@ -293,6 +274,6 @@ fn a_folder_belongs_to_one_repository_and_never_holds_the_keys() {
     sync(&bo);
     let key = ada.key();
     ada.run(["folder", "notes", "."]).fails_with("Skipped home: it is the home folder");
-    assert_eq!((ada.key(), names(&bo)), (key, ["a", "f/a", "home/key"].map(String::from).into()));
+    assert_eq!((ada.key(), names(&bo)), (key, ["a", "home/key"].map(String::from).into()));
     assert_eq!(json(&ada, &["status", "notes"])[0]["folders"].as_array().unwrap().len(), 2);
 }

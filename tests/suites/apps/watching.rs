@@ -1,12 +1,13 @@
 //! `lofleet folder --watch`, by itself and under a real service manager.
 
 use std::fs::{self, File};
-use std::time::{Duration, SystemTime};
+use std::process::Command;
+use std::time::{Duration, Instant, SystemTime};
 
 use lofleet_tests::{Broker, Outcome, Process, UserManager, free_port, samples, wait_until};
 
 use super::{Line, contents, state, sync, wait_for_file, wait_for_line};
-use crate::notes::{json, names, pair, put, write};
+use crate::notes::{get, json, names, pair, put, write};
 
 #[test]
 fn two_watches_follow_each_other_through_an_outage_and_then_rest() {
@@ -119,4 +120,47 @@ fn an_installed_folder_and_server_run_after_a_reboot_until_they_are_uninstalled(
     run(&manager, &commands[0], "--uninstall").fails_with("no such service");
     Outcome::of(bo.command(commands[0]).arg("--install").env("HOME", bo.path("")).env("PATH", ""))
         .fails_with("systemctl");
+}
+
+/// Well under the minute after which a watch scans in any case.
+const SOON: Duration = Duration::from_secs(30);
+
+#[test]
+fn a_watch_that_passes_the_limit_of_inotify_still_notices_an_edit_soon() {
+    let limited = || {
+        let mut command = Command::new("unshare");
+        let script = "echo 10 >/proc/sys/user/max_inotify_watches && exec \"$@\"";
+        command.args(["-Ur", "sh", "-c", script, "-"]);
+        command
+    };
+    if !Outcome::of(limited().arg("true")).success {
+        return lofleet_tests::skip("a limit of its own needs a user namespace");
+    }
+    let broker = Broker::start();
+    let ((ada, bo), mut command) = (pair(&broker), limited());
+    command.current_dir(ada.path("")).arg(lofleet_tests::binary());
+    write(&ada, "f/first", "0");
+    let watch = Process::spawn(command.args(["--home", "home", "folder", "notes", "f", "--watch"]));
+    wait_for_line(&watch, "from here");
+    (10..30).for_each(|n| write(&ada, &format!("f/{n}/a"), "1"));
+    wait_until("all are sent", || names(&bo).len() == 21);
+    wait_for_line(&watch, "Scanning every few seconds");
+    let start = Instant::now();
+    write(&ada, "f/29/a", "2");
+    wait_until("the edit is sent", || get(&bo, "29/a") == b"2");
+    assert!(start.elapsed() < SOON);
+}
+
+#[test]
+fn a_reader_who_is_promoted_sends_what_was_skipped_soon() {
+    let broker = Broker::start();
+    let (ada, bo) = pair(&broker);
+    ada.run(["repo", "role", "notes", &bo.key(), "reader"]).ok();
+    write(&bo, "f/mine", "1");
+    let watch = Process::spawn(&mut bo.command(["folder", "notes", "f", "--watch"]));
+    wait_for_line(&watch, "you may only read");
+    let start = Instant::now();
+    ada.run(["repo", "role", "notes", &bo.key(), "writer"]).ok();
+    wait_until("it is sent", || names(&ada) == ["mine"]);
+    assert!(start.elapsed() < SOON);
 }

@@ -18,7 +18,7 @@ def versions(repo: Repository, name: str) -> list[Struct]:
         change | edit
         for change in repo.changes()
         if change["ops"].startswith(FILES)
-        for edit in dec("Edits", change["ops"].removeprefix(FILES))["edits"]
+        for edit in dec("Edits", change["ops"].removeprefix(FILES))[1]
         if edit["name"] == name
     ]
     replaced = {id for edit in edits for id in edit["replaces"]}
@@ -57,7 +57,7 @@ def put(repo: Repository, name: str, content: bytes) -> None:
         "modified_unix_nanos": time.time_ns(),
     }
     replaces = [version["id"] for version in versions(repo, name)]
-    edits = {"edits": [{"name": name, "replaces": replaces, "item": ("File", item)}]}
+    edits = ("Plain", [{"name": name, "replaces": replaces, "item": ("File", item)}])
     repo.publish(repo.draft(FILES + enc("Edits", edits), [file]))
 
 

@@ -152,3 +152,14 @@ fn owners_are_told_when_an_admin_removes_a_members_account() {
     ada.run(["repo", "revoke", "notes", &bo.key()]).ok();
     assert!(!ada.run(["sync", "notes"]).stderr.contains("account"));
 }
+
+#[test]
+fn joining_again_under_another_name_renames_the_repository_or_is_refused() {
+    let broker = Broker::start();
+    let (ada, bo) = pair(&broker);
+    bo.run(["repo", "create", "taken"]).ok();
+    let link = ada.run(["repo", "invite", "notes", &bo.key()]).ok();
+    bo.run(["repo", "join", &link, "--name", "taken"]).fails_with("taken");
+    assert_eq!(bo.run(["repo", "join", &link, "--name", "home"]).ok(), "Joined home");
+    assert_eq!(repositories(&bo), ["home", "taken"]);
+}

@@ -10,7 +10,7 @@ use std::io;
 use std::sync::Arc;
 
 use super::native::is_unusable;
-use super::{Audience, Folder, adapted};
+use super::{Audience, Folder, Permissions, adapted};
 use crate::files::Name;
 
 pub(crate) struct Tree {
@@ -22,14 +22,16 @@ pub(crate) struct Tree {
     listings: HashMap<Option<Name>, HashSet<OsString>>,
     /// The names that this value has adapted.
     pub(crate) adapted: Vec<(Name, String)>,
+    /// The permissions of folders that are to be made in the place of others.
+    pub(crate) models: HashMap<Name, Permissions>,
     /// Whether [`Self::barrier`] does the flushing.
     is_wholesale: bool,
 }
 
 impl Tree {
     pub(crate) fn new(top: Folder) -> Self {
-        let (last, spellings, listings, adapted, is_wholesale) = Default::default();
-        Self { top: Arc::new(top), last, spellings, listings, adapted, is_wholesale }
+        let (last, spellings, listings, adapted, models, is_wholesale) = Default::default();
+        Self { top: Arc::new(top), last, spellings, listings, adapted, models, is_wholesale }
     }
 
     /// What a name's last part is on disk, as far as is known.
@@ -45,8 +47,11 @@ impl Tree {
     /// The same, but it makes what is absent.
     pub(crate) fn make(&mut self, name: Option<&Name>) -> io::Result<Arc<Folder>> {
         self.descend(name, |tree, folder, name| {
-            let (is_new, part) =
-                tree.place(folder, name, |part| folder.make_child(part, Audience::Usual))?;
+            let model = tree.models.get(name).cloned();
+            let (is_new, part) = tree.place(folder, name, |part| match &model {
+                Some(model) => folder.make_child_like(part, model),
+                None => folder.make_child(part, Audience::Usual),
+            })?;
             if is_new {
                 tree.flush_folder(folder)?;
             }

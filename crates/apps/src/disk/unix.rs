@@ -1,5 +1,8 @@
 //! A [`Folder`] on Unix, where each step is a call that starts from the folder's descriptor.
 
+#[path = "unix/permissions.rs"]
+mod permissions;
+
 use std::ffi::{OsStr, OsString};
 use std::fs::{File, Metadata};
 use std::io;
@@ -11,13 +14,13 @@ use std::time::SystemTime;
 use rustix::fs::{self, AtFlags, Dir, FileType, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 
+pub(crate) use self::permissions::Permissions;
+use self::permissions::file_mode;
 use super::{Access, Audience, Identity, Kind, Stat, in_the_way};
 
 const OPEN_FOLDER: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC);
 /// Opening a pipe would wait for its other end.
 const OPEN_FILE: OFlags = OFlags::NOFOLLOW.union(OFlags::NONBLOCK).union(OFlags::CLOEXEC);
-
-pub(super) type Permissions = fs::RawMode;
 
 pub(crate) struct Folder(pub(super) File);
 
@@ -48,6 +51,27 @@ impl Folder {
             Err(Errno::EXIST) => Ok(false),
             made => Ok(made.map(|()| true)?),
         }
+    }
+
+    /// The same, for a folder that takes over the permissions of another.
+    pub(crate) fn make_child_like(&self, part: &str, old: &Permissions) -> io::Result<bool> {
+        let is_new = self.make_child(part, Audience::Owner)?;
+        if is_new {
+            old.give_to_folder(&self.child(part)?.0);
+        }
+        Ok(is_new)
+    }
+
+    /// `None` unless there is a file or a folder of that name.
+    pub(crate) fn permissions(&self, part: impl AsRef<OsStr>) -> io::Result<Option<Permissions>> {
+        let stat = match fs::statat(&self.0, part.as_ref(), AtFlags::SYMLINK_NOFOLLOW) {
+            Err(Errno::NOENT) => return Ok(None),
+            stat => stat?,
+        };
+        Ok(matches!(Stat::of(&stat).kind, Kind::File | Kind::Folder).then(|| {
+            let opened = fs::openat(&self.0, part.as_ref(), OPEN_FILE, Mode::empty());
+            Permissions::of(&stat, opened.ok().map(File::from).as_ref())
+        }))
     }
 
     pub(crate) fn own_stat(&self) -> io::Result<Stat> {
@@ -97,9 +121,9 @@ impl Folder {
 
     /// Opens a regular file for reading, and takes it from everyone but its owner.
     pub(crate) fn secret(&self, part: &str) -> io::Result<File> {
-        let (file, stat) = self.file(part, Access::Read)?;
-        if stat.permissions & 0o077 != 0 {
-            fs::fchmod(&file, mode(0o600, false))?;
+        let (file, _) = self.file(part, Access::Read)?;
+        if file.metadata()?.mode() & 0o077 != 0 {
+            fs::fchmod(&file, Mode::from_raw_mode(0o600))?;
         }
         Ok(file)
     }
@@ -113,17 +137,15 @@ impl Folder {
     pub(crate) fn create(
         &self,
         part: &str,
-        old: Option<&Stat>,
+        old: Option<&Permissions>,
         is_executable: bool,
     ) -> io::Result<File> {
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let mode = mode(old.map_or(0o666, |old| old.permissions), is_executable);
-        let file = fs::openat(&self.0, part, flags, mode)?;
-        if old.is_some() {
-            // The umask is for new files. Some file systems keep no modes.
-            let _ = fs::fchmod(&file, mode);
-        }
-        Ok(file.into())
+        // Whoever opens it now could read it later, whatever its permissions are by then.
+        let mode = file_mode(if old.is_some() { 0o600 } else { 0o666 }, is_executable);
+        let file = fs::openat(&self.0, part, flags, mode)?.into();
+        old.inspect(|old| old.give_to_file(&file, is_executable));
+        Ok(file)
     }
 
     /// Sets what the file system can keep of these. `file` is `_part`, open for reading.
@@ -135,7 +157,7 @@ impl Folder {
         is_executable: bool,
     ) -> io::Result<()> {
         let _ = file.set_modified(modified);
-        let _ = fs::fchmod(file, mode(fs::fstat(file)?.st_mode, is_executable));
+        let _ = fs::fchmod(file, file_mode(fs::fstat(file)?.st_mode, is_executable));
         Ok(())
     }
 
@@ -198,15 +220,7 @@ impl Stat {
             modified_unix_nanos: nanos(stat.st_mtime as i64, stat.st_mtime_nsec as i64),
             changed_unix_nanos: nanos(stat.st_ctime as i64, stat.st_ctime_nsec as i64),
             is_executable: stat.st_mode & 0o100 != 0,
-            permissions: stat.st_mode,
         }
-    }
-}
-
-impl Identity {
-    /// Links are followed.
-    pub(crate) fn of(path: &Path) -> io::Result<Self> {
-        Ok(Stat::of(&fs::stat(path)?).identity)
     }
 }
 
@@ -244,9 +258,4 @@ pub(super) fn is_unusable(error: &io::Error) -> bool {
 
 fn nanos(seconds: i64, more: i64) -> i64 {
     seconds.saturating_mul(1_000_000_000).saturating_add(more)
-}
-
-/// Whoever may read an executable file may run it.
-fn mode(old: fs::RawMode, is_executable: bool) -> Mode {
-    Mode::from_raw_mode(old & 0o666 | if is_executable { (old & 0o444) >> 2 } else { 0 })
 }

@@ -24,8 +24,32 @@ const FILE_SHARE_READ_WRITE: u32 = 0x1 | 0x2;
 /// Windows counts steps of 100 ns from the year 1601.
 const UNIX_EPOCH_TICKS: i128 = 116_444_736_000_000_000;
 
-/// The path that an access list can be copied from, if it is known.
-pub(super) type Permissions = Option<PathBuf>;
+/// The path that an access list can be copied from.
+#[derive(Clone)]
+pub(crate) struct Permissions(PathBuf);
+
+/// Lists are passed on whole. A file that moves inherits from its new folder, as in Explorer.
+impl Permissions {
+    /// A file that is replaced keeps its own list.
+    pub(crate) fn narrow_to(&mut self, other: &Self) {
+        self.0.clone_from(&other.0);
+    }
+
+    pub(crate) fn is_private(&self) -> bool {
+        false
+    }
+
+    pub(crate) fn confine_to(&mut self, _folder: &Self) {}
+
+    pub(crate) fn restrict(&self, _file: &File) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Some file systems keep no lists.
+    fn give(&self, path: &Path) {
+        let _ = system::copy_access(&self.0, path);
+    }
+}
 
 pub(crate) struct Folder {
     path: PathBuf,
@@ -68,6 +92,23 @@ impl Folder {
         }
     }
 
+    /// The same, for a folder that takes over the permissions of another.
+    pub(crate) fn make_child_like(&self, part: &str, old: &Permissions) -> io::Result<bool> {
+        let is_new = self.make_child(part, Audience::Usual)?;
+        if is_new {
+            old.give(&self.join(part)?);
+        }
+        Ok(is_new)
+    }
+
+    /// `None` unless there is a file or a folder of that name.
+    pub(crate) fn permissions(&self, part: impl AsRef<OsStr>) -> io::Result<Option<Permissions>> {
+        let (path, stat) = (self.join(&part)?, self.stat(&part)?);
+        Ok(stat
+            .filter(|it| matches!(it.kind, Kind::File | Kind::Folder))
+            .map(|_| Permissions(path)))
+    }
+
     pub(crate) fn own_stat(&self) -> io::Result<Stat> {
         Stat::of_file(&self.held)
     }
@@ -77,7 +118,7 @@ impl Folder {
         let path = self.join(part)?;
         match open_attributes(&path, FILE_READ_ATTRIBUTES, NO_FOLLOW) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-            file => Ok(Some(Stat { permissions: Some(path), ..Stat::of_file(&file?)? })),
+            file => Ok(Some(Stat::of_file(&file?)?)),
         }
     }
 
@@ -105,7 +146,7 @@ impl Folder {
             file = options.create(false).custom_flags(0).open(&path)?;
             ensure_same(&file, &stat)?;
         }
-        Ok((file, Stat { permissions: Some(path), ..stat }))
+        Ok((file, stat))
     }
 
     /// Opens a regular file for reading, and takes it from everyone but its owner.
@@ -123,13 +164,15 @@ impl Folder {
     }
 
     /// A new file that takes over the permissions of `old`. Windows has no executable bit.
-    pub(crate) fn create(&self, part: &str, old: Option<&Stat>, _: bool) -> io::Result<File> {
+    pub(crate) fn create(
+        &self,
+        part: &str,
+        old: Option<&Permissions>,
+        _: bool,
+    ) -> io::Result<File> {
         let path = self.join(part)?;
         let file = File::create_new(&path)?;
-        if let Some(old) = old.and_then(|old| old.permissions.as_ref()) {
-            // Some file systems keep no lists.
-            let _ = system::copy_access(old, &path);
-        }
+        old.inspect(|old| old.give(&path));
         Ok(file)
     }
 
@@ -211,16 +254,7 @@ impl Stat {
             modified_unix_nanos: modified_unix_nanos(&metadata),
             changed_unix_nanos: unix_nanos(metadata.creation_time()),
             is_executable: false,
-            permissions: None,
         })
-    }
-}
-
-impl Identity {
-    /// Links are followed.
-    pub(crate) fn of(path: &Path) -> io::Result<Self> {
-        let file = open_attributes(path, FILE_READ_ATTRIBUTES, FILE_FLAG_BACKUP_SEMANTICS)?;
-        Ok(Stat::of_file(&file)?.identity)
     }
 }
 

@@ -3,28 +3,30 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use lofleet_client::{Change, FileRef, Position, WriteError, Writer};
-use lofleet_wire::{Digest, PubKey, Wire, choice, record, versioned};
+use lofleet_wire::{Digest, PubKey, Wire, choice, record};
 
 use super::Name;
 
 /// Tells these `ops` from those of other applications in the same repository.
 const MARK: &[u8] = b"lofleet/files\0";
-/// A commit ends at either bound, which keeps it within those of an event.
+/// A commit ends at either bound, which keeps it within those of an event. The second half of a rename
+/// may pass the first.
 const MAX_COMMIT_EDITS: usize = 512;
 const MAX_COMMIT_BYTES: u64 = 1024 * 1024 * 1024;
 
-versioned! {
-    struct Edits {
-        edits: Vec<Edit>,
-    }
-}
-
 record! {
+    struct PlainEdit {
+        name: String,
+        replaces: Vec<Digest>,
+        item: Item,
+    }
+
     pub(crate) struct Edit {
         pub(crate) name: String,
         /// The commits whose versions of this name the author had seen.
         pub(crate) replaces: Vec<Digest>,
         pub(crate) item: Item,
+        pub(crate) link: Option<Link>,
     }
 
     #[derive(Copy)]
@@ -38,6 +40,25 @@ record! {
 }
 
 choice! {
+    enum Edits {
+        0 => Plain(Vec<PlainEdit>),
+        1 => Linked(Vec<Edit>),
+    }
+
+    /// How an edit belongs with one of another name. It has no say in which versions are current.
+    pub(crate) enum Link {
+        /// On a version: it was renamed from there.
+        0 => From(String),
+        /// On a removal: the file was renamed to that.
+        1 => To(String),
+        /// On a removal: the folder of this name was renamed to that.
+        2 => FolderTo(String),
+        /// On a version: it lost that name in a conflict.
+        3 => CopyOf(String),
+        /// On a removal: it ends a conflict.
+        4 => Conflict,
+    }
+
     #[derive(Copy)]
     pub(crate) enum Item {
         0 => File(FileItem),
@@ -53,6 +74,8 @@ pub enum Kind {
     File,
     Folder,
     Removed,
+    /// The end of a conflict: the versions that lost have left the name.
+    Conflict,
 }
 
 /// One version of a file or of an empty folder, or its removal.
@@ -66,6 +89,7 @@ pub struct Entry {
     pub position: Position,
     pub(crate) replaces: Vec<Digest>,
     pub(crate) item: Item,
+    pub(crate) link: Option<Link>,
 }
 
 /// The edits of the next commit.
@@ -77,7 +101,7 @@ pub(crate) struct Batch {
 
 impl Kind {
     pub fn label(self) -> &'static str {
-        ["file", "folder", "removed"][self as usize]
+        ["file", "folder", "removed", "conflict"][self as usize]
     }
 }
 
@@ -86,6 +110,7 @@ impl Entry {
         match self.item {
             Item::File(_) => Kind::File,
             Item::Folder => Kind::Folder,
+            Item::Removed if self.link == Some(Link::Conflict) => Kind::Conflict,
             Item::Removed => Kind::Removed,
         }
     }
@@ -100,7 +125,40 @@ impl Entry {
             "expires": self.expires().map(crate::rfc3339),
             "author": self.author,
             "commit": self.commit,
+            "renamedFrom": self.renamed_from().as_ref().map(Name::as_str),
+            "renamedTo": self.renamed_to().as_ref().map(Name::as_str),
         })
+    }
+
+    /// The old name, if a rename made this version.
+    pub fn renamed_from(&self) -> Option<Name> {
+        self.origin().filter(|_| matches!(self.link, Some(Link::From(_))))
+    }
+
+    /// The new name, if this removal is a rename of a file or a folder.
+    pub fn renamed_to(&self) -> Option<Name> {
+        match (&self.link, self.item) {
+            (Some(Link::To(name) | Link::FolderTo(name)), Item::Removed) => name.parse().ok(),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn file_renamed_to(&self) -> Option<Name> {
+        self.renamed_to().filter(|_| matches!(self.link, Some(Link::To(_))))
+    }
+
+    pub(crate) fn folder_renamed_to(&self) -> Option<Name> {
+        self.renamed_to().filter(|_| matches!(self.link, Some(Link::FolderTo(_))))
+    }
+
+    /// The name that this version left, by a rename or in a conflict.
+    pub(crate) fn origin(&self) -> Option<Name> {
+        match &self.link {
+            Some(Link::From(name) | Link::CopyOf(name)) if self.item != Item::Removed => {
+                name.parse().ok()
+            }
+            _ => None,
+        }
     }
 
     pub(crate) fn file(&self) -> Option<&FileItem> {
@@ -148,7 +206,11 @@ impl FileItem {
 
 impl Edit {
     pub(crate) fn new(name: &Name, replaces: Vec<Digest>, item: Item) -> Self {
-        Self { name: name.to_string(), replaces, item }
+        Self { name: name.to_string(), replaces, item, link: None }
+    }
+
+    pub(crate) fn linked(self, link: Link) -> Self {
+        Self { link: Some(link), ..self }
     }
 
     fn bytes(&self) -> u64 {
@@ -193,13 +255,18 @@ impl Batch {
 
 pub(super) fn encode(edits: Vec<Edit>) -> Vec<u8> {
     let mut ops = MARK.to_vec();
-    Edits { edits }.encode(&mut ops);
+    if edits.iter().any(|edit| edit.link.is_some()) {
+        Edits::Linked(edits).encode(&mut ops);
+    } else {
+        let plain = |Edit { name, replaces, item, .. }| PlainEdit { name, replaces, item };
+        Edits::Plain(edits.into_iter().map(plain).collect()).encode(&mut ops);
+    }
     ops
 }
 
 impl From<Entry> for Edit {
-    fn from(Entry { name, replaces, item, .. }: Entry) -> Self {
-        Self { name: name.to_string(), replaces, item }
+    fn from(Entry { name, replaces, item, link, .. }: Entry) -> Self {
+        Self { name: name.to_string(), replaces, item, link }
     }
 }
 
@@ -215,17 +282,22 @@ pub fn entries(change: &Change) -> Vec<Entry> {
         return Vec::new();
     }
     let edits = match Edits::from_bytes(change.ops.slice(MARK.len()..)) {
-        Ok(Edits { edits }) => edits,
+        Ok(Edits::Linked(edits)) => edits,
+        Ok(Edits::Plain(edits)) => {
+            let edit =
+                |PlainEdit { name, replaces, item }| Edit { name, replaces, item, link: None };
+            edits.into_iter().map(edit).collect()
+        }
         Err(error) => {
             tracing::warn!("ignoring the files of commit {}: {error}", change.id);
             return Vec::new();
         }
     };
     let (author, commit, time, count) = (change.author, change.id, change.time, edits.len());
-    let entry = |Edit { name, replaces, item }| {
+    let entry = |Edit { name, replaces, item, link }| {
         let is_kept = item.content().is_none_or(|content| change.files.contains(&content.id()));
         let name = name.parse().ok().filter(|_| is_kept)?;
-        Some(Entry { name, author, commit, time, position: change.position, replaces, item })
+        Some(Entry { name, author, commit, time, position: change.position, replaces, item, link })
     };
     let entries: Vec<_> = edits.into_iter().filter_map(entry).collect();
     if entries.len() < count {

@@ -2,7 +2,7 @@
 //!
 //! Its blocks wait in a spool beside its place, which the next attempt takes up if this one fails.
 
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -48,8 +48,7 @@ pub async fn fetch(
     let path = parent.join(part);
     let unwritable = |source| FetchError::Write { path: path.clone(), source };
     let folder = Arc::new(Folder::open_or_make(parent).map_err(unwritable)?);
-    let old = folder.stat(part).map_err(unwritable)?;
-    if old.is_some() && chosen.is_none() {
+    if folder.stat(part).map_err(unwritable)?.is_some() && chosen.is_none() {
         return Err(FetchError::Exists(path));
     }
     sweep(&folder);
@@ -61,10 +60,10 @@ pub async fn fetch(
     let write = async {
         let fetched = shared.fetch(spool.try_clone().map_err(unwritable)?, trust, progress).await?;
         let meter = progress.start(Stage::Writing, Some(shared.length()));
-        let mut whole = Unfinished::create(folder.clone(), old, false).map_err(unwritable)?;
+        let whole = Unfinished::create(folder.clone(), part, false).map_err(unwritable)?;
         for bytes in fetched {
             let bytes = bytes?;
-            whole.file.write_all(&bytes).map_err(unwritable)?;
+            disk::append(&whole.file, &bytes).map_err(unwritable)?;
             meter.advance(bytes.len() as u64);
         }
         let renamed = disk::flush(&whole.file).and_then(|()| match chosen {

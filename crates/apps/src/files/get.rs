@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 use std::ffi::OsStr;
-use std::io::{self, Write};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -10,8 +10,9 @@ use lofleet_client::{Meter, ReadError, Repository, Stage, StorageError, SyncErro
 
 use super::edit::FileItem;
 use super::unfinished::{Unfinished, sweep};
-use super::{Content, Entry, Listing, Name, Report};
+use super::{Content, Entry, Listing, Name, Report, bounds};
 use crate::disk::{self, Folder, Tree};
+use crate::folder::rules::is_reserved;
 
 const WAITS: &str = "is still on the far side of a radio link; it comes once there is a fast path, or with `lofleet get --over-radio`";
 
@@ -19,6 +20,8 @@ const WAITS: &str = "is still on the far side of a radio link; it comes once the
 pub enum GetError {
     #[error("the repository has nothing named {0}; `lofleet ls` shows what it has")]
     NotFound(Name),
+    #[error("the repository's name does not suit a folder; choose one with -o")]
+    Nameless,
     #[error("cannot download {name}")]
     Download { name: Name, source: SyncError },
     #[error("{0} {WAITS}")]
@@ -32,6 +35,7 @@ pub enum GetError {
 }
 
 /// Writes what `listing` has under `name` to `path`, or else to its last part in the working folder.
+/// Without a name it writes everything, by default to a folder that is called like the repository.
 /// It first downloads whatever content the replica lacks. It blocks while it writes.
 ///
 /// Files that are there already are replaced. Within a folder, one that has something else in its
@@ -39,23 +43,27 @@ pub enum GetError {
 pub async fn get(
     repository: &Repository,
     listing: &Listing,
-    name: &Name,
+    of: Option<&Name>,
     path: Option<&Path>,
 ) -> Result<Report, GetError> {
-    let entries = listing.select(name).ok_or_else(|| GetError::NotFound(name.clone()))?;
+    let (entries, file) = (select(listing, of)?, of.and_then(|it| listing.get(it)?.file()));
+    let name = &match of.cloned().or_else(|| repository.name().parse().ok()) {
+        Some(name) => name,
+        None => path.and("the repository".parse().ok()).ok_or(GetError::Nameless)?,
+    };
     let contents: Vec<_> = entries.iter().filter_map(|entry| entry.content()).collect();
     let downloaded = repository.download(&contents).await;
     let failed = |source| GetError::Download { name: name.clone(), source };
     let waiting = match downloaded.map_err(failed)?.waiting_files {
         0 => Default::default(),
-        _ if listing.is_file(name) => return Err(GetError::Waits(name.clone())),
+        _ if file.is_some() => return Err(GetError::Waits(name.clone())),
         _ => repository.mesh_status(&contents).await.map_err(failed)?.waiting,
     };
     let total_bytes = contents.iter().map(|it| it.length()).fold(0, u64::saturating_add);
     let meter = repository.client().progress().start(Stage::Writing, Some(total_bytes));
     let mut output = Output { repository, meter, swept: HashSet::new() };
 
-    if let Some(file) = listing.get(name).and_then(Entry::file) {
+    if let Some(file) = file {
         return output.lone_file(name, file, path).await;
     }
     let own = name.last_part();
@@ -63,10 +71,15 @@ pub async fn get(
     let top_path = path.unwrap_or(respelt.as_deref().unwrap_or(own).as_ref());
     let mut tree = Tree::new(Folder::open_or_make(top_path).map_err(unwritable(top_path))?);
     tree.adapted.extend(respelt.clone().map(|part| (name.clone(), part)));
+    let is_synced = bounds::is_synced(&tree.top).map_err(unwritable(top_path))?;
     let mut report = Report::default();
     for entry in entries {
-        let Some(rest) = entry.name.within(name) else { continue };
+        let rest = of.and_then(|of| entry.name.within(of)).unwrap_or_else(|| entry.name.clone());
         let path = top_path.join(rest.as_str());
+        if is_synced && rest.as_str().split('/').any(is_reserved) {
+            report.skipped.push((path, "a synced folder keeps that name for itself".into()));
+            continue;
+        }
         if entry.content().is_some_and(|content| waiting.contains_key(&content.id())) {
             report.skipped.push((path, format!("it {WAITS}")));
             continue;
@@ -92,6 +105,14 @@ pub async fn get(
         }
     }
     Ok(Report { adapted: tree.adapted, ..report })
+}
+
+/// A file, all that is in a folder, or without a name everything.
+pub fn select<'a>(listing: &'a Listing, of: Option<&Name>) -> Result<Vec<&'a Entry>, GetError> {
+    match of {
+        Some(name) => listing.select(name).ok_or_else(|| GetError::NotFound(name.clone())),
+        None => Ok(listing.entries().collect()),
+    }
 }
 
 /// Like `cp`, takes `path` for the folder of a file if it is one. Gives the folder, and any last part.
@@ -158,15 +179,15 @@ impl Output<'_> {
         item: &FileItem,
         path: &Path,
     ) -> Result<Unfinished, GetError> {
-        let create = |old| Unfinished::create(folder.clone(), old, item.is_executable);
-        let mut unfinished = folder.stat(part).and_then(create).map_err(unwritable(path))?;
+        let unfinished = Unfinished::create(folder.clone(), part, item.is_executable)
+            .map_err(unwritable(path))?;
         let mut content = Content::new(self.repository, item);
         let unreadable = |source| match source {
             ReadError::Storage(error) => GetError::Storage(error),
             source => GetError::Content { path: path.into(), source },
         };
         while let Some(bytes) = content.next().await.map_err(unreadable)? {
-            unfinished.file.write_all(&bytes).map_err(unwritable(path))?;
+            disk::append(&unfinished.file, &bytes).map_err(unwritable(path))?;
             self.meter.advance(bytes.len() as u64);
         }
         // Some file systems keep no times, and the content matters more.

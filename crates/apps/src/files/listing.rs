@@ -4,21 +4,17 @@
 //! put concurrently, the listing shows the latest by its author's clock. Neither rule depends on
 //! the order in which changes arrive. A version that has expired is not shown, nor is what it replaced.
 
+mod history;
+
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use lofleet_client::{Change, Position, Repository, StorageError};
 use lofleet_wire::{Digest, PubKey};
 
+pub(crate) use self::history::MAX_RENAMES;
+pub use self::history::VersionError;
 use super::edit::{self, Item};
 use super::{Entry, Name, entries};
-
-#[derive(Debug, thiserror::Error)]
-pub enum VersionError {
-    #[error("there is no version {0:?}; `lofleet log` shows those that no compaction has dropped")]
-    Unknown(String),
-    #[error("several versions start with {0:?}; give more of it")]
-    Ambiguous(String),
-}
 
 #[derive(Default)]
 struct Versions {
@@ -48,6 +44,7 @@ impl Versions {
 #[derive(Default)]
 pub struct Listing {
     names: BTreeMap<Name, Versions>,
+    renamed: BTreeSet<Name>,
     /// The changes that a compaction kept.
     retained: HashSet<(PubKey, Digest)>,
     next: Position,
@@ -66,6 +63,7 @@ impl Listing {
             let changes = repository.main().changes(self.next).await?;
             if changes.starts_over {
                 self.names.clear();
+                self.renamed.clear();
                 self.retained.clear();
             }
             changes.list.iter().for_each(|change| self.take(change));
@@ -86,37 +84,14 @@ impl Listing {
         self.latest
     }
 
-    /// The listing as it was when the commit whose id starts with `version` had just arrived.
-    pub fn as_of(&self, version: &str) -> Result<Self, VersionError> {
-        let (start, mut past) = (version.trim().to_ascii_lowercase(), Self::default());
-        let all = || self.names.values().flat_map(|versions| &versions.all);
-        let commits = BTreeSet::from_iter(all().map(|entry| (entry.position, entry.commit)));
-        let mut found = commits.into_iter().filter(|it| it.1.to_string().starts_with(&start));
-        let (position, _) = found.next().ok_or_else(|| VersionError::Unknown(version.into()))?;
-        if found.next().is_some() {
-            return Err(VersionError::Ambiguous(version.into()));
-        }
-        for mut entry in all().filter(|entry| entry.position <= position).cloned() {
-            if entry.position == position && entry.item != Item::Removed {
-                entry.replaces = past.current_commits(&entry.name);
-            }
-            past.add(entry);
-        }
-        Ok(past)
-    }
-
     /// In the order of their names.
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {
         self.names.values().filter_map(Versions::shown)
     }
 
-    /// Every version and removal, or those of one file or folder, the latest to arrive first.
-    pub fn log(&self, of: Option<&Name>) -> Vec<&Entry> {
-        let is_wanted = |name: &Name| of.is_none_or(|of| name == of || name.within(of).is_some());
-        let wanted = self.names.iter().filter(|(name, _)| is_wanted(name));
-        let mut log = Vec::from_iter(wanted.flat_map(|(_, versions)| &versions.all));
-        log.sort_by_key(|entry| std::cmp::Reverse(entry.position));
-        log
+    /// The names that a file or a folder has left by a rename.
+    pub(crate) fn renamed(&self) -> impl Iterator<Item = &Name> {
+        self.renamed.iter()
     }
 
     /// A file, or all that is in a folder. `None` if there is nothing of that name.
@@ -188,6 +163,7 @@ impl Listing {
     }
 
     pub(crate) fn add(&mut self, entry: Entry) {
+        self.renamed.extend(entry.renamed_to().map(|_| entry.name.clone()));
         let Versions { all, current, replaced_early } =
             self.names.entry(entry.name.clone()).or_default();
         for replaced in &entry.replaces {
@@ -219,6 +195,10 @@ pub(crate) fn squash(mut changes: Vec<Change>) -> Vec<Change> {
         kept.retain(|it| {
             listing.live(&it.name).any(|live| (live.commit, live.item) == (it.commit, it.item))
         });
+        // A device that is behind still has the file under its old name, with its permissions.
+        for entry in kept.iter_mut().filter(|entry| entry.link.is_none()) {
+            entry.link = listing.arrivals(entry).first().and_then(|arrival| arrival.link.clone());
+        }
         let files = kept.iter().filter_map(|entry| Some(entry.item.content()?.id())).collect();
         let is_kept = !kept.is_empty() && seen.insert((change.author, change.id));
         change.narrow(edit::encode(kept.into_iter().map(Into::into).collect()).into(), files);
@@ -242,6 +222,7 @@ mod tests {
             position: Position(commit.into()),
             replaces: replaces.iter().map(|&commit| Digest([commit; 32])).collect(),
             item: Item::Folder,
+            link: None,
         }
     }
 

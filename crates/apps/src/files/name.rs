@@ -58,6 +58,25 @@ impl Name {
         Some(Self(self.0.strip_prefix(&folder.0)?.strip_prefix('/')?.into()))
     }
 
+    pub(crate) fn is_at_or_within(&self, folder: &Self) -> bool {
+        self.0.strip_prefix(&folder.0).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+    }
+
+    /// What it is called once `old`, which is or holds it, is called `new`. `None` if that is too long.
+    pub(crate) fn moved(&self, old: &Self, new: &Self) -> Option<Self> {
+        let rest = self.0.strip_prefix(&old.0).filter(|_| self.is_at_or_within(old))?;
+        format!("{new}{rest}").parse().ok()
+    }
+
+    /// The old and new names of the folders whose renaming would give this name the name `new`.
+    pub(crate) fn renamed_folders(&self, new: &Self) -> impl Iterator<Item = (Self, Self)> + use<> {
+        let parents = |(old, new): &(Self, Self)| {
+            let pair = (old.parent()?, new.parent()?);
+            (old.last_part() == new.last_part() && pair.0 != pair.1).then_some(pair)
+        };
+        std::iter::successors(Some((self.clone(), new.clone())), parents).skip(1)
+    }
+
     /// The range that holds exactly the names within this folder, since `0` follows `/`.
     pub(crate) fn descendants(&self) -> std::ops::Range<Self> {
         Self(format!("{self}/"))..Self(format!("{self}0"))

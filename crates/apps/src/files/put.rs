@@ -10,6 +10,7 @@ use super::edit::{Batch, Edit, FileItem, Item};
 use super::scan::{Found, Scan, unreadable};
 use super::{Listing, Name, Report, add_content};
 use crate::disk;
+use crate::folder::RulesError;
 
 #[derive(Debug, thiserror::Error)]
 pub enum PutError {
@@ -25,6 +26,8 @@ pub enum PutError {
     Changed(PathBuf),
     #[error("cannot put {path}")]
     Content { path: PathBuf, source: WriteError },
+    #[error(transparent)]
+    Rules(#[from] RulesError),
     #[error(transparent)]
     Commit(#[from] WriteError),
     #[error(transparent)]
@@ -42,9 +45,9 @@ pub async fn put(
     expiry: Option<SystemTime>,
 ) -> Result<Report, PutError> {
     let name = name.map_or_else(|| own_name(path), Ok)?;
-    let (top, home) = (path.to_owned(), repository.client().home().to_owned());
-    let scan = tokio::task::spawn_blocking(move || Scan::run(top, name, &home)).await;
-    let Scan { found, skipped } = scan.map_err(|error| unreadable(path)(error.into()))??;
+    let top = path.to_owned();
+    let scan = tokio::task::spawn_blocking(move || Scan::run(top, name)).await;
+    let Scan { found, skipped, .. } = scan.map_err(|error| unreadable(path)(error.into()))??;
     let listing = Listing::read(repository).await?;
     for Found { name, bytes, .. } in &found {
         check_clash(&listing, name, bytes.is_none()).map_err(PutError::Clash)?;

@@ -5,8 +5,10 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use super::unfinished::is_unfinished;
-use super::{Name, NameError, PutError};
-use crate::disk::Identity;
+use super::{Name, NameError, PutError, bounds};
+use crate::disk::Folder;
+use crate::folder::STATE_FOLDER;
+use crate::folder::rules::Rules;
 
 /// A regular file, or a folder with nothing to put in it.
 pub(super) struct Found {
@@ -20,21 +22,24 @@ pub(super) struct Found {
 pub(super) struct Scan {
     pub(super) found: Vec<Found>,
     pub(super) skipped: Vec<(PathBuf, String)>,
+    rules: Rules,
 }
 
 impl Scan {
-    /// Leaves out `home`, which holds the user's key.
-    pub(super) fn run(path: PathBuf, name: Name, home: &Path) -> Result<Self, PutError> {
-        let home = Identity::of(home).map_err(unreadable(home))?;
+    /// Leaves out homes, synced folders within, and what the ignore files within match.
+    pub(super) fn run(path: PathBuf, name: Name) -> Result<Self, PutError> {
         let top = fs::metadata(&path).map_err(unreadable(&path))?;
-        if let Some(reason) = reason_to_skip(&path, &top, home)? {
+        let is_home = top.is_dir()
+            && Folder::open(&path)
+                .and_then(|it| bounds::is_home(&it))
+                .map_err(unreadable(&path))?;
+        if let Some(reason) = reason_to_skip(&top).or(is_home.then_some(bounds::HOME)) {
             return Err(PutError::Unsuitable { path, reason });
         }
         let mut scan = Self::default();
         let mut unvisited = vec![Found { path, name, bytes: top.is_file().then_some(top.len()) }];
         while let Some(next) = unvisited.pop() {
-            let children =
-                if next.bytes.is_none() { scan.children(&next, home)? } else { Vec::new() };
+            let children = if next.bytes.is_none() { scan.children(&next)? } else { Vec::new() };
             if children.is_empty() {
                 scan.found.push(next);
             }
@@ -44,45 +49,50 @@ impl Scan {
         Ok(scan)
     }
 
-    fn children(&mut self, folder: &Found, home: Identity) -> Result<Vec<Found>, PutError> {
+    fn children(&mut self, folder: &Found) -> Result<Vec<Found>, PutError> {
+        self.rules.read(Some(&folder.name), &folder.path)?;
         let mut children = Vec::new();
         for entry in fs::read_dir(&folder.path).map_err(unreadable(&folder.path))? {
             let entry = entry.map_err(unreadable(&folder.path))?;
             let (path, part) = (entry.path(), entry.file_name());
             let metadata = entry.metadata().map_err(unreadable(&path))?;
             let name = part.to_str().ok_or(NameError::NotText).and_then(|p| folder.name.join(p));
-            match (name, reason_to_skip(&path, &metadata, home)?) {
-                (_, Some(reason)) => self.skipped.push((path, reason.into())),
-                (Err(error), _) => self.skipped.push((path, error.to_string())),
-                (Ok(name), _) if is_unfinished(name.last_part()) => {
-                    self.skipped.push((path, "it is an unfinished download".into()));
+            let name = match name {
+                Ok(name) if name.last_part() == STATE_FOLDER => continue,
+                Ok(name) => name,
+                Err(error) => {
+                    self.skipped.push((path, error.to_string()));
+                    continue;
                 }
-                (Ok(name), _) if name.last_part() == crate::folder::STATE_FOLDER => {}
-                (Ok(name), _) => children.push(Found {
-                    path,
-                    name,
-                    bytes: metadata.is_file().then_some(metadata.len()),
-                }),
+            };
+            let reason = if self.rules.hide(&name, metadata.is_dir()) {
+                Some("an ignore file matches it")
+            } else if is_unfinished(name.last_part()) {
+                Some("it is an unfinished download")
+            } else if metadata.is_dir() {
+                let asked = Folder::open(&path).and_then(|it| bounds::reason_to_keep_out(&it));
+                asked.map_err(unreadable(&path))?
+            } else {
+                reason_to_skip(&metadata)
+            };
+            let bytes = metadata.is_file().then_some(metadata.len());
+            match reason {
+                Some(reason) => self.skipped.push((path, reason.into())),
+                None => children.push(Found { path, name, bytes }),
             }
         }
         Ok(children)
     }
 }
 
-fn reason_to_skip(
-    path: &Path,
-    metadata: &Metadata,
-    home: Identity,
-) -> Result<Option<&'static str>, PutError> {
-    Ok(if metadata.is_dir() && Identity::of(path).map_err(unreadable(path))? == home {
-        Some("it is the home folder, which holds your key")
-    } else if metadata.is_symlink() {
+fn reason_to_skip(metadata: &Metadata) -> Option<&'static str> {
+    if metadata.is_symlink() {
         Some("it is a symbolic link")
     } else if !metadata.is_file() && !metadata.is_dir() {
         Some("it is neither a file nor a folder")
     } else {
         None
-    })
+    }
 }
 
 pub(super) fn unreadable(path: &Path) -> impl Fn(io::Error) -> PutError {

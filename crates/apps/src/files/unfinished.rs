@@ -2,11 +2,12 @@
 //!
 //! Its writer locks it, so one that is not locked was left by a command that was killed.
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io;
 use std::sync::Arc;
 
-use crate::disk::{Access, Folder, Kind, Stat};
+use crate::disk::{Access, Folder, Kind};
 
 const PREFIX: &str = ".lofleet-";
 const SUFFIX: &str = ".part";
@@ -14,6 +15,10 @@ pub(super) const SPOOL_SUFFIX: &str = ".fetch";
 
 pub(super) fn temporary_name(number: [u8; 8], suffix: &str) -> String {
     format!("{PREFIX}{}{suffix}", hex::encode(number))
+}
+
+pub(crate) fn unfinished_name() -> String {
+    temporary_name(rand::random(), SUFFIX)
 }
 
 fn is_temporary(part: &str, suffix: &str) -> bool {
@@ -27,7 +32,7 @@ pub(crate) fn is_unfinished(part: &str) -> bool {
 }
 
 /// Removes what killed commands left in a folder.
-pub(super) fn sweep(folder: &Folder) {
+pub(crate) fn sweep(folder: &Folder) {
     for part in folder.list().unwrap_or_default() {
         if part.to_str().is_some_and(|part| is_temporary(part, SUFFIX))
             && folder.file(&part, Access::Read).is_ok_and(|(file, _)| file.try_lock().is_ok())
@@ -45,17 +50,17 @@ pub(super) struct Unfinished {
 }
 
 impl Unfinished {
-    /// `old` is what it will replace.
+    /// It takes over the permissions of `old`, which it will replace, if that is there.
     pub(super) fn create(
         folder: Arc<Folder>,
-        old: Option<Stat>,
+        old: &OsStr,
         is_executable: bool,
     ) -> io::Result<Self> {
-        if old.as_ref().is_some_and(|old| old.kind != Kind::File) {
+        if folder.stat(old)?.is_some_and(|old| old.kind != Kind::File) {
             return Err(crate::disk::in_the_way("a folder, a link or a device"));
         }
-        let part = temporary_name(rand::random(), SUFFIX);
-        let file = folder.create(&part, old.as_ref(), is_executable)?;
+        let part = unfinished_name();
+        let file = folder.create(&part, folder.permissions(old)?.as_ref(), is_executable)?;
         // Where there are no locks, nothing is swept either.
         let _ = file.lock();
         Ok(Self { folder, part, file })

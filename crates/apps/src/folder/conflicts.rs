@@ -5,12 +5,11 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::SystemTime;
 
-use lofleet_client::WriteError;
 use lofleet_wire::Digest;
 
 use super::{FolderError, Round};
 use crate::disk::marked;
-use crate::files::edit::{Batch, Edit, Item};
+use crate::files::edit::{Batch, Edit, Item, Link};
 use crate::files::{Entry, Listing, Name, NameError};
 
 /// Where content that was made at `time` goes when another version keeps its name.
@@ -107,18 +106,15 @@ impl Round<'_> {
             let commit = async {
                 let mut batch = Batch::default();
                 for (entry, place) in moved.iter().zip(&places) {
-                    batch.add(&mut writer, Edit::new(place, Vec::new(), entry.item)).await?;
+                    let copy = Edit::new(place, Vec::new(), entry.item);
+                    batch.add(&mut writer, copy.linked(Link::CopyOf(name.to_string()))).await?;
                 }
-                batch.add(&mut writer, Edit::new(name, all, Item::Removed)).await?;
+                batch.push(Edit::new(name, all, Item::Removed).linked(Link::Conflict));
                 batch.commit(&mut writer).await
             };
-            match commit.await {
-                Ok(_) => {
-                    self.outcome.conflicts.extend(places.into_iter().map(|it| (name.clone(), it)))
-                }
-                Err(WriteError::MissingBlock(_)) => self.outcome.waiting += 1,
-                Err(error @ WriteError::TooLarge(_)) => self.fail(name, crate::describe(&error)),
-                Err(error) => return Err(error.into()),
+            let made = commit.await;
+            if self.note_commit(name, made)? {
+                self.outcome.conflicts.extend(places.into_iter().map(|it| (name.clone(), it)));
             }
         }
         Ok(())

@@ -2,21 +2,26 @@
 //!
 //! It is one SQLite database in the home for each folder and repository, and is kept in memory too.
 
+mod description;
+mod lists;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File, TryLockError};
 use std::path::{Path, PathBuf};
 
 use lofleet_client::{Position, Repository, system};
 use lofleet_wire::{Digest, PubKey, Wire, choice, record};
-use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension};
+use rusqlite::{Connection, ErrorCode, OptionalExtension};
 
+pub(super) use self::description::Description;
+pub use self::description::synced_paths;
 use super::marker::Mark;
 use super::stamp::Stamp;
 use super::{FolderError, unusable};
 use crate::files::Name;
 
 const FOLDER: &str = "folders";
-const FORMAT: i64 = 1;
+const FORMAT: i64 = 2;
 /// A power cut may undo the last transactions, which the next round makes good.
 const SCHEMA: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; BEGIN;
     CREATE TABLE IF NOT EXISTS folder
@@ -25,7 +30,12 @@ const SCHEMA: &str = "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; BE
         (name TEXT PRIMARY KEY, record BLOB NOT NULL) STRICT, WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS anchor
         (one INTEGER PRIMARY KEY, position INTEGER NOT NULL, change BLOB NOT NULL) STRICT;
-    PRAGMA user_version = 1; COMMIT";
+    CREATE TABLE IF NOT EXISTS held (name TEXT PRIMARY KEY, answer INTEGER) STRICT, WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS apart (name TEXT PRIMARY KEY) STRICT, WITHOUT ROWID;
+    PRAGMA user_version = 2; COMMIT";
+
+/// The replica's latest change at the last round.
+pub(super) type Anchor = (Position, Digest);
 
 record! {
     /// The version that a file has.
@@ -101,16 +111,19 @@ impl Index {
     /// Whether the replica still has what it had at the last round. One from a backup lacks versions
     /// that the folder has, which would look replaced.
     pub(super) async fn fits(&self, repository: &Repository) -> Result<bool, FolderError> {
-        let read = |row: &rusqlite::Row| Ok((row.get::<_, i64>(0)? as u64, Digest(row.get(1)?)));
-        let anchor = self.db.query_one("SELECT position, change FROM anchor", [], read).optional();
-        let Some((position, id)) = anchor.map_err(self.failed())? else { return Ok(true) };
+        let Some((Position(position), id)) = self.anchor()? else { return Ok(true) };
         let page = repository.main().changes(Position(position.saturating_sub(1))).await?;
         let there = page.list.first().filter(|change| change.position.0 == position);
         Ok(repository.main().position().await?.0 >= position && there.is_none_or(|it| it.id == id))
     }
 
+    /// `None` until a round has run since the start.
+    pub(super) fn anchor(&self) -> Result<Option<Anchor>, FolderError> {
+        read_anchor(&self.db).map_err(self.failed())
+    }
+
     /// Notes the replica's latest change, for [`Self::fits`].
-    pub(super) fn set_anchor(&self, latest: Option<(Position, Digest)>) -> Result<(), FolderError> {
+    pub(super) fn set_anchor(&self, latest: Option<Anchor>) -> Result<(), FolderError> {
         let sql = "INSERT INTO anchor VALUES (1, ?1, ?2) ON CONFLICT DO UPDATE
                    SET position = ?1, change = ?2 WHERE (position, change) != (?1, ?2)";
         let (position, id) = latest.unwrap_or((Position::START, Digest([0; 32])));
@@ -139,12 +152,34 @@ impl Index {
         }
     }
 
+    /// With the folders that hold it.
+    pub(super) fn set_file(&mut self, name: &Name, known: Known) {
+        name.ancestors().for_each(|above| self.set(&above, Some(Record::Folder)));
+        self.set(name, Some(Record::File(known)));
+    }
+
     pub(super) fn has_changes(&self) -> bool {
         !self.unsaved.is_empty()
     }
 
     pub(super) fn start_over(&mut self, mark: Mark) -> Result<(), FolderError> {
-        self.unsaved.extend(std::mem::take(&mut self.records).into_keys());
+        self.replace(mark, BTreeMap::new(), None)
+    }
+
+    /// The records go before the anchor that would show that they do not fit, and come after it.
+    pub(super) fn replace(
+        &mut self,
+        mark: Mark,
+        records: BTreeMap<Name, Record>,
+        anchor: Option<Anchor>,
+    ) -> Result<(), FolderError> {
+        let clear = self.db.unchecked_transaction().and_then(|tx| {
+            tx.execute_batch("DELETE FROM records; DELETE FROM anchor; DELETE FROM held")?;
+            tx.commit()
+        });
+        clear.map_err(self.failed())?;
+        (self.unsaved, self.records) = (records.keys().cloned().collect(), records);
+        anchor.map_or(Ok(()), |_| self.set_anchor(anchor))?;
         self.save(mark)
     }
 
@@ -177,17 +212,33 @@ type Loaded = (Connection, Option<Mark>, BTreeMap<Name, Record>);
 /// `None` for a newer format.
 fn load(path: &Path) -> rusqlite::Result<Option<Loaded>> {
     let db = Connection::open(path)?;
-    if db.query_one("PRAGMA user_version", [], |row| row.get::<_, i64>(0))? > FORMAT {
+    if format(&db)? > FORMAT {
         return Ok(None);
     }
     db.execute_batch(SCHEMA)?;
     let mark = db.query_one("SELECT mark FROM folder", [], |row| decode(row.get(0)?)).optional()?;
-    let record = |row: &rusqlite::Row| {
-        Ok((row.get::<_, String>(0)?.parse().map_err(undecodable)?, decode(row.get(1)?)?))
-    };
-    let records =
-        db.prepare("SELECT * FROM records")?.query_map([], record)?.collect::<Result<_, _>>()?;
+    let records = read_records(&db)?;
     Ok(Some((db, mark, records)))
+}
+
+fn format(db: &Connection) -> rusqlite::Result<i64> {
+    db.query_one("PRAGMA user_version", [], |row| row.get(0))
+}
+
+fn read_records(db: &Connection) -> rusqlite::Result<BTreeMap<Name, Record>> {
+    let record = |row: &rusqlite::Row| Ok((name_at(row)?, decode(row.get(1)?)?));
+    db.prepare("SELECT * FROM records")?.query_map([], record)?.collect()
+}
+
+fn read_anchor(db: &Connection) -> rusqlite::Result<Option<Anchor>> {
+    let read =
+        |row: &rusqlite::Row| Ok((Position(row.get::<_, i64>(0)? as u64), Digest(row.get(1)?)));
+    db.query_one("SELECT position, change FROM anchor", [], read).optional()
+}
+
+/// In the first column.
+fn name_at(row: &rusqlite::Row) -> rusqlite::Result<Name> {
+    row.get::<_, String>(0)?.parse().map_err(undecodable)
 }
 
 fn decode<T: Wire>(bytes: Vec<u8>) -> rusqlite::Result<T> {
@@ -198,35 +249,10 @@ fn undecodable(cause: impl std::error::Error + Send + Sync + 'static) -> rusqlit
     rusqlite::Error::FromSqlConversionFailure(0, rusqlite::types::Type::Blob, cause.into())
 }
 
-#[cfg(unix)]
-fn decode_path(bytes: Vec<u8>) -> PathBuf {
-    <std::ffi::OsString as std::os::unix::ffi::OsStringExt>::from_vec(bytes).into()
-}
-
-/// The bytes are UTF-8, but for half of a surrogate pair. The path is only shown.
-#[cfg(windows)]
-fn decode_path(bytes: Vec<u8>) -> PathBuf {
-    String::from_utf8_lossy(&bytes).into_owned().into()
-}
-
 fn is_damage(error: &rusqlite::Error) -> bool {
     matches!(error, rusqlite::Error::FromSqlConversionFailure(..))
         || matches!(
             error.sqlite_error_code(),
             Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase)
         )
-}
-
-/// The folders that have been kept in step with a repository on this device.
-pub fn synced_paths(repository: &Repository) -> Vec<PathBuf> {
-    let files =
-        fs::read_dir(repository.client().home().join(FOLDER)).into_iter().flatten().flatten();
-    let indexes = files.map(|file| file.path()).filter(|it| it.extension() == Some("db".as_ref()));
-    let path_of = |index: PathBuf| {
-        let db = Connection::open_with_flags(index, OpenFlags::SQLITE_OPEN_READ_WRITE).ok()?;
-        let sql = "SELECT path FROM folder WHERE repository = ?";
-        let path: Vec<u8> = db.query_one(sql, [repository.id().0], |row| row.get(0)).ok()?;
-        Some(decode_path(path))
-    };
-    BTreeSet::from_iter(indexes.filter_map(path_of)).into_iter().collect()
 }

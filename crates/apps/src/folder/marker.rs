@@ -88,6 +88,16 @@ impl Marker {
         Ok(marker)
     }
 
+    pub(super) fn is_at(path: &Path) -> bool {
+        path.join(STATE_FOLDER).join(FILE).exists()
+    }
+
+    /// Tells a copy from its original from now on.
+    pub(super) fn renew(&mut self) -> Result<(), FolderError> {
+        self.mark.id = rand::random();
+        self.advance()
+    }
+
     /// It is written in place, which needs no room on the disk.
     pub(super) fn advance(&mut self) -> Result<(), FolderError> {
         self.mark.generation = self.mark.generation.saturating_add(1);

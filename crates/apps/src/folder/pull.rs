@@ -3,6 +3,8 @@
 //! A file is looked at again just before it is replaced or removed, and goes only if its content is a
 //! version that somebody has replaced. A new one replaces nothing.
 
+mod litter;
+mod moves;
 mod write;
 
 use std::io;
@@ -23,6 +25,8 @@ const MANY_WRITES: usize = 32;
 
 impl Round<'_> {
     pub(super) async fn pull(&mut self, listing: &Listing) -> Result<(), FolderError> {
+        let inherited = self.move_renamed(listing);
+        self.save_after_writes()?;
         let (mut folders, mut touched, mut files) = (Vec::new(), Vec::new(), Vec::new());
         for entry in listing.entries() {
             let (name, known) = (&entry.name, self.index.file(&entry.name));
@@ -36,7 +40,8 @@ impl Round<'_> {
                 (Some(_), None) => false,
             };
             match (file, same) {
-                _ if is_in_step || self.rules.ignore(name, file.is_none()) => {}
+                _ if is_in_step || self.scan.held.contains(name) => {}
+                _ if self.rules.ignore(name, file.is_none()) => {}
                 _ if self.scan.is_closed(name) => self.note_closed(name),
                 (None, _) => folders.push(name),
                 (Some(file), Some(known)) => touched.push((entry, file, known)),
@@ -61,7 +66,13 @@ impl Round<'_> {
         self.save_after_writes()?;
         let total_bytes = contents.iter().map(FileRef::length).fold(0, u64::saturating_add);
         let meter = self.repository.client().progress().start(Stage::Writing, Some(total_bytes));
-        self.write_files(listing, &files, &meter).await
+        self.write_files(listing, &files, &inherited, &meter).await
+    }
+
+    fn is_left_alone(&self, name: &Name, is_folder: bool) -> bool {
+        self.rules.ignore(name, is_folder)
+            || self.scan.is_closed(name)
+            || self.scan.held.contains(name)
     }
 
     /// What does not arrive is found missing when it is read.
@@ -104,6 +115,7 @@ impl Round<'_> {
         let gone = self.index.records().iter().rev();
         let gone =
             gone.filter(|(name, record)| is_gone(name, record) && !self.scan.is_closed(name));
+        let gone = gone.filter(|(name, _)| !self.scan.held.contains(name));
         let gone = Vec::from_iter(gone.map(|(name, record)| (name.clone(), *record)));
         self.tree.expect_many_writes(gone.len() >= MANY_WRITES);
         for (name, record) in gone {
@@ -138,8 +150,9 @@ impl Round<'_> {
         Ok(true)
     }
 
-    /// One that holds something which is not synced stays, and stays in the index, or it would be new.
+    /// One that holds more than litter stays, and stays in the index, or it would be new.
     fn remove_folder(&mut self, name: &Name) -> io::Result<bool> {
+        self.clear_litter(name)?;
         let folder = self.tree.open(name.parent().as_ref())?;
         match folder.remove_empty_folder(&self.tree.part(name)) {
             Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => return Ok(true),
@@ -162,6 +175,7 @@ impl Round<'_> {
             let opened = self.tree.open(name.parent().as_ref());
             if opened.is_ok_and(|folder| folder.rename(&part, &folder, name.last_part()).is_ok()) {
                 self.tree.forget(&name);
+                self.tree.adapted.retain(|(adapted, _)| *adapted != name);
             }
         }
     }

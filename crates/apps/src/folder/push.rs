@@ -2,6 +2,9 @@
 //!
 //! An edit replaces only content that the folder had, so what others did meanwhile stays current.
 
+mod removals;
+mod renames;
+
 use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::{self, Read, Seek};
@@ -17,7 +20,7 @@ use super::index::{Known, Record};
 use super::stamp::{self, Stamp, are_close};
 use super::{FolderError, Round};
 use crate::disk::Access;
-use crate::files::edit::{Batch, Edit, FileItem, Item};
+use crate::files::edit::{Batch, Edit, FileItem, Item, Link};
 use crate::files::{Entry, Listing, Name, add_content};
 
 /// The next commit, and what the index says once it is made.
@@ -43,8 +46,11 @@ impl Round<'_> {
         let (writer, batch, records) =
             (self.repository.main().writer(), Batch::default(), Vec::new());
         let mut pending = Pending { writer, batch, records };
-        // Removals go first, so that a name is free before it changes its case or its kind.
-        let emptied = self.push_removals(listing, &mut pending).await?;
+        let gone = self.find_gone();
+        let mut renames = self.find_renames(&gone);
+        self.adopt_known_renames(listing, &mut renames);
+        // Deletions go first, so that a name is free before it changes its case or its kind.
+        let emptied = self.push_deletions(listing, &mut pending, gone, &renames).await?;
         let (mut folders, mut files) = (Vec::new(), Vec::new());
         for (name, stamp) in &self.scan.found {
             match stamp {
@@ -54,6 +60,8 @@ impl Round<'_> {
                 Some(stamp) => files.push((name.clone(), stamp.bytes)),
             }
         }
+        // A renamed file keeps its record until its rename is committed.
+        let leaving = BTreeSet::from_iter(renames.files.values());
         for name in folders {
             let is_new = self.index.records().get(&name).is_none() && !listing.has_folder(&name);
             let is_kept = listing.live(&name).any(|entry| entry.item == Item::Folder);
@@ -61,52 +69,20 @@ impl Round<'_> {
             if self.may_write && is_due && self.scan.is_empty_folder(&name) {
                 let edit = Edit::new(&name, Vec::new(), Item::Folder);
                 self.queue(&mut pending, &name, edit, Some(Record::Folder)).await?;
-            } else if self.may_write || !is_new {
+            } else if (self.may_write || !is_new) && !leaving.contains(&name) {
                 pending.records.push((name, Some(Record::Folder)));
             }
         }
         let total_bytes = files.iter().map(|(_, bytes)| bytes).sum();
         let meter = self.repository.client().progress().start(Stage::Reading, Some(total_bytes));
         for (name, _) in files {
-            self.push_file(listing, &mut pending, name, &meter).await?;
+            let from = renames.files.get(&name);
+            self.push_file(listing, &mut pending, name, from, &meter).await?;
         }
-        self.commit(&mut pending).await
-    }
-
-    /// Gives the folders that it took something out of.
-    async fn push_removals(
-        &mut self,
-        listing: &Listing,
-        pending: &mut Pending,
-    ) -> Result<BTreeSet<Name>, FolderError> {
-        let is_there = |name, record: &Record| {
-            self.scan.found.get(name).is_some_and(|it| it.is_none() == (*record == Record::Folder))
-        };
-        let gone = self.index.records().iter().filter(|(name, record)| !is_there(*name, record));
-        let mut emptied = BTreeSet::new();
-        for (name, record) in Vec::from_iter(gone.map(|(name, record)| (name.clone(), *record))) {
-            let is_ignored = self.rules.ignore(&name, record == Record::Folder);
-            if self.scan.is_closed(&name) && !is_ignored {
-                continue;
-            }
-            let is_seen = |entry: &&Entry| match record {
-                Record::File(known) => entry.hash() == Some(known.hash),
-                Record::Folder => entry.item == Item::Folder,
-            };
-            let seen =
-                Vec::from_iter(listing.live(&name).filter(is_seen).map(|entry| entry.commit));
-            if is_ignored || !self.may_write || seen.is_empty() {
-                self.index.set(&name, None);
-                continue;
-            }
-            self.queue(pending, &name, Edit::new(&name, seen, Item::Removed), None).await?;
-            self.outcome.committed.removed += u64::from(record != Record::Folder);
-            emptied.extend(name.ancestors());
-            if self.scan.found.contains_key(&name) {
-                emptied.insert(name);
-            }
-        }
-        Ok(emptied)
+        self.commit(&mut pending).await?;
+        self.push_folder_renames(&mut pending, &renames).await?;
+        let files = self.scan.held.iter().filter(|name| self.index.file(name).is_some());
+        self.index.set_held(&files.cloned().collect())
     }
 
     async fn push_file(
@@ -114,9 +90,10 @@ impl Round<'_> {
         listing: &Listing,
         pending: &mut Pending,
         name: Name,
+        from: Option<&Name>,
         meter: &Meter,
     ) -> Result<(), FolderError> {
-        let reading = match self.read(listing, &mut pending.writer, &name, meter).await {
+        let reading = match self.read(listing, &mut pending.writer, &name, from, meter).await {
             Err(WriteError::Source(error)) if error.kind() == io::ErrorKind::NotFound => {
                 Reading::Unsettled
             }
@@ -126,7 +103,13 @@ impl Round<'_> {
             reading => reading?,
         };
         match reading {
-            Reading::Known(known) => pending.records.push((name, Some(Record::File(known)))),
+            Reading::Known(known) => {
+                if let Some(from) = from {
+                    self.make_room(pending, &Edit::new(from, Vec::new(), Item::Removed)).await?;
+                    self.push_departure(listing, pending, from, &name);
+                }
+                pending.records.push((name, Some(Record::File(known))));
+            }
             Reading::New(item, stamp) => {
                 let FileItem { hash, is_executable, modified_unix_nanos, .. } = item;
                 let before = self.index.file(&name);
@@ -139,12 +122,16 @@ impl Round<'_> {
                     BTreeSet::from_iter(seen).into_iter().collect(),
                     Item::File(item),
                 );
+                let edit = Edit { link: from.map(|from| Link::From(from.to_string())), ..edit };
                 let (commit, is_own) = (UNCOMMITTED, true);
                 let known =
                     Known { commit, hash, is_executable, modified_unix_nanos, is_own, stamp };
                 self.queue(pending, &name, edit, Some(Record::File(known))).await?;
-                self.outcome.committed.files += 1;
-                self.outcome.committed.bytes += stamp.bytes;
+                if from.and_then(|from| self.index.file(from)).is_none_or(|old| old.hash != hash) {
+                    self.outcome.committed.files += 1;
+                    self.outcome.committed.bytes += stamp.bytes;
+                }
+                from.inspect(|from| self.push_departure(listing, pending, from, &name));
             }
             Reading::Unwelcome => {
                 let why = "it differs here, and you may only read the repository";
@@ -153,11 +140,11 @@ impl Round<'_> {
             }
             Reading::Unsettled => {
                 self.outcome.unsettled.push(name.clone());
-                self.scan.closed.insert(name);
+                self.scan.closed.extend(from.cloned().into_iter().chain([name]));
             }
             Reading::Failed(why) => {
                 self.fail(&name, why);
-                self.scan.closed.insert(name);
+                self.scan.closed.extend(from.cloned().into_iter().chain([name]));
             }
         }
         Ok(())
@@ -168,6 +155,7 @@ impl Round<'_> {
         listing: &Listing,
         writer: &mut Writer,
         name: &Name,
+        from: Option<&Name>,
         meter: &Meter,
     ) -> Result<Reading, WriteError> {
         let (mut file, stamp) = self.open_file(name).map_err(WriteError::Source)?;
@@ -197,6 +185,7 @@ impl Round<'_> {
             return Ok(Reading::Unsettled);
         }
         // A file system that keeps no modes must not change the version's.
+        let known = from.map_or(known, |from| self.index.file(from));
         let unchanged = known.filter(|known| known.stamp.is_executable == stamp.is_executable);
         let is_executable = unchanged.map_or(stamp.is_executable, |known| known.is_executable);
         let modified_unix_nanos = stamp.modified_unix_nanos;
@@ -216,16 +205,19 @@ impl Round<'_> {
         edit: Edit,
         record: Option<Record>,
     ) -> Result<(), FolderError> {
-        if !pending.batch.has_room_for(&edit) {
-            self.commit(pending).await?;
-        }
+        self.make_room(pending, &edit).await?;
         pending.batch.push(edit);
         pending.records.push((name.clone(), record));
         Ok(())
     }
 
+    async fn make_room(&mut self, pending: &mut Pending, edit: &Edit) -> Result<(), FolderError> {
+        if pending.batch.has_room_for(edit) { Ok(()) } else { self.commit(pending).await }
+    }
+
     async fn commit(&mut self, pending: &mut Pending) -> Result<(), FolderError> {
         let id = pending.batch.commit(&mut pending.writer).await?;
+        self.committed.extend(id);
         for (name, mut record) in pending.records.drain(..) {
             if let (Some(Record::File(known)), Some(id)) = (&mut record, id)
                 && known.commit == UNCOMMITTED

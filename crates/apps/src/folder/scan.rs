@@ -5,12 +5,15 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ffi::OsString;
 use std::io;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use super::index::Index;
 use super::stamp::Stamp;
-use super::{FolderError, Round, unusable};
+use super::{FolderError, Round, rules, unusable};
 use crate::disk::{ADAPTED_MARK, Folder, Identity, Kind, Stat, adapted, as_some_list_it};
-use crate::files::{Listing, Name, NameError};
+use crate::files::{Listing, Name, NameError, bounds, is_unfinished, sweep};
+
+const WAS_SYNCED: &str = "it was another synced folder; rename it to share it";
 
 #[derive(Default)]
 pub(super) struct Scan {
@@ -22,11 +25,19 @@ pub(super) struct Scan {
     pub(super) excluded: HashSet<Name>,
     /// Files that differ from the index and were not committed.
     pub(super) uncommitted: HashSet<Name>,
+    /// What has been deleted here, and waits for an answer.
+    pub(super) held: HashSet<Name>,
+    /// Renamed folders whose ignore file has been copied to their new place.
+    pub(super) copied_rules: HashSet<Name>,
 }
 
 impl Scan {
     pub(super) fn is_closed(&self, name: &Name) -> bool {
         !self.closed.is_empty() && name.path().any(|it| self.closed.contains(&it))
+    }
+
+    pub(super) fn is_file(&self, name: &Name) -> bool {
+        matches!(self.found.get(name), Some(Some(_)))
     }
 
     pub(super) fn is_empty_folder(&self, name: &Name) -> bool {
@@ -39,7 +50,6 @@ type Respelt = HashMap<(Option<Name>, String), Name>;
 
 /// Finds the names that lie on disk under another spelling.
 struct Recogniser<'a> {
-    index: &'a Index,
     listing: &'a Listing,
     adapted: OnceCell<Respelt>,
     /// Those that a file system may have changed by itself.
@@ -47,31 +57,38 @@ struct Recogniser<'a> {
 }
 
 impl<'a> Recogniser<'a> {
-    fn new(index: &'a Index, listing: &'a Listing) -> Self {
-        let mut new = Self { index, listing, adapted: OnceCell::new(), changed: Respelt::new() };
+    fn new(index: &Index, listing: &'a Listing) -> Self {
+        let mut new = Self { listing, adapted: OnceCell::new(), changed: Respelt::new() };
         let may_change = |part: &str| !part.is_ascii() || part.ends_with(['.', ' ']);
-        new.changed = new.respell(|part| may_change(part).then(|| as_some_list_it(part)));
+        new.changed = new.respell(index, |part| may_change(part).then(|| as_some_list_it(part)));
         new
     }
 
-    fn respell(&self, spell: impl Fn(&str) -> Option<String>) -> Respelt {
+    fn respell(&self, index: &Index, spell: impl Fn(&str) -> Option<String>) -> Respelt {
         let listed = self.listing.entries().flat_map(|entry| entry.name.path());
-        let known = listed.chain(self.index.records().keys().cloned());
+        let known = listed.chain(index.records().keys().cloned());
         known
             .filter_map(|name| spell(name.last_part()).map(|it| ((name.parent(), it), name)))
             .collect()
     }
 
     /// The name of what is listed as `literal`, among `listed`, in `folder`.
-    fn name(&self, literal: Name, folder: &Folder, listed: &HashSet<OsString>) -> Name {
+    fn name(
+        &self,
+        index: &Index,
+        literal: Name,
+        folder: &Folder,
+        listed: &HashSet<OsString>,
+    ) -> Name {
         let part = literal.last_part();
-        if self.index.records().contains_key(&literal) {
+        if index.records().contains_key(&literal) {
             return literal;
         }
         let is_unlisted = |name: &&Name| !listed.contains(&OsString::from(name.last_part()));
         if part.contains(ADAPTED_MARK) {
-            let all =
-                self.adapted.get_or_init(|| self.respell(|it| Some(as_some_list_it(&adapted(it)))));
+            let all = self
+                .adapted
+                .get_or_init(|| self.respell(index, |it| Some(as_some_list_it(&adapted(it)))));
             if let Some(name) =
                 all.get(&(literal.parent(), as_some_list_it(part))).filter(is_unlisted)
             {
@@ -88,99 +105,132 @@ impl<'a> Recogniser<'a> {
     }
 }
 
-/// The devices and inodes that a scan stays on, and out of.
-struct Bounds {
-    top: Identity,
-    home: Identity,
+/// `top` is the synced folder.
+fn reason_to_skip(top: Identity, folder: &Folder, part: &str, stat: &Stat) -> Option<&'static str> {
+    match stat.kind {
+        // Unmounting it would look like deleting all that it holds.
+        Kind::Folder if stat.identity.device != top.device || folder.is_mount_point(part) => {
+            Some("it is another file system")
+        }
+        Kind::File | Kind::Folder => None,
+        Kind::Link => Some("it is a symbolic link"),
+        Kind::Other => Some("it is neither a file nor a folder"),
+    }
 }
 
-impl Bounds {
-    fn reason_to_skip(&self, folder: &Folder, part: &str, stat: &Stat) -> Option<&'static str> {
-        match stat.kind {
-            Kind::File => None,
-            Kind::Folder if stat.identity == self.home => {
-                Some("it is the home folder, which holds your key")
-            }
-            // Unmounting it would look like deleting all that it holds.
-            Kind::Folder
-                if stat.identity.device != self.top.device || folder.is_mount_point(part) =>
-            {
-                Some("it is another file system")
-            }
-            Kind::Folder => None,
-            Kind::Link => Some("it is a symbolic link"),
-            Kind::Other => Some("it is neither a file nor a folder"),
-        }
-    }
+type Listed = (Arc<Folder>, HashSet<OsString>);
+
+/// The other synced folders within, at the last round and now. One that loses its marker, as while it
+/// is being deleted, stays out until it is empty or renamed.
+struct Apart {
+    before: HashSet<Name>,
+    now: HashSet<Name>,
 }
 
 impl Round<'_> {
     pub(super) fn scan(&mut self, listing: &Listing) -> Result<(), FolderError> {
-        let Self { repository, path, index, tree, rules, scan, outcome, .. } = self;
-        let home = repository.client().home();
-        let bounds = Bounds {
-            top: tree.top.own_stat().map_err(unusable(path))?.identity,
-            home: Identity::of(home).map_err(unusable(home))?,
-        };
-        let (recogniser, mut unvisited) = (Recogniser::new(index, listing), vec![None::<Name>]);
+        let top = self.tree.top.own_stat().map_err(unusable(self.path))?.identity;
+        let mut apart = Apart { before: self.index.apart()?, now: HashSet::new() };
+        self.rules.read(None, self.path)?;
+        let (recogniser, mut unvisited) =
+            (Recogniser::new(self.index, listing), vec![None::<Name>]);
         while let Some(parent) = unvisited.pop() {
-            let opened = tree.open(parent.as_ref()).and_then(|folder| Ok((folder.list()?, folder)));
-            let (listed, folder) = match (opened, &parent) {
-                (Ok((listed, folder)), _) => (HashSet::from_iter(listed), folder),
-                (Err(error), None) => return Err(unusable(path)(error)),
-                (Err(error), Some(name)) => {
-                    match error.kind() {
-                        io::ErrorKind::NotFound | io::ErrorKind::AlreadyExists => {
-                            outcome.unsettled.push(name.clone())
-                        }
-                        _ => outcome.failed.push((name.as_str().into(), error.to_string())),
-                    }
-                    scan.found.remove(name);
-                    scan.closed.insert(name.clone());
-                    continue;
-                }
+            let entered = match &parent {
+                None => Some(self.list(None).map_err(unusable(self.path))?),
+                Some(name) => self.enter(name, &mut apart),
             };
+            let Some((folder, listed)) = entered else { continue };
             for part in &listed {
-                let path = || PathBuf::from(parent.as_ref().map_or("", Name::as_str)).join(part);
                 let text = part.to_str().ok_or(NameError::NotText);
-                let (text, name) =
-                    match text.and_then(|it| Ok((it, Name::below(parent.as_ref(), it)?))) {
-                        Ok((text, literal)) => (text, recogniser.name(literal, &folder, &listed)),
-                        Err(error) => {
-                            outcome.skipped.push((path(), error.to_string()));
-                            continue;
-                        }
-                    };
-                let stat = folder.stat(text);
-                let is_folder = |it: &Stat| it.kind == Kind::Folder;
-                match stat {
-                    _ if rules
-                        .match_last(&name, matches!(&stat, Ok(Some(it)) if is_folder(it))) =>
-                    {
-                        _ = scan.excluded.insert(name.clone())
+                match text.and_then(|it| Ok((it, Name::below(parent.as_ref(), it)?))) {
+                    Ok((text, literal)) => {
+                        let name = recogniser.name(self.index, literal, &folder, &listed);
+                        unvisited.extend(self.look_at(top, &folder, text, name).map(Some));
                     }
-                    // It is being renamed, or replaced.
-                    Ok(None) => outcome.unsettled.push(name.clone()),
-                    Err(error) => outcome.failed.push((path(), error.to_string())),
-                    Ok(Some(stat)) => match bounds.reason_to_skip(&folder, text, &stat) {
-                        Some(reason) => {
-                            outcome.skipped.push((path(), reason.into()));
-                            scan.excluded.insert(name.clone());
-                        }
-                        None => {
-                            if is_folder(&stat) || text != name.last_part() {
-                                tree.spellings.insert(name.clone(), text.into());
-                            }
-                            unvisited.extend(is_folder(&stat).then(|| Some(name.clone())));
-                            scan.found.insert(name, (!is_folder(&stat)).then(|| Stamp::of(&stat)));
-                            continue;
-                        }
-                    },
+                    Err(error) => {
+                        let path =
+                            PathBuf::from(parent.as_ref().map_or("", Name::as_str)).join(part);
+                        self.outcome.skipped.push((path, error.to_string()));
+                    }
                 }
-                scan.closed.insert(name);
             }
         }
-        outcome.skipped.sort();
-        Ok(())
+        self.outcome.skipped.sort();
+        apart.now.extend(apart.before.into_iter().filter(|name| self.scan.is_closed(name)));
+        self.index.set_apart(&apart.now)
+    }
+
+    fn list(&mut self, name: Option<&Name>) -> io::Result<Listed> {
+        let folder = self.tree.open(name)?;
+        let listed = HashSet::from_iter(folder.list()?);
+        Ok((folder, listed))
+    }
+
+    /// Lists a folder and reads its rules, or else closes it.
+    fn enter(&mut self, name: &Name, apart: &mut Apart) -> Option<Listed> {
+        let entered = self.list(Some(name)).and_then(|(folder, listed)| {
+            let was_synced = apart.before.contains(name) && !listed.is_empty();
+            let reason = bounds::reason_to_keep_out(&folder)?;
+            if let Some(reason) = reason.or(was_synced.then_some(WAS_SYNCED)) {
+                return Ok(Err(reason));
+            }
+            if folder.stat(rules::FILE)?.is_some() {
+                let path = name
+                    .path()
+                    .fold(self.path.to_owned(), |path, it| path.join(self.tree.part(&it)));
+                self.rules.read(Some(name), &path).map_err(io::Error::other)?;
+            }
+            Ok(Ok((folder, listed)))
+        });
+        match entered {
+            Ok(Ok(listed)) => return Some(listed),
+            Ok(Err(reason)) => {
+                apart.now.extend((reason == bounds::SYNCED).then(|| name.clone()));
+                self.exclude(name, reason);
+            }
+            Err(error) => match error.kind() {
+                io::ErrorKind::NotFound | io::ErrorKind::AlreadyExists => {
+                    self.outcome.unsettled.push(name.clone())
+                }
+                _ => self.fail(name, error),
+            },
+        }
+        self.scan.found.remove(name);
+        self.scan.closed.insert(name.clone());
+        None
+    }
+
+    /// `name` lies in `folder` as `part`. It is given back if it is a folder to enter.
+    fn look_at(&mut self, top: Identity, folder: &Folder, part: &str, name: Name) -> Option<Name> {
+        let stat = folder.stat(part);
+        let is_folder = matches!(&stat, Ok(Some(it)) if it.kind == Kind::Folder);
+        match stat {
+            _ if self.rules.match_last(&name, is_folder) => {
+                if is_unfinished(part) {
+                    sweep(folder);
+                }
+                self.scan.excluded.insert(name.clone());
+            }
+            // It is being renamed, or replaced.
+            Ok(None) => self.outcome.unsettled.push(name.clone()),
+            Err(error) => self.fail(&name, error),
+            Ok(Some(stat)) => match reason_to_skip(top, folder, part, &stat) {
+                Some(reason) => self.exclude(&name, reason),
+                None => {
+                    if is_folder || part != name.last_part() {
+                        self.tree.spellings.insert(name.clone(), part.into());
+                    }
+                    self.scan.found.insert(name.clone(), (!is_folder).then(|| Stamp::of(&stat)));
+                    return is_folder.then_some(name);
+                }
+            },
+        }
+        self.scan.closed.insert(name);
+        None
+    }
+
+    fn exclude(&mut self, name: &Name, reason: &str) {
+        self.outcome.skipped.push((name.as_str().into(), reason.into()));
+        self.scan.excluded.insert(name.clone());
     }
 }

@@ -4,14 +4,14 @@
 
 use std::convert::Infallible;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use lofleet_client::{SyncError, Update, Watch};
+use lofleet_client::{Role, SyncError, Update, Watch};
 use notify::event::{AccessKind, AccessMode};
 use notify::{Config, EventKind, RecommendedWatcher, RecursiveMode, Watcher};
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::{FolderError, Outcome, STATE_FOLDER, SyncedFolder, resolve};
 use crate::docs;
@@ -23,6 +23,8 @@ const MAX_DELAY: Duration = Duration::from_secs(10);
 const RESCAN_INTERVAL: Duration = Duration::from_secs(60);
 /// After a round that failed or left something to do, and while the system gives no notices.
 const RETRY_INTERVAL: Duration = Duration::from_secs(5);
+/// How often to look for an answer about deletions, or for a reader's promotion.
+const LOOK_INTERVAL: Duration = Duration::from_secs(1);
 /// The first round waits this long for the broker, so that it starts from the latest state.
 const FIRST_SYNC_WAIT: Duration = Duration::from_secs(20);
 
@@ -36,6 +38,13 @@ pub enum Event {
     Full(SyncError),
     /// The system gives no notices, so the folder is scanned every few seconds.
     Polling(String),
+}
+
+/// The system's notices, for as long as this lives.
+struct Notices {
+    _watcher: RecommendedWatcher,
+    /// Why some are lacking, as for a new folder beyond inotify's limit.
+    failure: Arc<OnceLock<String>>,
 }
 
 impl SyncedFolder {
@@ -56,13 +65,20 @@ impl SyncedFolder {
             if watcher.is_none() && self.path.join(STATE_FOLDER).exists() {
                 let started =
                     start_watcher(&self.path, self.repository.client().home(), changed.clone());
-                watcher =
-                    Some(started.inspect_err(|error| tell(Event::Polling(error.to_string()))));
+                watcher = Some(started.map_err(|error| tell(Event::Polling(error.to_string()))));
             }
-            let (started, mut has_left) = (Instant::now(), false);
+            if let Some(Ok(Notices { failure, .. })) = &watcher
+                && let Some(why) = failure.get()
+            {
+                tell(Event::Polling(why.clone()));
+                watcher = Some(Err(()));
+            }
+            let (started, mut has_left, mut is_holding) = (Instant::now(), false, false);
+            let is_reader = self.is_reader().await?;
             let is_settled = match self.round(may_leave.then_some(QUIET)).await {
                 Ok(outcome) => {
                     has_left = may_leave && !outcome.unsettled.is_empty();
+                    is_holding = outcome.held.is_some();
                     // Another disk may be in the old one's place.
                     watcher.take_if(|_| outcome.has_started_over);
                     let is_settled = outcome.unsettled.is_empty() && outcome.waiting == 0;
@@ -87,6 +103,11 @@ impl SyncedFolder {
                     () = changed.notified() => {
                         due = (Instant::now() + QUIET).min(*latest.get_or_insert(Instant::now() + MAX_DELAY));
                     }
+                    () = sleep(LOOK_INTERVAL), if is_holding || is_reader => {
+                        if (is_holding && self.index.has_answer()) || is_reader != self.is_reader().await? {
+                            break;
+                        }
+                    }
                     update = updates.next() => {
                         self.report(update?, &mut tell).await;
                         if latest.is_none() && !has_left && (!is_settled || self.is_behind().await?) {
@@ -97,6 +118,10 @@ impl SyncedFolder {
             }
             may_leave = !has_left && latest != Some(due);
         }
+    }
+
+    async fn is_reader(&self) -> Result<bool, FolderError> {
+        Ok(self.repository.status().await?.role == Some(Role::Reader))
     }
 
     /// Says whether it is still unknown if a broker is there.
@@ -122,13 +147,14 @@ impl SyncedFolder {
     }
 }
 
-fn start_watcher(
-    path: &Path,
-    home: &Path,
-    changed: Arc<Notify>,
-) -> notify::Result<RecommendedWatcher> {
+fn start_watcher(path: &Path, home: &Path, changed: Arc<Notify>) -> notify::Result<Notices> {
     let ours = [path.join(STATE_FOLDER), resolve(home).unwrap_or_else(|_| home.into())];
+    let failure = Arc::new(OnceLock::new());
+    let failed = failure.clone();
     let handle = move |event: notify::Result<notify::Event>| {
+        if let Err(error) = &event {
+            failed.get_or_init(|| error.to_string());
+        }
         let is_noise = event.is_ok_and(|event| match event.kind {
             EventKind::Access(kind) if kind != AccessKind::Close(AccessMode::Write) => true,
             _ if event.paths.is_empty() => false,
@@ -140,5 +166,5 @@ fn start_watcher(
     };
     let mut watcher =
         RecommendedWatcher::new(handle, Config::default().with_follow_symlinks(false))?;
-    watcher.watch(path, RecursiveMode::Recursive).map(|()| watcher)
+    watcher.watch(path, RecursiveMode::Recursive).map(|()| Notices { _watcher: watcher, failure })
 }

@@ -376,7 +376,7 @@ components:
             type: object
             required: [kind, name]
             properties:
-              kind: {enum: [file, folder, removed, document]}
+              kind: {enum: [file, folder, removed, conflict, document]}
               name: {type: string}
         awaitsOwner: {type: boolean, description: "In a private branch, someone who was revoked from its repository is still listed, and gets no more keys"}
         notices: {type: array, items: {type: string}, description: "What is held back or needs a person, each as a sentence"}
@@ -401,7 +401,9 @@ components:
       required: [name, kind]
       properties:
         name: {type: string}
-        kind: {enum: [file, folder, removed]}
+        kind: {enum: [file, folder, removed, conflict]}
+        renamedFrom: {type: [string, "null"], description: "The old name, if a rename made this version"}
+        renamedTo: {type: [string, "null"], description: "The new name, if this removal is a rename"}
         bytes: {type: [integer, "null"]}
         time: {type: string, format: date-time}
         expires: {type: [string, "null"], format: date-time}

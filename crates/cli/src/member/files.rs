@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use lofleet_apps::files::{self, Entry, Kind, Listing, Name, Report};
 use lofleet_client::{Changes, MeshStatus, Repository, Update};
 use serde_json::{Value, json};
@@ -33,7 +33,7 @@ pub(super) async fn put(
 
 pub(super) async fn get(
     repository: &Repository,
-    name: &Name,
+    mut name: Option<Name>,
     version: Option<&str>,
     path: Option<&Path>,
     is_over_radio: bool,
@@ -42,12 +42,15 @@ pub(super) async fn get(
     refresh(repository).await?;
     let mut listing = Listing::read(repository).await?;
     if let Some(version) = version {
-        listing = listing.as_of(version)?;
-        let absent = format!(
-            "there was no {name} at that version; for what was removed, take the version before"
-        );
-        ensure!(listing.select(name).is_some(), absent);
+        let past = listing.as_of(version)?;
+        if let Some(name) = &mut name {
+            *name = listing.name_in(&past, name).with_context(|| {
+                format!("there was no {name} at that version; for what was removed, take the version before")
+            })?;
+        }
+        listing = past;
     }
+    let name = name.as_ref();
     if is_over_radio {
         super::radio::bring(repository, &listing, name).await?;
     }
@@ -79,7 +82,7 @@ pub(super) async fn log(
     refresh(repository).await?;
     let (listing, me) = (Listing::read(repository).await?, repository.client().key());
     let show = |entry: &Entry| {
-        let (value, line) = show(entry);
+        let (value, line) = show_change(entry);
         let author = if entry.author == me { "you".into() } else { entry.author.to_string() };
         (value, format!("{:.VERSION_DIGITS$}  {author:8.8}  {line}", entry.commit.to_string()))
     };
@@ -133,7 +136,7 @@ pub(super) async fn watch(repository: &Repository, global: &Global) -> anyhow::R
                 lofleet_apps::docs::rework_all(&main).await?;
             }
             Update::Change(change) => {
-                for (value, line) in files::entries(&change).iter().map(show) {
+                for (value, line) in files::entries(&change).iter().map(show_change) {
                     output::data(global, &value, line)?;
                 }
             }
@@ -148,7 +151,7 @@ pub(super) async fn watch(repository: &Repository, global: &Global) -> anyhow::R
 }
 
 /// Notes what was skipped, and gives the rest for scripts and for people.
-fn summarize(Report { files, bytes, skipped, adapted }: &Report) -> (Value, String) {
+pub(super) fn summarize(Report { files, bytes, skipped, adapted }: &Report) -> (Value, String) {
     skipped.iter().for_each(|it| output::note(left_out("Skipped", it)));
     adapted.iter().for_each(|it| output::note(adaptation(it)));
     let value = json!({"files": files, "bytes": bytes, "skipped": reasons(skipped), "adapted": spellings(adapted)});
@@ -176,12 +179,24 @@ pub(super) fn spellings(all: &[(Name, String)]) -> Value {
     all.iter().map(|(name, part)| json!({"name": name.as_str(), "as": part})).collect()
 }
 
+/// The same, as an event in the history.
+fn show_change(entry: &Entry) -> (Value, String) {
+    let (value, mut line) = show(entry);
+    for (word, name) in [("renamed from", entry.renamed_from()), ("to", entry.renamed_to())] {
+        line.extend(name.map(|name| output::printable(&format!("  ({word} {name})"))));
+    }
+    (value, line)
+}
+
 fn show(entry: &Entry) -> (Value, String) {
     let (time, name) = (output::time(entry.time), output::printable(entry.name.as_str()));
     let line = match entry.kind() {
         Kind::File => format!("{:>10}  {time}  {name}", size(entry.size_bytes().unwrap_or(0))),
         Kind::Folder => format!("{:>10}  {time}  {name}/", "-"),
-        Kind::Removed => format!("{:>10}  {time}  {name}", "removed"),
+        Kind::Removed if entry.renamed_to().is_some() => {
+            format!("{:>10}  {time}  {name}", "renamed")
+        }
+        kind @ (Kind::Removed | Kind::Conflict) => format!("{:>10}  {time}  {name}", kind.label()),
     };
     let expires = entry.expires().map(output::time);
     (entry.to_json(), expires.iter().fold(line, |line, time| format!("{line}  (until {time})")))

@@ -1,12 +1,12 @@
 //! `lofleet folder`.
 
 use std::collections::HashSet;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::ensure;
+use anyhow::{bail, ensure};
 use clap::builder::BoolishValueParser;
 use lofleet_apps::files::Name;
-use lofleet_apps::folder::{self, Counts, Event, FolderError, Outcome, SyncedFolder};
+use lofleet_apps::folder::{self, Answer, Counts, Event, FolderError, Outcome, SyncedFolder};
 use lofleet_apps::service::Service;
 use lofleet_client::{Client, Repository};
 use serde_json::{Value, json};
@@ -23,7 +23,7 @@ const MAX_ROUNDS: usize = 4;
 pub(crate) struct Args {
     /// The repository, by your name for it
     repo: String,
-    /// It is made if it is new. Its file .lofleetignore lists what to leave out, as .gitignore does
+    /// It is made if it is new. A file .lofleetignore in it, at any level, lists what to leave out, as .gitignore does
     dir: PathBuf,
     /// Keep running, and sync each change as it happens
     #[arg(long, env = "LOFLEET_FOLDER_WATCH", value_parser = BoolishValueParser::new())]
@@ -37,10 +37,26 @@ pub(crate) struct Args {
     /// Forget what was synced, and merge the folder as at the first time, which deletes nothing
     #[arg(long, env = "LOFLEET_FOLDER_START_OVER", value_parser = BoolishValueParser::new())]
     start_over: bool,
+    /// Delete for everyone the files whose deletion waits, since there were more than 50
+    #[arg(long, env = "LOFLEET_FOLDER_CONFIRM_DELETIONS", value_parser = BoolishValueParser::new())]
+    confirm_deletions: bool,
+    /// Write those files into the folder again
+    #[arg(long, env = "LOFLEET_FOLDER_UNDO_DELETIONS", value_parser = BoolishValueParser::new())]
+    undo_deletions: bool,
 }
 
 pub(super) async fn run(args: Args, client: &Client, global: &Global) -> anyhow::Result<()> {
     let path = folder::resolve(&args.dir)?;
+    let answer = match (args.confirm_deletions, args.undo_deletions) {
+        (false, false) => None,
+        (true, true) => bail!("pass either --confirm-deletions or --undo-deletions"),
+        _ if args.watch || args.install || args.uninstall || args.start_over => {
+            bail!(
+                "answer about deletions in a command of its own; a watch may be running meanwhile"
+            )
+        }
+        (is_confirmed, _) => Some(if is_confirmed { Answer::Confirm } else { Answer::Undo }),
+    };
     let service = || Service::new("folder", &[client.home(), &path]);
     if args.uninstall {
         return service::uninstall(&service()?, global);
@@ -58,18 +74,42 @@ pub(super) async fn run(args: Args, client: &Client, global: &Global) -> anyhow:
         let words = ["folder".into(), "--watch".into(), "--".into(), args.repo.into(), path.into()];
         return service::install(&service, &words, client, global);
     }
-    if args.watch { watch(opened?, global).await } else { once(opened?, &repository, global).await }
+    if args.watch {
+        return watch(opened?, global).await;
+    }
+    let answered = answer.map_or(Ok(0), |answer| folder::answer(&repository, &path, answer))?;
+    match opened {
+        Err(FolderError::Busy(_)) if answer.is_some() => {
+            ensure!(answered > 0, "no deletion waits in {}", path.display());
+            let text = format!(
+                "Answered for {}; the command that is running goes on",
+                count(answered, "file")
+            );
+            Ok(output::data(global, &json!({"answered": answered}), text)?)
+        }
+        // An answer covers the files that were asked about. If there were none, it covers this run's.
+        opened => {
+            once(opened?, &repository, answer.filter(|_| answered == 0).zip(Some(&*path)), global)
+                .await
+        }
+    }
 }
 
 async fn once(
     mut folder: SyncedFolder,
     repository: &Repository,
+    mut answer: Option<(Answer, &Path)>,
     global: &Global,
 ) -> anyhow::Result<()> {
     let (mut outcome, is_online) = (Outcome::default(), try_refresh(repository).await?);
     let mut sent = Ok(false);
     for _ in 0..MAX_ROUNDS {
         outcome.add(folder.reconcile().await?);
+        if let Some((answer, path)) = answer.take()
+            && folder::answer(repository, path, answer)? > 0
+        {
+            outcome.add(folder.reconcile().await?);
+        }
         let is_due = is_online && repository.status().await?.queued > 0;
         sent = if is_due { send(repository).await } else { is_sent(repository).await };
         if !matches!(sent, Ok(true))
@@ -89,6 +129,7 @@ async fn once(
     )?;
     let left = (outcome.failed.len() + outcome.unsettled.len()) as u64;
     ensure!(left == 0, "{} could not be synced", count(left, "name"));
+    ensure!(outcome.held.is_none(), "deletions wait for your answer; everything else was synced");
     Ok(())
 }
 
@@ -135,6 +176,7 @@ fn notes(outcome: &Outcome) -> Vec<String> {
             "{name} was changed in two places; the other version is {other}"
         ))
     }));
+    notes.extend(outcome.held.iter().map(|held| output::printable(&held.to_string())));
     if outcome.waiting > 0 {
         notes.push(format!("No broker can give {} yet", count(outcome.waiting, "file")));
     }
@@ -144,10 +186,11 @@ fn notes(outcome: &Outcome) -> Vec<String> {
 }
 
 fn summary(outcome: &Outcome) -> Option<String> {
-    let side = |place, Counts { files, bytes, removed }| {
+    let side = |place, Counts { files, bytes, removed, renamed }| {
         let parts = [
             (files > 0).then(|| format!("{} ({})", count(files, "file"), size(bytes))),
             (removed > 0).then(|| count(removed, "removal")),
+            (renamed > 0).then(|| count(renamed, "rename")),
         ];
         let parts = Vec::from_iter(parts.into_iter().flatten());
         (!parts.is_empty()).then(|| format!("{} from {place}", parts.join(" and ")))
@@ -169,6 +212,7 @@ fn to_json(outcome: &Outcome) -> Value {
         "adapted": spellings(&outcome.adapted),
         "skipped": reasons(&outcome.skipped),
         "failed": reasons(&outcome.failed),
+        "heldDeletions": outcome.held.as_ref().map_or(0, |held| held.files),
         "waitingFiles": outcome.waiting + outcome.unsettled.len() as u64,
     })
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Context;
-use lofleet_apps::files::{Entry, GetError, Listing, Name};
+use lofleet_apps::files::{self, Entry, Listing, Name};
 use lofleet_client::{FileRef, MeshStatus, Repository};
 use tokio::time::{Instant, sleep};
 
@@ -18,9 +18,9 @@ const PROGRESS_INTERVAL: Duration = Duration::from_secs(5);
 pub(super) async fn bring(
     repository: &Repository,
     listing: &Listing,
-    name: &Name,
+    name: Option<&Name>,
 ) -> anyhow::Result<()> {
-    let entries = listing.select(name).ok_or_else(|| GetError::NotFound(name.clone()))?;
+    let entries = files::select(listing, name)?;
     let mut files = Vec::from_iter(entries.into_iter().filter_map(Entry::content));
     let mut mesh = repository.request_over_radio(&files).await.context("cannot ask the broker")?;
     files.retain(|file| mesh.waiting.contains_key(&file.id()));
@@ -28,7 +28,10 @@ pub(super) async fn bring(
         return Ok(());
     }
     let (mut said, mut said_at) = (progress(&files, &mesh), Instant::now());
-    output::note(format!("Asked for {} by radio: {said}", output::printable(name.as_str())));
+    output::note(format!(
+        "Asked for {} by radio: {said}",
+        output::printable(name.map_or(repository.name(), Name::as_str))
+    ));
     output::note("The broker goes on if you stop this command; run it again to get the result");
     while !mesh.waiting.is_empty() {
         sleep(POLL_INTERVAL).await;

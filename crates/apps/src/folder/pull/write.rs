@@ -1,14 +1,16 @@
 //! Writes files into the state folder, flushes them together, and then gives them their names.
 
-use std::io::{self, Write};
+use std::collections::HashMap;
+use std::fs::File;
+use std::io;
 
 use lofleet_client::{Meter, ReadError};
 
 use super::Way;
-use crate::disk::{Access, Audience, Folder, in_the_way};
+use crate::disk::{self, Audience, Folder, Permissions, in_the_way};
 use crate::files::edit::FileItem;
-use crate::files::{Content, Entry, Listing};
-use crate::folder::index::{Known, Record};
+use crate::files::{Content, Entry, Listing, Name, unfinished_name};
+use crate::folder::index::Known;
 use crate::folder::stamp::Stamp;
 use crate::folder::{FolderError, Round, unusable};
 
@@ -41,6 +43,7 @@ impl Round<'_> {
         &mut self,
         listing: &Listing,
         files: &[(&Entry, &FileItem)],
+        inherited: &HashMap<Name, Permissions>,
         meter: &Meter,
     ) -> Result<(), FolderError> {
         let Some(staging) = self.empty_staging(!files.is_empty()).map_err(unusable(self.path))?
@@ -50,7 +53,8 @@ impl Round<'_> {
         let (mut batch, mut bytes) = (Vec::new(), 0);
         for (number, &(entry, item)) in files.iter().enumerate() {
             let part = number.to_string();
-            match self.stage(&staging, &part, entry, item, meter).await {
+            let (name, inherited) = (&entry.name, inherited.get(&entry.name));
+            match self.stage((&staging, &part), name, item, inherited, meter).await {
                 Ok(stamp) => {
                     bytes += stamp.bytes;
                     batch.push(Staged { entry, item, part, stamp });
@@ -100,21 +104,17 @@ impl Round<'_> {
 
     async fn stage(
         &mut self,
-        staging: &Folder,
-        part: &str,
-        entry: &Entry,
+        place: (&Folder, &str),
+        name: &Name,
         item: &FileItem,
+        inherited: Option<&Permissions>,
         meter: &Meter,
     ) -> Result<Stamp, Unstaged> {
         let mut content = Content::new(self.repository, item);
         let mut next = content.next().await.map_err(Unstaged::Content)?;
-        let old = self.index.file(&entry.name).and_then(|_| {
-            let folder = self.tree.open(entry.name.parent().as_ref()).ok()?;
-            Some(folder.file(self.tree.part(&entry.name), Access::Read).ok()?.1)
-        });
-        let mut file = staging.create(part, old.as_ref(), item.is_executable)?;
+        let file = self.create(place, name, inherited, item.is_executable)?;
         while let Some(bytes) = next {
-            file.write_all(&bytes)?;
+            disk::append(&file, &bytes)?;
             meter.advance(bytes.len() as u64);
             next = content.next().await.map_err(Unstaged::Content)?;
         }
@@ -122,6 +122,33 @@ impl Round<'_> {
         let _ = file.set_modified(item.modified());
         self.tree.flush(&file)?;
         Ok(Stamp::of_file(&file)?)
+    }
+
+    /// An empty file in the staging folder, with the permissions that a local write would leave.
+    fn create(
+        &mut self,
+        (staging, part): (&Folder, &str),
+        name: &Name,
+        inherited: Option<&Permissions>,
+        is_executable: bool,
+    ) -> io::Result<File> {
+        let own = if self.scan.is_file(name) || self.index.file(name).is_some() {
+            self.permissions(name)
+        } else {
+            None
+        };
+        let mut permissions = inherited.cloned().or(own.clone());
+        if let (Some(permissions), Some(own), Some(_)) = (&mut permissions, &own, inherited) {
+            permissions.narrow_to(own);
+        }
+        if permissions.is_some() {
+            return staging.create(part, permissions.as_ref(), is_executable);
+        }
+        // Only its own folder can give a new file its group and its access list.
+        let (folder, first) = (self.tree.make(name.parent().as_ref())?, unfinished_name());
+        let file = folder.create(&first, None, is_executable)?;
+        folder.replace(&first, staging, part).inspect_err(|_| drop(folder.remove_file(&first)))?;
+        Ok(file)
     }
 
     /// `false` means that the folder changed under the round.
@@ -159,8 +186,7 @@ impl Round<'_> {
             is_own: false,
             stamp,
         };
-        name.ancestors().for_each(|above| self.index.set(&above, Some(Record::Folder)));
-        self.index.set(name, Some(Record::File(known)));
+        self.index.set_file(name, known);
         self.outcome.written.files += 1;
         self.outcome.written.bytes += stamp.bytes;
         Ok(true)

@@ -1,0 +1,64 @@
+//! `lofleet restore`.
+
+use std::time::{Duration, SystemTime};
+
+use anyhow::ensure;
+use lofleet_apps::files::{self, Listing, Restored};
+use lofleet_client::Client;
+use serde_json::json;
+
+use super::exchange::{find, refresh, send, whereabouts};
+use super::files::{count, summarize};
+use super::{Scope, typed_scope};
+use crate::{Global, output};
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("when").args(["version", "time"]).required(true))]
+pub(crate) struct Args {
+    /// The repository, by your name for it
+    repo: String,
+    /// The file or folder, by its name in the repository; `.` is all of it
+    #[arg(value_parser = typed_scope)]
+    name: Scope,
+    /// As it was at this version, from `lofleet log`
+    #[arg(long, env = "LOFLEET_RESTORE_VERSION", value_name = "ID")]
+    version: Option<String>,
+    /// As it was at this time in UTC, such as 2026-12-24T18:00:00Z, or this long ago, such as 2h
+    #[arg(long, env = "LOFLEET_RESTORE_TIME", value_name = "TIME", value_parser = end_of)]
+    time: Option<SystemTime>,
+}
+
+/// The log shows whole seconds, so a time from there includes its second.
+fn end_of(text: &str) -> Result<SystemTime, &'static str> {
+    let text = text.trim();
+    let time = match humantime::parse_duration(text.trim_end_matches(" ago")) {
+        Ok(age) => SystemTime::now().checked_sub(age),
+        Err(_) => humantime::parse_rfc3339_weak(text)
+            .ok()
+            .map(|time| time + Duration::from_millis(if text.contains('.') { 1 } else { 1000 })),
+    };
+    time.ok_or("expected a time in UTC such as 2026-12-24T18:00:00Z, or how long ago, such as 2h")
+}
+
+pub(super) async fn run(args: Args, client: &Client, global: &Global) -> anyhow::Result<()> {
+    let repository = find(client, &args.repo).await?;
+    refresh(&repository).await?;
+    let listing = Listing::read(&repository).await?;
+    let past = match args.time {
+        Some(time) => listing.before(time),
+        None => listing.as_of(&args.version.unwrap_or_default())?,
+    };
+    let Restored { report, removed } =
+        files::restore(&repository, &listing, &past, args.name.0.as_ref()).await?;
+    let ((mut value, amount), is_sent) = (summarize(&report), send(&repository).await?);
+    (value["removed"], value["queued"]) = (json!(removed), json!(!is_sent));
+    let later = count(removed, "later file");
+    output::data(
+        global,
+        &value,
+        format!("Restored {amount}, and removed {later}: {}", whereabouts(is_sent)),
+    )?;
+    let skipped = report.skipped.len() as u64;
+    ensure!(skipped == 0, "{} could not be restored", count(skipped, "name"));
+    Ok(())
+}
