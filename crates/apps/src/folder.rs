@@ -39,6 +39,7 @@ pub use self::rules::RulesError;
 use self::scan::Scan;
 pub use self::watch::Event;
 use crate::disk::{Folder, Tree};
+use crate::files::bounds::Bounds;
 use crate::files::{Listing, Name};
 
 /// Holds the marker, and files that are being written.
@@ -59,6 +60,8 @@ pub enum FolderError {
     Busy(PathBuf),
     #[error("{0} lies in the home folder, which holds your key; choose another")]
     InHome(PathBuf),
+    #[error("{0} is the home folder of a member, which holds their key; choose another")]
+    OtherHome(PathBuf),
     #[error("the format of {0} needs a newer version of Lofleet")]
     NewerFormat(PathBuf),
     #[error(transparent)]
@@ -162,6 +165,10 @@ impl SyncedFolder {
         let (path, home) = (resolve(path)?, resolve(repository.client().home())?);
         if path.starts_with(&home) {
             return Err(FolderError::InHome(path));
+        }
+        let bounds = Bounds::new(&home).map_err(unusable(&home))?;
+        if Folder::open(&path).and_then(|top| bounds.is_home(&top)).unwrap_or(false) {
+            return Err(FolderError::OtherHome(path));
         }
         let mut index = Index::open(&home, repository.id(), &path)?;
         let is_new = index.mark().is_none()

@@ -26,6 +26,7 @@ fn a_synced_folder_or_a_home_within_is_neither_sent_nor_written_nor_deleted() {
     assert_eq!(json(&ada, &["put", "notes", "f"])["skipped"].as_array().unwrap().len(), 2);
     assert_eq!(names(&bo), ["club/Money/old", "f/club", "f/rules", "rules"]);
     ada.run(["put", "notes", "f/spare"]).fails_with("holds their key");
+    ada.run(["folder", "notes", "f/spare"]).fails_with("holds their key");
     ada.run(["rm", "notes", "f"]).ok();
 
     write(&bo, "f/club/Money/planted", "2");
@@ -42,7 +43,7 @@ fn a_synced_folder_or_a_home_within_is_neither_sent_nor_written_nor_deleted() {
     assert_eq!(names(&bo), ["rules"]);
     rename(&ada, "club/Money", "shared");
     sync(&ada);
-    assert_eq!(names(&bo), ["rules", "shared/arrears", "shared/old"]);
+    assert_eq!(names(&bo), ["club", "rules", "shared/arrears", "shared/old"]);
 }
 
 #[test]

@@ -45,8 +45,8 @@ pub async fn put(
     expiry: Option<SystemTime>,
 ) -> Result<Report, PutError> {
     let name = name.map_or_else(|| own_name(path), Ok)?;
-    let top = path.to_owned();
-    let scan = tokio::task::spawn_blocking(move || Scan::run(top, name)).await;
+    let (top, home) = (path.to_owned(), repository.client().home().to_owned());
+    let scan = tokio::task::spawn_blocking(move || Scan::run(top, name, &home)).await;
     let Scan { found, skipped, .. } = scan.map_err(|error| unreadable(path)(error.into()))??;
     let listing = Listing::read(repository).await?;
     for Found { name, bytes, .. } in &found {

@@ -4,8 +4,9 @@ use std::fs::{self, Metadata};
 use std::io;
 use std::path::{Path, PathBuf};
 
+use super::bounds::{self, Bounds};
 use super::unfinished::is_unfinished;
-use super::{Name, NameError, PutError, bounds};
+use super::{Name, NameError, PutError};
 use crate::disk::Folder;
 use crate::folder::STATE_FOLDER;
 use crate::folder::rules::Rules;
@@ -27,19 +28,19 @@ pub(super) struct Scan {
 
 impl Scan {
     /// Leaves out homes, synced folders within, and what the ignore files within match.
-    pub(super) fn run(path: PathBuf, name: Name) -> Result<Self, PutError> {
+    pub(super) fn run(path: PathBuf, name: Name, home: &Path) -> Result<Self, PutError> {
+        let bounds = Bounds::new(home).map_err(unreadable(home))?;
         let top = fs::metadata(&path).map_err(unreadable(&path))?;
         let is_home = top.is_dir()
-            && Folder::open(&path)
-                .and_then(|it| bounds::is_home(&it))
-                .map_err(unreadable(&path))?;
+            && Folder::open(&path).and_then(|it| bounds.is_home(&it)).map_err(unreadable(&path))?;
         if let Some(reason) = reason_to_skip(&top).or(is_home.then_some(bounds::HOME)) {
             return Err(PutError::Unsuitable { path, reason });
         }
         let mut scan = Self::default();
         let mut unvisited = vec![Found { path, name, bytes: top.is_file().then_some(top.len()) }];
         while let Some(next) = unvisited.pop() {
-            let children = if next.bytes.is_none() { scan.children(&next)? } else { Vec::new() };
+            let children =
+                if next.bytes.is_none() { scan.children(&next, bounds)? } else { Vec::new() };
             if children.is_empty() {
                 scan.found.push(next);
             }
@@ -49,7 +50,7 @@ impl Scan {
         Ok(scan)
     }
 
-    fn children(&mut self, folder: &Found) -> Result<Vec<Found>, PutError> {
+    fn children(&mut self, folder: &Found, bounds: Bounds) -> Result<Vec<Found>, PutError> {
         self.rules.read(Some(&folder.name), &folder.path)?;
         let mut children = Vec::new();
         for entry in fs::read_dir(&folder.path).map_err(unreadable(&folder.path))? {
@@ -70,7 +71,7 @@ impl Scan {
             } else if is_unfinished(name.last_part()) {
                 Some("it is an unfinished download")
             } else if metadata.is_dir() {
-                let asked = Folder::open(&path).and_then(|it| bounds::reason_to_keep_out(&it));
+                let asked = Folder::open(&path).and_then(|it| bounds.reason_to_keep_out(&it));
                 asked.map_err(unreadable(&path))?
             } else {
                 reason_to_skip(&metadata)

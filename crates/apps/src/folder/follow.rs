@@ -43,7 +43,8 @@ fn with_file<'a>(listing: &'a Listing, entry: &'a Entry) -> Option<Move<'a>> {
         is_parent(it) || (lineage.contains(&it.commit) && first.replaces.contains(&it.commit))
     };
     let seen = Vec::from_iter(versions.iter().filter(was_seen).filter_map(Entry::hash));
-    let mut there = listing.versions(&to).iter().filter(|it| it.commit == last.commit);
+    let mut there =
+        listing.versions(&to).iter().filter(|it| it.commit == last.commit && it.origin().is_some());
     let replaces = if there.any(|it| it.hash().is_some_and(|hash| seen.contains(&hash))) {
         Some(vec![last.commit])
     } else {

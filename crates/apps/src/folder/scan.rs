@@ -11,7 +11,8 @@ use super::index::Index;
 use super::stamp::Stamp;
 use super::{FolderError, Round, rules, unusable};
 use crate::disk::{ADAPTED_MARK, Folder, Identity, Kind, Stat, adapted, as_some_list_it};
-use crate::files::{Listing, Name, NameError, bounds, is_unfinished, sweep};
+use crate::files::bounds::{self, Bounds};
+use crate::files::{Listing, Name, NameError, is_unfinished, sweep};
 
 const WAS_SYNCED: &str = "it was another synced folder; rename it to share it";
 
@@ -123,6 +124,7 @@ type Listed = (Arc<Folder>, HashSet<OsString>);
 /// The other synced folders within, at the last round and now. One that loses its marker, as while it
 /// is being deleted, stays out until it is empty or renamed.
 struct Apart {
+    bounds: Bounds,
     before: HashSet<Name>,
     now: HashSet<Name>,
 }
@@ -130,7 +132,9 @@ struct Apart {
 impl Round<'_> {
     pub(super) fn scan(&mut self, listing: &Listing) -> Result<(), FolderError> {
         let top = self.tree.top.own_stat().map_err(unusable(self.path))?.identity;
-        let mut apart = Apart { before: self.index.apart()?, now: HashSet::new() };
+        let home = self.repository.client().home();
+        let bounds = Bounds::new(home).map_err(unusable(home))?;
+        let mut apart = Apart { bounds, before: self.index.apart()?, now: HashSet::new() };
         self.rules.read(None, self.path)?;
         let (recogniser, mut unvisited) =
             (Recogniser::new(self.index, listing), vec![None::<Name>]);
@@ -170,7 +174,7 @@ impl Round<'_> {
     fn enter(&mut self, name: &Name, apart: &mut Apart) -> Option<Listed> {
         let entered = self.list(Some(name)).and_then(|(folder, listed)| {
             let was_synced = apart.before.contains(name) && !listed.is_empty();
-            let reason = bounds::reason_to_keep_out(&folder)?;
+            let reason = apart.bounds.reason_to_keep_out(&folder)?;
             if let Some(reason) = reason.or(was_synced.then_some(WAS_SYNCED)) {
                 return Ok(Err(reason));
             }

@@ -135,12 +135,11 @@ fn allows(list: &[u8], mode: RawMode) -> bool {
 }
 
 fn attributes(file: &File) -> io::Result<Attributes> {
-    match fs::flistxattr(file, &mut [0u8; 0][..]) {
-        Ok(0) | Err(Errno::NOTSUP | Errno::NOSYS) => return Ok(Vec::new()),
+    let [mut names, mut value] = [(); 2].map(|()| vec![0u8; MAX_ATTRIBUTE_BYTES]);
+    let length = match fs::flistxattr(file, &mut names[..]) {
+        Err(Errno::NOTSUP | Errno::NOSYS) => 0,
         listed => listed?,
     };
-    let [mut names, mut value] = [(); 2].map(|()| vec![0u8; MAX_ATTRIBUTE_BYTES]);
-    let length = fs::flistxattr(file, &mut names[..])?;
     let mut all = Vec::new();
     for name in names[..length].split(|byte| *byte == 0) {
         if name.is_empty() || OF_CONTENT.contains(&name) {
