@@ -1,6 +1,7 @@
 //! Edits and history that follow a rename.
 
-use std::fs;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
 
 use lofleet_tests::{Broker, User};
 
@@ -104,6 +105,17 @@ fn the_log_and_old_versions_follow_renames_by_moving_or_by_copying() {
     bo.run(["restore", "notes", "final/done", "--version", &first]).ok();
     sync(&ada);
     assert_holds(&ada, &[("final/done", "v1"), ("fresh", "y")]);
+}
+
+#[test]
+fn the_executable_bit_follows_a_rename() {
+    let broker = Broker::start();
+    let (ada, bo) = in_step(&broker, &[("old", "1")]);
+    rename(&ada, "old", "new");
+    fs::set_permissions(bo.path("f/old"), Permissions::from_mode(0o755)).unwrap();
+    settle(&[&ada, &bo]);
+    assert!(matches!(&state(&ada)[..], [(name, _, Some((.., true)))] if name == "new"));
+    assert_eq!(state(&ada), state(&bo));
 }
 
 #[test]

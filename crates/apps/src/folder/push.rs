@@ -258,10 +258,20 @@ fn recognise(
     let mut live = listing.live(name).filter(|entry| entry.hash() == Some(hash));
     if let Some(known) = known.filter(|known| known.hash == hash) {
         let attributes = |it: &Stamp| (it.modified_unix_nanos, it.is_executable);
-        let Some(current) =
-            live.next().filter(|_| may_write && attributes(&known.stamp) != attributes(&stamp))
-        else {
+        if !may_write || attributes(&known.stamp) == attributes(&stamp) {
             return Some(Known { stamp, ..known });
+        }
+        let Some(current) = live.next() else {
+            // The change follows a rename. Otherwise the file is about to get the version's attributes.
+            let takes_it =
+                |it: &Entry| it.renamed_to().is_some() && it.replaces.contains(&known.commit);
+            let is_renamed = listing.versions(name).iter().any(takes_it);
+            return (!is_renamed).then_some(Known {
+                stamp,
+                is_executable,
+                modified_unix_nanos,
+                ..known
+            });
         };
         let theirs = current.file().map(|it| (it.modified_unix_nanos, it.is_executable));
         return (theirs == Some(attributes(&stamp))).then(|| adopt(current));
