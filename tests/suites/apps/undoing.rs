@@ -155,11 +155,14 @@ fn a_time_restores_what_there_was_and_removes_nothing_whose_past_is_unknown() {
     broker.kill();
     restore(&bo, &time).fails_with("nothing was changed");
     broker.restart();
-    restore(&bo, &time).ok();
+    let outcome = restore(&bo, &time);
+    assert!(outcome.success && !outcome.stderr.contains("compaction"), "{outcome:?}");
     sync(&ada);
     assert_holds(&ada, &[("edited", "old"), ("kept", "old")]);
 
     ada.run(["repo", "compact", "notes"]).ok();
-    restore(&ada, &time).fails_with("edited: a compaction has dropped what it was then");
+    let outcome = restore(&ada, &time);
+    assert!(outcome.stderr.contains("removed before it are not back"), "{outcome:?}");
+    outcome.fails_with("edited: a compaction has dropped what it was then");
     assert_eq!(names(&bo), ["edited", "kept"]);
 }

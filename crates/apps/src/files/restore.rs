@@ -29,6 +29,8 @@ pub struct Restored {
     pub report: Report,
     /// How many went, because they were made later.
     pub removed: u64,
+    /// A compaction may have come since, and dropped files that had been removed.
+    pub may_be_incomplete: bool,
 }
 
 /// Makes `name`, or else everything, what it is in `past`. What others put meanwhile stays. Something
@@ -70,6 +72,7 @@ pub async fn restore(
     restored.removed = removals.iter().filter(|entry| entry.file().is_some()).count() as u64;
     restored.report.files = contents.len() as u64;
     restored.report.bytes = contents.iter().map(|it| it.length()).fold(0, u64::saturating_add);
+    restored.may_be_incomplete = listing.may_lack_history_of(past);
     Ok(restored)
 }
 

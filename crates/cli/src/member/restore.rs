@@ -48,8 +48,13 @@ pub(super) async fn run(args: Args, client: &Client, global: &Global) -> anyhow:
         Some(time) => listing.before(time),
         None => listing.as_of(&args.version.unwrap_or_default())?,
     };
-    let Restored { report, removed } =
+    let Restored { report, removed, may_be_incomplete } =
         files::restore(&repository, &listing, &past, args.name.0.as_ref()).await?;
+    if may_be_incomplete {
+        output::note(
+            "Note: if a compaction has come since then, files that were removed before it are not back",
+        );
+    }
     let ((mut value, amount), is_sent) = (summarize(&report), send(&repository).await?);
     (value["removed"], value["queued"]) = (json!(removed), json!(!is_sent));
     let later = count(removed, "later file");

@@ -132,6 +132,11 @@ impl Listing {
         })
     }
 
+    /// Whether `past` ends within the changes that an owner vouched for, as a compaction does.
+    pub(crate) fn may_lack_history_of(&self, past: &Self) -> bool {
+        past.all().all(|entry| self.retained.contains(&(entry.author, entry.commit)))
+    }
+
     fn all(&self) -> impl Iterator<Item = &Entry> {
         self.names.values().flat_map(|versions| &versions.all)
     }
