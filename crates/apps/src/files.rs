@@ -3,6 +3,7 @@
 //! Names come from other members, so each is checked before it is listed, and [`get`] follows no
 //! link. The format is described in `docs/repositories.md`.
 
+pub(crate) mod bounds;
 mod content;
 mod copy;
 pub(crate) mod edit;
@@ -13,6 +14,7 @@ mod name;
 mod put;
 mod queue;
 mod remove;
+mod restore;
 mod scan;
 mod unfinished;
 
@@ -22,18 +24,19 @@ pub(crate) use content::{Content, add_content};
 pub use copy::{Missing, copy};
 pub use edit::{Entry, Kind, entries};
 pub use fetch::{FetchError, fetch};
-pub use get::{GetError, get};
-pub(crate) use listing::squash;
+pub use get::{GetError, get, select};
 pub use listing::{Listing, VersionError};
+pub(crate) use listing::{MAX_RENAMES, squash};
 pub(crate) use name::MAX_PART_BYTES;
 pub use name::{Name, NameError};
 pub(crate) use put::check_clash;
 pub use put::{PutError, put};
 pub use queue::{CancelError, Held, cancel, held};
 pub use remove::{RemoveError, remove};
-pub(crate) use unfinished::is_unfinished;
+pub use restore::{RestoreError, Restored, restore};
+pub(crate) use unfinished::{is_unfinished, sweep, unfinished_name};
 
-/// What [`put`], [`get`] or [`remove`] did.
+/// What [`put`], [`get`], [`remove`] or [`restore`] did.
 #[derive(Debug, Default)]
 pub struct Report {
     pub files: u64,

@@ -16,7 +16,8 @@ pub use lofleet_wire::text::describe;
 /// Drops the history of files and documents. Other applications' changes are kept as they are.
 pub async fn compact(repository: &Repository) -> Result<(), WriteError> {
     let user = repository.client().key();
-    repository.compact(|_, changes| docs::squash(files::squash(changes), user)).await
+    let (now, absent) = (repository.agreed_time().await?, repository.absent_files().await?);
+    repository.compact(|_, changes| docs::squash(files::squash(changes, now, &absent), user)).await
 }
 
 /// To the second. The format ends with the year 9999.

@@ -19,7 +19,7 @@ pub struct Standing {
     pub queued: u64,
     pub queued_item_count: usize,
     pub queued_items: Vec<QueuedItem>,
-    /// Files whose commits have gone without them.
+    /// Files whose commits have gone without them, or that a synced folder cannot commit.
     pub held_count: usize,
     pub held: Vec<HeldItem>,
     pub awaits_owner: bool,
@@ -40,7 +40,7 @@ pub struct QueuedItem {
 pub struct HeldItem {
     /// `None` for another application's file.
     pub name: Option<String>,
-    /// `room`, `damaged` or `expired`.
+    /// `room`, `damaged`, `expired` or `folder`.
     pub cause: &'static str,
     /// The same as a sentence, with what to do.
     pub reason: String,
@@ -71,7 +71,11 @@ pub struct Place {
 impl Standing {
     /// Asks the brokers, and sends them nothing.
     pub async fn of(repository: &Repository) -> Result<Self, SyncError> {
-        let held = files::held(repository).await?;
+        let mut held = Vec::from_iter(files::held(repository).await?.into_iter().map(HeldItem::from));
+        let (uncommitted, deletions) = (folder::uncommitted(repository), folder::held_deletions(repository));
+        let is_all_committed = uncommitted.is_empty() && deletions.is_empty();
+        let item = |(name, reason)| HeldItem { name: Some(name), cause: "folder", reason };
+        held.extend(uncommitted.into_iter().map(item));
         let communities = repository.communities().await?;
         let (status, mut items) = (repository.status().await?, Vec::new());
         for change in repository.main().queued().await? {
@@ -93,7 +97,7 @@ impl Standing {
                     direct: is_direct,
                     reachable: is_reachable,
                     refusal,
-                    has_my_changes,
+                    has_my_changes: has_my_changes && is_all_committed,
                 }
             };
         Ok(Self {
@@ -105,9 +109,15 @@ impl Standing {
             queued_item_count: items.len(),
             queued_items: items.into_iter().take(MAX_QUEUED_ITEMS).collect(),
             held_count: held.len(),
-            held: held.into_iter().take(MAX_QUEUED_ITEMS).map(Into::into).collect(),
+            held: held.into_iter().take(MAX_QUEUED_ITEMS).collect(),
             awaits_owner: status.awaits_owner,
-            notices: repository.notices().await?.iter().map(ToString::to_string).collect(),
+            notices: repository
+                .notices()
+                .await?
+                .iter()
+                .map(ToString::to_string)
+                .chain(deletions.iter().map(ToString::to_string))
+                .collect(),
             communities: communities.into_iter().map(place).collect(),
             folders: folder::synced_paths(repository)
                 .iter()

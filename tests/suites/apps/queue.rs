@@ -30,6 +30,12 @@ fn has_my_changes(user: &User) -> bool {
     json(user, &["status", "notes"])[0]["communities"][0]["hasMyChanges"] == true
 }
 
+/// As a rebuilt home may have.
+fn lose_largest_block(user: &User) {
+    let sql = "DELETE FROM blocks WHERE length(bytes) = (SELECT max(length(bytes)) FROM blocks)";
+    assert!(crate::notes::replica(user).execute(sql, []).unwrap() > 0);
+}
+
 fn replica_bytes(user: &User) -> u64 {
     fs::metadata(user.home().join("replica.db")).unwrap().len()
 }
@@ -150,11 +156,7 @@ fn a_queued_file_that_is_damaged_is_named_and_is_sent_once_it_is_put_again() {
     broker.kill();
     put(&bo, "film", &film);
     put(&bo, "later", "1");
-    let path = bo.home().join("replica.db");
-    let mut bytes = fs::read(&path).unwrap();
-    let middle = bytes.len() / 2 / 16384 * 16384 + 8000;
-    bytes[middle] ^= 1;
-    fs::write(&path, bytes).unwrap();
+    lose_largest_block(&bo);
     broker.restart();
 
     bo.run(["sync", "notes"]).fails_with("film: its content is damaged on this device");
@@ -170,7 +172,7 @@ fn a_queued_commit_that_has_lost_its_body_makes_it_again() {
     bo.run(["sync", "notes"]).ok();
     broker.kill();
     bo.run(["doc", "set", "notes", "plan", "long", &long]).ok();
-    let replica = rusqlite::Connection::open(bo.home().join("replica.db")).unwrap();
+    let replica = crate::notes::replica(&bo);
     assert!(replica.execute("DELETE FROM blocks", []).unwrap() > 0);
     drop(replica);
     broker.restart();
@@ -258,4 +260,35 @@ fn a_link_so_slow_that_one_block_outlasts_the_timeouts_is_not_given_up() {
     });
     let bytes = lines[0].proxy.bytes() + lines[1].proxy.bytes() - before;
     assert!(start.elapsed().as_secs() >= 20 && bytes < 300_000, "{bytes} bytes");
+}
+
+#[test]
+fn status_names_a_readers_edit_that_stays_in_the_folder() {
+    let broker = Broker::start();
+    let (ada, bo) = pair(&broker);
+    put(&ada, "rules", "1");
+    ada.run(["repo", "role", "notes", &bo.key(), "reader"]).ok();
+    sync(&bo);
+    assert!(has_my_changes(&bo));
+    write(&bo, "f/rules", "mine");
+    sync(&bo);
+    assert_eq!((held(&bo), has_my_changes(&bo)), (vec!["rules: folder".into()], false));
+    assert!(bo.run(["status"]).ok().contains("Held: rules: it differs here, and you may only read"));
+    fs::remove_file(bo.path("f/rules")).unwrap();
+    sync(&bo);
+    assert_eq!((held(&bo), has_my_changes(&bo)), (vec![], true));
+}
+
+#[test]
+fn a_synced_folder_reads_a_damaged_file_again() {
+    let mut broker = Broker::start();
+    let ((ada, bo), film) = (pair(&broker), samples::bytes(2_000_000));
+    sync(&bo);
+    broker.kill();
+    write(&bo, "f/film", &film);
+    sync(&bo);
+    lose_largest_block(&bo);
+    broker.restart();
+    sync(&bo);
+    assert!(held(&bo).is_empty() && get(&ada, "film") == film);
 }

@@ -2,13 +2,16 @@
 //!
 //! An edit replaces only content that the folder had, so what others did meanwhile stays current.
 
-use std::collections::BTreeSet;
+mod removals;
+mod renames;
+
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use lofleet_client::{Meter, Stage, WriteError, Writer};
+use lofleet_client::{Hold, Meter, Stage, WriteError, Writer};
 use lofleet_wire::Digest;
 use tokio::io::{AsyncRead, ReadBuf};
 
@@ -17,14 +20,18 @@ use super::index::{Known, Record};
 use super::stamp::{self, Stamp, are_close};
 use super::{FolderError, Round};
 use crate::disk::Access;
-use crate::files::edit::{Batch, Edit, FileItem, Item};
-use crate::files::{Entry, Listing, Name, add_content};
+use crate::files::edit::{Batch, Edit, FileItem, Item, Link};
+use crate::files::{self, Entry, Listing, Name, add_content};
 
 /// The next commit, and what the index says once it is made.
 struct Pending {
     writer: Writer,
     batch: Batch,
     records: Vec<(Name, Option<Record>)>,
+    /// Files whose unsent content is damaged in the home, so that the folder has the only copy.
+    damaged: BTreeSet<Name>,
+    /// Files whose changes cannot be committed, and why.
+    left: BTreeMap<String, String>,
 }
 
 enum Reading {
@@ -42,18 +49,26 @@ impl Round<'_> {
     pub(super) async fn push(&mut self, listing: &Listing) -> Result<(), FolderError> {
         let (writer, batch, records) =
             (self.repository.main().writer(), Batch::default(), Vec::new());
-        let mut pending = Pending { writer, batch, records };
-        // Removals go first, so that a name is free before it changes its case or its kind.
-        let emptied = self.push_removals(listing, &mut pending).await?;
+        let held = files::held(self.repository).await?.into_iter();
+        let damaged = held.filter(|it| it.hold == Hold::Damaged).filter_map(|it| it.name).collect();
+        let mut pending = Pending { writer, batch, records, damaged, left: BTreeMap::new() };
+        let gone = self.find_gone();
+        let mut renames = self.find_renames(&gone);
+        self.adopt_known_renames(listing, &mut renames);
+        // Deletions go first, so that a name is free before it changes its case or its kind.
+        let emptied = self.push_deletions(listing, &mut pending, gone, &renames).await?;
         let (mut folders, mut files) = (Vec::new(), Vec::new());
         for (name, stamp) in &self.scan.found {
             match stamp {
                 None => folders.push(name.clone()),
                 Some(stamp)
-                    if self.index.file(name).is_some_and(|it| it.stamp.vouches_for(stamp)) => {}
+                    if self.index.file(name).is_some_and(|it| it.stamp.vouches_for(stamp))
+ && !pending.damaged.contains(name) => {}
                 Some(stamp) => files.push((name.clone(), stamp.bytes)),
             }
         }
+        // A renamed file keeps its record until its rename is committed.
+        let leaving = BTreeSet::from_iter(renames.files.values());
         for name in folders {
             let is_new = self.index.records().get(&name).is_none() && !listing.has_folder(&name);
             let is_kept = listing.live(&name).any(|entry| entry.item == Item::Folder);
@@ -61,52 +76,21 @@ impl Round<'_> {
             if self.may_write && is_due && self.scan.is_empty_folder(&name) {
                 let edit = Edit::new(&name, Vec::new(), Item::Folder);
                 self.queue(&mut pending, &name, edit, Some(Record::Folder)).await?;
-            } else if self.may_write || !is_new {
+            } else if (self.may_write || !is_new) && !leaving.contains(&name) {
                 pending.records.push((name, Some(Record::Folder)));
             }
         }
         let total_bytes = files.iter().map(|(_, bytes)| bytes).sum();
         let meter = self.repository.client().progress().start(Stage::Reading, Some(total_bytes));
         for (name, _) in files {
-            self.push_file(listing, &mut pending, name, &meter).await?;
+            let from = renames.files.get(&name);
+            self.push_file(listing, &mut pending, name, from, &meter).await?;
         }
-        self.commit(&mut pending).await
-    }
-
-    /// Gives the folders that it took something out of.
-    async fn push_removals(
-        &mut self,
-        listing: &Listing,
-        pending: &mut Pending,
-    ) -> Result<BTreeSet<Name>, FolderError> {
-        let is_there = |name, record: &Record| {
-            self.scan.found.get(name).is_some_and(|it| it.is_none() == (*record == Record::Folder))
-        };
-        let gone = self.index.records().iter().filter(|(name, record)| !is_there(*name, record));
-        let mut emptied = BTreeSet::new();
-        for (name, record) in Vec::from_iter(gone.map(|(name, record)| (name.clone(), *record))) {
-            let is_ignored = self.rules.ignore(&name, record == Record::Folder);
-            if self.scan.is_closed(&name) && !is_ignored {
-                continue;
-            }
-            let is_seen = |entry: &&Entry| match record {
-                Record::File(known) => entry.hash() == Some(known.hash),
-                Record::Folder => entry.item == Item::Folder,
-            };
-            let seen =
-                Vec::from_iter(listing.live(&name).filter(is_seen).map(|entry| entry.commit));
-            if is_ignored || !self.may_write || seen.is_empty() {
-                self.index.set(&name, None);
-                continue;
-            }
-            self.queue(pending, &name, Edit::new(&name, seen, Item::Removed), None).await?;
-            self.outcome.committed.removed += u64::from(record != Record::Folder);
-            emptied.extend(name.ancestors());
-            if self.scan.found.contains_key(&name) {
-                emptied.insert(name);
-            }
-        }
-        Ok(emptied)
+        self.commit(&mut pending).await?;
+        self.push_folder_renames(&mut pending, &renames).await?;
+        self.index.set_uncommitted(&pending.left)?;
+        let files = self.scan.held.iter().filter(|name| self.index.file(name).is_some());
+        self.index.set_held(&files.cloned().collect())
     }
 
     async fn push_file(
@@ -114,9 +98,10 @@ impl Round<'_> {
         listing: &Listing,
         pending: &mut Pending,
         name: Name,
+        from: Option<&Name>,
         meter: &Meter,
     ) -> Result<(), FolderError> {
-        let reading = match self.read(listing, &mut pending.writer, &name, meter).await {
+        let reading = match self.read(listing, pending, &name, from, meter).await {
             Err(WriteError::Source(error)) if error.kind() == io::ErrorKind::NotFound => {
                 Reading::Unsettled
             }
@@ -126,7 +111,13 @@ impl Round<'_> {
             reading => reading?,
         };
         match reading {
-            Reading::Known(known) => pending.records.push((name, Some(Record::File(known)))),
+            Reading::Known(known) => {
+                if let Some(from) = from {
+                    self.make_room(pending, &Edit::new(from, Vec::new(), Item::Removed)).await?;
+                    self.push_departure(listing, pending, from, &name);
+                }
+                pending.records.push((name, Some(Record::File(known))));
+            }
             Reading::New(item, stamp) => {
                 let FileItem { hash, is_executable, modified_unix_nanos, .. } = item;
                 let before = self.index.file(&name);
@@ -139,25 +130,31 @@ impl Round<'_> {
                     BTreeSet::from_iter(seen).into_iter().collect(),
                     Item::File(item),
                 );
+                let edit = Edit { link: from.map(|from| Link::From(from.to_string())), ..edit };
                 let (commit, is_own) = (UNCOMMITTED, true);
                 let known =
                     Known { commit, hash, is_executable, modified_unix_nanos, is_own, stamp };
                 self.queue(pending, &name, edit, Some(Record::File(known))).await?;
-                self.outcome.committed.files += 1;
-                self.outcome.committed.bytes += stamp.bytes;
+                if from.and_then(|from| self.index.file(from)).is_none_or(|old| old.hash != hash) {
+                    self.outcome.committed.files += 1;
+                    self.outcome.committed.bytes += stamp.bytes;
+                }
+                from.inspect(|from| self.push_departure(listing, pending, from, &name));
             }
             Reading::Unwelcome => {
                 let why = "it differs here, and you may only read the repository";
                 self.outcome.skipped.push((name.as_str().into(), why.into()));
+                pending.left.insert(name.to_string(), why.into());
                 self.scan.uncommitted.insert(name);
             }
             Reading::Unsettled => {
                 self.outcome.unsettled.push(name.clone());
-                self.scan.closed.insert(name);
+                self.scan.closed.extend(from.cloned().into_iter().chain([name]));
             }
             Reading::Failed(why) => {
+                pending.left.insert(name.to_string(), why.clone());
                 self.fail(&name, why);
-                self.scan.closed.insert(name);
+                self.scan.closed.extend(from.cloned().into_iter().chain([name]));
             }
         }
         Ok(())
@@ -166,15 +163,16 @@ impl Round<'_> {
     async fn read(
         &mut self,
         listing: &Listing,
-        writer: &mut Writer,
+        Pending { writer, damaged, .. }: &mut Pending,
         name: &Name,
+        from: Option<&Name>,
         meter: &Meter,
     ) -> Result<Reading, WriteError> {
         let (mut file, stamp) = self.open_file(name).map_err(WriteError::Source)?;
         let known = self.index.file(name);
-        if known.is_some_and(|known| known.stamp.bytes == stamp.bytes)
-            || listing.versions(name).iter().any(|it| it.size_bytes() == Some(stamp.bytes))
-        {
+        let may_be_known = known.is_some_and(|known| known.stamp.bytes == stamp.bytes)
+            || listing.versions(name).iter().any(|it| it.size_bytes() == Some(stamp.bytes));
+        if may_be_known && !(damaged.contains(name) && self.may_write) {
             let hash = stamp::hash(&file, &stamp).map_err(WriteError::Source)?;
             let may_write = self.may_write;
             if let Some(known) =
@@ -197,6 +195,7 @@ impl Round<'_> {
             return Ok(Reading::Unsettled);
         }
         // A file system that keeps no modes must not change the version's.
+        let known = from.map_or(known, |from| self.index.file(from));
         let unchanged = known.filter(|known| known.stamp.is_executable == stamp.is_executable);
         let is_executable = unchanged.map_or(stamp.is_executable, |known| known.is_executable);
         let modified_unix_nanos = stamp.modified_unix_nanos;
@@ -216,16 +215,19 @@ impl Round<'_> {
         edit: Edit,
         record: Option<Record>,
     ) -> Result<(), FolderError> {
-        if !pending.batch.has_room_for(&edit) {
-            self.commit(pending).await?;
-        }
+        self.make_room(pending, &edit).await?;
         pending.batch.push(edit);
         pending.records.push((name.clone(), record));
         Ok(())
     }
 
+    async fn make_room(&mut self, pending: &mut Pending, edit: &Edit) -> Result<(), FolderError> {
+        if pending.batch.has_room_for(edit) { Ok(()) } else { self.commit(pending).await }
+    }
+
     async fn commit(&mut self, pending: &mut Pending) -> Result<(), FolderError> {
         let id = pending.batch.commit(&mut pending.writer).await?;
+        self.committed.extend(id);
         for (name, mut record) in pending.records.drain(..) {
             if let (Some(Record::File(known)), Some(id)) = (&mut record, id)
                 && known.commit == UNCOMMITTED
@@ -266,10 +268,20 @@ fn recognise(
     let mut live = listing.live(name).filter(|entry| entry.hash() == Some(hash));
     if let Some(known) = known.filter(|known| known.hash == hash) {
         let attributes = |it: &Stamp| (it.modified_unix_nanos, it.is_executable);
-        let Some(current) =
-            live.next().filter(|_| may_write && attributes(&known.stamp) != attributes(&stamp))
-        else {
+        if !may_write || attributes(&known.stamp) == attributes(&stamp) {
             return Some(Known { stamp, ..known });
+        }
+        let Some(current) = live.next() else {
+            // The change follows a rename. Otherwise the file is about to get the version's attributes.
+            let takes_it =
+                |it: &Entry| it.renamed_to().is_some() && it.replaces.contains(&known.commit);
+            let is_renamed = listing.versions(name).iter().any(takes_it);
+            return (!is_renamed).then_some(Known {
+                stamp,
+                is_executable,
+                modified_unix_nanos,
+                ..known
+            });
         };
         let theirs = current.file().map(|it| (it.modified_unix_nanos, it.is_executable));
         return (theirs == Some(attributes(&stamp))).then(|| adopt(current));

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 use std::path::PathBuf;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use lofleet_apps::files::{self, Entry, GetError, Listing, Name};
@@ -51,13 +51,13 @@ pub(super) async fn share(
     ensure!(listing.select(&name).is_some(), GetError::NotFound(name));
     let file = listing.get(&name).and_then(Entry::content);
     let file = file.with_context(|| format!("{name} is a folder, and a link gives one file"))?;
-    let shared = repository.share(&file, name.last_part(), SystemTime::now() + expire).await?;
+    let shared = repository.share(&file, name.last_part(), client.now() + expire).await?;
     let (link, expires) = (shared.to_link(), output::time(shared.expires()));
     output::note(format!(
         "Until {expires}, anyone with this link can get the file with `lofleet fetch`"
     ));
-    if !send_link(&repository).await? {
-        output::note("The link works once you have synced");
+    if !send_link(&repository).await? || repository.absent_files().await?.contains(&file.id()) {
+        output::note("The link works once you have synced, and the broker has the file");
     }
     if shared.brokers().all(is_loopback) {
         output::note("It names the broker by a loopback address, so it works only on this machine");

@@ -48,9 +48,9 @@ pub(crate) fn expire(db: &Db, repo: i64, now: Timestamp) -> Stored<()> {
     db.run(sql, params![repo, now.0]).map(drop)
 }
 
-/// A file that is committed again is to be sent after all.
+/// A file that is committed again goes with that commit, if it can.
 pub(crate) fn revive(db: &Db, repo: i64, id: &Digest) -> Stored<()> {
-    db.run("DELETE FROM held WHERE repo = ? AND id = ? AND reason > 2", params![repo, blob(id)])
+    db.run("DELETE FROM held WHERE repo = ? AND id = ?", params![repo, blob(id)])
         .map(drop)
 }
 
