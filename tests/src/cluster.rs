@@ -244,7 +244,8 @@ impl Cluster {
     /// connections to the Service.
     #[track_caller]
     fn wait_for_routes(&self, name: &str) {
-        let brokers = format!("pods -l app.kubernetes.io/component=broker,lofleet.io/community={name}");
+        let brokers =
+            format!("pods -l app.kubernetes.io/component=broker,lofleet.io/community={name}");
         eventually("the node to route to the brokers", || {
             let (pods, rules) = (self.get(&brokers), self.try_run("nft list table ip kube-proxy")?);
             let pods = pods["items"].as_array().unwrap().iter();

@@ -71,8 +71,10 @@ pub struct Place {
 impl Standing {
     /// Asks the brokers, and sends them nothing.
     pub async fn of(repository: &Repository) -> Result<Self, SyncError> {
-        let mut held = Vec::from_iter(files::held(repository).await?.into_iter().map(HeldItem::from));
-        let (uncommitted, deletions) = (folder::uncommitted(repository), folder::held_deletions(repository));
+        let mut held =
+            Vec::from_iter(files::held(repository).await?.into_iter().map(HeldItem::from));
+        let (uncommitted, deletions) =
+            (folder::uncommitted(repository), folder::held_deletions(repository));
         let is_all_committed = uncommitted.is_empty() && deletions.is_empty();
         let item = |(name, reason)| HeldItem { name: Some(name), cause: "folder", reason };
         held.extend(uncommitted.into_iter().map(item));

@@ -27,7 +27,7 @@ pub enum StorageError {
     NewerFormat(i64),
     #[error("the repository is no longer in this home")]
     Forgotten,
-    #[error("the disk that holds the home folder is full; free some room on it")]
+    #[error("the home folder's disk is full; free some room on it")]
     Full,
     #[error("cannot use the replica in the home folder")]
     Database(#[source] Cause),

@@ -1,6 +1,7 @@
 //! A full disk and a wrong clock destroy nothing.
 
 use std::fs;
+use std::io::Write;
 use std::os::unix::fs::symlink;
 use std::process::Command;
 
@@ -61,7 +62,7 @@ fn a_file_too_large_for_the_homes_disk_gives_its_room_back_and_the_rest_is_synce
     write(&ada, "f/a", samples::bytes(5 << 20));
     write(&ada, "f/film", samples::bytes(70 << 20));
     write(&ada, "f/z", "last");
-    ada.run(["put", "notes", "f"]).fails_with("the disk that holds the home folder is full");
+    ada.run(["put", "notes", "f"]).fails_with("the home folder's disk is full");
     assert!(free_mebibytes(&disk) + 1 >= before && names(&ada).is_empty());
 
     write(&ada, "f/a", "first");
@@ -80,9 +81,13 @@ fn a_home_whose_disk_is_full_says_so_and_keeps_its_queue() {
     broker.kill();
     put(&ada, "queued", "1");
     broker.restart();
-    fs::write(disk.path().join("filler"), vec![1; 32 << 20]).unwrap_err();
-    write(&ada, "more", "2");
-    ada.run(["put", "notes", "more"]).fails_with("the disk that holds the home folder is full");
+    let mut filler = fs::File::create(disk.path().join("filler")).unwrap();
+    for piece in [1 << 20, 4096] {
+        while filler.write_all(&vec![1; piece]).and_then(|()| filler.sync_all()).is_ok() {}
+    }
+    drop(filler);
+    ada.run(["doc", "set", "notes", "plan", "day", "Friday"])
+        .fails_with("the home folder's disk is full");
     fs::remove_file(disk.path().join("filler")).unwrap();
     ada.run(["sync", "notes"]).ok();
     assert_eq!(names(&bo), ["queued"]);

@@ -273,7 +273,9 @@ fn status_names_a_readers_edit_that_stays_in_the_folder() {
     write(&bo, "f/rules", "mine");
     sync(&bo);
     assert_eq!((held(&bo), has_my_changes(&bo)), (vec!["rules: folder".into()], false));
-    assert!(bo.run(["status"]).ok().contains("Held: rules: it differs here, and you may only read"));
+    assert!(
+        bo.run(["status"]).ok().contains("Held: rules: it differs here, and you may only read")
+    );
     fs::remove_file(bo.path("f/rules")).unwrap();
     sync(&bo);
     assert_eq!((held(&bo), has_my_changes(&bo)), (vec![], true));

@@ -299,7 +299,17 @@ pub fn entries(change: &Change) -> Vec<Entry> {
     let entry = |Edit { name, replaces, item, link }| {
         let is_kept = item.content().is_none_or(|content| change.files.contains(&content.id()));
         let name = name.parse().ok().filter(|_| is_kept)?;
-        Some(Entry { name, author, commit, time, position: change.position, replaces, item, link, skew: Skew(0) })
+        Some(Entry {
+            name,
+            author,
+            commit,
+            time,
+            position: change.position,
+            replaces,
+            item,
+            link,
+            skew: Skew(0),
+        })
     };
     let entries: Vec<_> = edits.into_iter().filter_map(entry).collect();
     if entries.len() < count {

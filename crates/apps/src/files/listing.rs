@@ -157,7 +157,9 @@ impl Listing {
     /// replaced.
     fn take(&mut self, change: &Change) {
         if !change.is_retained || self.retained.insert((change.author, change.id)) {
-            return entries(change).into_iter().for_each(|it| self.add(Entry { skew: self.skew, ..it }));
+            return entries(change)
+                .into_iter()
+                .for_each(|it| self.add(Entry { skew: self.skew, ..it }));
         }
         let kept = HashSet::<_>::from_iter(entries(change).into_iter().map(|entry| entry.name));
         for (_, Versions { all, current, .. }) in

@@ -61,7 +61,8 @@ pub async fn restore(
     let absent = repository.absent_files().await.map_err(WriteError::from)?;
     for (name, old) in wanted.clone() {
         if let Some(content) = old.content().filter(|it| absent.contains(&it.id()))
-            && repository.download(&[content]).await.map_err(RestoreError::Download)?.missing_blocks > 0
+            && repository.download(&[content]).await.map_err(RestoreError::Download)?.missing_blocks
+                > 0
         {
             let why = "the content of that version is not on the broker";
             restored.report.skipped.push((name.as_str().into(), why.into()));

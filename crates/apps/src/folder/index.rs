@@ -6,7 +6,7 @@ mod description;
 mod lists;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::{self, File, TryLockError};
+use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 
 use lofleet_client::{Position, Repository, system};
@@ -124,7 +124,10 @@ impl Index {
     }
 
     /// For `status`: the files whose changes stay here, and why.
-    pub(super) fn set_uncommitted(&mut self, all: &BTreeMap<String, String>) -> Result<(), FolderError> {
+    pub(super) fn set_uncommitted(
+        &mut self,
+        all: &BTreeMap<String, String>,
+    ) -> Result<(), FolderError> {
         let write = |db: &mut Connection| {
             if read_uncommitted(db)? == *all {
                 return Ok(());

@@ -63,7 +63,7 @@ impl Round<'_> {
                 None => folders.push(name.clone()),
                 Some(stamp)
                     if self.index.file(name).is_some_and(|it| it.stamp.vouches_for(stamp))
- && !pending.damaged.contains(name) => {}
+                        && !pending.damaged.contains(name) => {}
                 Some(stamp) => files.push((name.clone(), stamp.bytes)),
             }
         }

@@ -145,7 +145,9 @@ impl SyncedFolder {
             Update::Online => tell(Event::Online),
             Update::Offline(error) => tell(Event::Offline(error)),
             Update::Full(error) => match files::held(&self.repository).await {
-                Ok(held) if matches!(error, SyncError::NoRoom { .. }) && !held.is_empty() => tell(Event::Held(held)),
+                Ok(held) if matches!(error, SyncError::NoRoom { .. }) && !held.is_empty() => {
+                    tell(Event::Held(held))
+                }
                 _ => tell(Event::Full(error)),
             },
             Update::StartOver => docs::rework_or_warn(&self.repository.main()).await,

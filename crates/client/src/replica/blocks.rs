@@ -14,7 +14,7 @@ use crate::platform::Blocking;
 const MAX_BATCH_BYTES: usize = 8 * 1024 * 1024;
 const MAX_BATCH_BLOCKS: usize = 1024;
 /// What files leave free on the home's disk.
-const RESERVE_BYTES: u64 = 8 * 1024 * 1024;
+pub(super) const RESERVE_BYTES: u64 = 8 * 1024 * 1024;
 
 /// Gives those that are new.
 pub(crate) fn insert(db: &Db, repo: i64, blocks: &[Raw<Block>]) -> Stored<Vec<Digest>> {
@@ -30,12 +30,12 @@ pub(crate) fn insert(db: &Db, repo: i64, blocks: &[Raw<Block>]) -> Stored<Vec<Di
 }
 
 /// The same, unless the disk would then be too full to commit or to delete. New bytes need room twice,
-/// in the log and in the database.
+/// in the database and in the log, where they take a quarter more.
 fn insert_if_room(db: &Db, repo: i64, blocks: &[Raw<Block>]) -> Stored<Vec<Digest>> {
     let before = db.room_bytes()?;
     let new = insert(db, repo, blocks)?;
     let after = db.room_bytes()?;
-    if !new.is_empty() && after < RESERVE_BYTES + before.saturating_sub(after) {
+    if !new.is_empty() && after < RESERVE_BYTES + before.saturating_sub(after) * 5 / 4 {
         return Err(StorageError::Full);
     }
     Ok(new)

@@ -1,6 +1,6 @@
 //! A SQLite connection with short ways to run prepared statements: [`Db`].
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use lofleet_pages::Flush;
 use lofleet_wire::{Bytes, Wire};
@@ -13,7 +13,7 @@ const PREPARED_STATEMENTS: usize = 128;
 
 pub(crate) type Stored<T> = Result<T, StorageError>;
 
-pub(crate) struct Db(Connection);
+pub(crate) struct Db(Connection, PathBuf);
 
 /// Reads a column that holds a value in the wire encoding.
 pub(crate) struct W<T>(pub(crate) T);
@@ -44,7 +44,7 @@ impl Db {
     pub(super) fn open(path: &Path) -> Stored<Self> {
         let connection = lofleet_pages::open(path, flush(), super::FORMAT)?;
         connection.set_prepared_statement_cache_capacity(PREPARED_STATEMENTS);
-        Ok(Self(connection))
+        Ok(Self(connection, path.into()))
     }
 
     pub(crate) fn script(&self, sql: &str) -> Stored<()> {
@@ -110,12 +110,13 @@ impl Db {
     pub(crate) fn room_bytes(&self) -> Stored<u64> {
         let sql = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size";
         let size = self.value::<i64>(sql, [])?.unwrap_or(0) as u64;
-        let room = |path: &str| {
+        let room = |path: &Path| {
             let unmoved = size.saturating_sub(std::fs::metadata(path).ok()?.len());
-            Some(fs4::available_space(path).ok()?.saturating_sub(unmoved))
+            // Parity grows with it.
+            Some(fs4::available_space(path).ok()?.saturating_sub(unmoved + unmoved / 16))
         };
         // A disk that does not say counts as having room.
-        Ok(self.0.path().and_then(room).unwrap_or(u64::MAX))
+        Ok(room(&self.1).unwrap_or(u64::MAX))
     }
 
     /// Commits if `work` succeeds, and otherwise undoes it.

@@ -50,8 +50,7 @@ pub(crate) fn expire(db: &Db, repo: i64, now: Timestamp) -> Stored<()> {
 
 /// A file that is committed again goes with that commit, if it can.
 pub(crate) fn revive(db: &Db, repo: i64, id: &Digest) -> Stored<()> {
-    db.run("DELETE FROM held WHERE repo = ? AND id = ?", params![repo, blob(id)])
-        .map(drop)
+    db.run("DELETE FROM held WHERE repo = ? AND id = ?", params![repo, blob(id)]).map(drop)
 }
 
 pub(crate) fn given_up(db: &Db, repo: i64) -> Stored<HashSet<Digest>> {

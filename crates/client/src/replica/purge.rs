@@ -18,6 +18,7 @@ use crate::{Hold, StorageError, platform};
 const KEEP_DROPPED_FOR: Duration = Duration::from_secs(30 * 24 * 60 * 60);
 /// Until then, an interrupted write can take up the blocks that it left.
 const KEEP_UNCOMMITTED_FOR: Duration = Duration::from_secs(7 * 24 * 60 * 60);
+const KEEP_WHILE_SHORT_OF_ROOM: Duration = Duration::from_secs(60);
 /// So long, a file that expired unsent is still reported.
 const REPORT_EXPIRED_FOR: Duration = Duration::from_secs(7 * 24 * 60 * 60);
 /// One transaction deletes blocks up to this size, or one block.
@@ -143,7 +144,9 @@ fn delete_rows(db: &Db, due: &Due, has_deleted_blocks: bool) -> Stored<Vec<Diges
 /// Also if the last one seems to lie ahead, since the clock was wrong then or is now.
 fn is_sweep_due(db: &Db) -> Stored<bool> {
     let sql = "SELECT EXISTS (SELECT 1 FROM blocks) AND NOT EXISTS (SELECT 1 FROM sweep WHERE abs(time - ?) < ?)";
-    let values = [unix_millis(platform::now()) as i64, KEEP_UNCOMMITTED_FOR.as_millis() as i64];
+    let is_short = db.room_bytes()? < 4 * blocks::RESERVE_BYTES;
+    let interval = if is_short { KEEP_WHILE_SHORT_OF_ROOM } else { KEEP_UNCOMMITTED_FOR };
+    let values = [unix_millis(platform::now()) as i64, interval.as_millis() as i64];
     Ok(db.value(sql, values)? == Some(true))
 }
 

@@ -12,7 +12,11 @@ use crate::files::{Entry, edit, entries};
 
 /// Leaves only the versions that are current at the time `now`. Where the content of one is `absent` from the
 /// brokers, the last that can be read stays too.
-pub(crate) fn squash(mut changes: Vec<Change>, now: SystemTime, absent: &HashSet<Digest>) -> Vec<Change> {
+pub(crate) fn squash(
+    mut changes: Vec<Change>,
+    now: SystemTime,
+    absent: &HashSet<Digest>,
+) -> Vec<Change> {
     let ahead = platform::now().duration_since(now).unwrap_or_default();
     let mut listing = Listing { skew: Skew(ahead.as_secs() as i64 + 1), ..Listing::default() };
     changes.iter().for_each(|change| listing.take(change));
@@ -36,7 +40,8 @@ pub(crate) fn squash(mut changes: Vec<Change>, now: SystemTime, absent: &HashSet
             entry.replaces.extend(before.filter(|it| !entry.replaces.contains(it)));
             // A device that is behind still has the file under its old name, with its permissions.
             if entry.link.is_none() {
-                entry.link = listing.arrivals(entry).first().and_then(|arrival| arrival.link.clone());
+                entry.link =
+                    listing.arrivals(entry).first().and_then(|arrival| arrival.link.clone());
             }
             true
         });

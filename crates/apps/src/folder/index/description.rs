@@ -7,7 +7,10 @@ use std::path::PathBuf;
 use lofleet_client::Repository;
 use rusqlite::Connection;
 
-use super::{Anchor, FLUSH, FOLDER, FORMAT, Record, decode, format, read_anchor, read_records, read_uncommitted};
+use super::{
+    Anchor, FLUSH, FOLDER, FORMAT, Record, decode, format, read_anchor, read_records,
+    read_uncommitted,
+};
 use crate::files::Name;
 use crate::folder::marker::Mark;
 use crate::folder::{Answer, FolderError};
@@ -26,8 +29,7 @@ impl Description {
         let files = fs::read_dir(repository.client().home().join(FOLDER));
         let paths = files.into_iter().flatten().flatten().map(|file| file.path());
         paths.filter(|it| it.extension() == Some("db".as_ref())).filter_map(|db_path| {
-            let db =
-                lofleet_pages::open(&db_path, FLUSH, FORMAT).ok()?;
+            let db = lofleet_pages::open(&db_path, FLUSH, FORMAT).ok()?;
             format(&db).ok().filter(|format| *format <= FORMAT)?;
             let sql = "SELECT path, mark FROM folder WHERE repository = ?";
             let read = |row: &rusqlite::Row| Ok((decode_path(row.get(0)?), decode(row.get(1)?)?));
