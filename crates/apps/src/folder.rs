@@ -29,9 +29,11 @@ use std::time::Duration;
 use lofleet_client::{Repository, Role, StorageError, SyncError, WriteError};
 use lofleet_wire::Digest;
 
+pub(crate) use self::conflicts::conflict_name;
 use self::deletions::Unasked;
 pub use self::deletions::{Answer, HeldDeletions, answer, held_deletions};
 use self::index::Index;
+pub(crate) use self::index::holder_of;
 pub use self::index::{synced_paths, uncommitted};
 use self::marker::Marker;
 use self::rules::Rules;

@@ -75,7 +75,7 @@ impl Standing {
             Vec::from_iter(files::held(repository).await?.into_iter().map(HeldItem::from));
         let (uncommitted, deletions) =
             (folder::uncommitted(repository), folder::held_deletions(repository));
-        let is_all_committed = uncommitted.is_empty() && deletions.is_empty();
+        let is_all_committed = held.is_empty() && uncommitted.is_empty() && deletions.is_empty();
         let item = |(name, reason)| HeldItem { name: Some(name), cause: "folder", reason };
         held.extend(uncommitted.into_iter().map(item));
         let communities = repository.communities().await?;

@@ -38,7 +38,7 @@ impl Client {
         self.user
     }
 
-    /// The time by the broker that this value last reached, and until then by the device's own clock.
+    /// The time by the brokers that this value has reached, and until then by the device's own clock.
     /// Count lifetimes from it.
     pub fn now(&self) -> SystemTime {
         self.replica.clock().now()

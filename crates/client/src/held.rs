@@ -45,11 +45,11 @@ impl Repository {
         self.replica().read(move |db| unsent(db, repo)).await
     }
 
-    /// The ids of anyone's files that were on none of the brokers at the last sync. A member who has one
+    /// The ids of anyone's files that one of the brokers lacked at the last sync. A member who has one
     /// sends it when they sync.
     pub async fn absent_files(&self) -> Result<HashSet<Digest>, StorageError> {
         let repo = self.stored.row;
-        self.replica().read(move |db| held::nowhere(db, repo)).await
+        self.replica().read(move |db| held::absent(db, repo)).await
     }
 
     /// Stops trying to send these held or queued files, until a later commit refers to them. They stay

@@ -78,6 +78,9 @@ fn a_file_that_passed_the_quota_and_left_the_folder_is_no_longer_waited_for() {
     write(&bo, "f/film", samples::bytes(4_000_000));
     bo.run(["folder", "notes", "f"]).fails_with("film: it does not fit");
     bo.run(["cancel", "notes", "film"]).fails_with("move it out of there");
+    fs::rename(bo.path("f"), bo.path("away")).unwrap();
+    bo.run(["cancel", "notes", "film"]).fails_with("move it out of there");
+    fs::rename(bo.path("away"), bo.path("f")).unwrap();
     assert_eq!(sync(&ada)["waitingFiles"], 1);
     fs::remove_file(bo.path("f/film")).unwrap();
     write(&bo, "f/note", "2");
@@ -293,4 +296,61 @@ fn a_synced_folder_reads_a_damaged_file_again() {
     broker.restart();
     sync(&bo);
     assert!(held(&bo).is_empty() && get(&ada, "film") == film);
+}
+
+#[test]
+fn a_compaction_leaves_each_file_charged_to_its_author() {
+    let (broker, ada, bo) = with_quota("2MiB");
+    broker.admin(["quota", "member", &ada.key(), "1MiB"]).ok();
+    put(&bo, "film", samples::bytes(1_500_000));
+    ada.run(["repo", "compact", "notes"]).ok();
+    assert!(put(&ada, "photo", samples::bytes(500_000)).ends_with("on the broker"));
+    write(&bo, "second", samples::bytes(1_500_000));
+    bo.run(["put", "notes", "second"]).fails_with("does not fit");
+}
+
+#[test]
+fn a_held_version_outlives_a_member_who_removes_or_replaces_it_without_having_had_it() {
+    let (broker, ada, bo) = with_quota("1MiB");
+    let [removed, replaced] = [(); 2].map(|()| samples::bytes(2_000_000));
+    write(&bo, "f/removed", &removed);
+    write(&bo, "f/replaced", &replaced);
+    bo.run(["folder", "notes", "f"]).fails_with("2 files could not be sent");
+    ada.run(["rm", "notes", "removed"]).ok();
+    put(&ada, "replaced", "mine");
+    ada.run(["repo", "compact", "notes"]).ok();
+    bo.run(["folder", "notes", "f"]).fails_with("2 files could not be sent");
+    assert!(fs::read(bo.path("f/removed")).unwrap() == removed);
+    assert_eq!(fs::read(bo.path("f/replaced")).unwrap(), b"mine");
+
+    broker.admin(["quota", "member", &bo.key(), "default"]).ok();
+    sync(&bo);
+    let all = names(&ada);
+    let aside = all.iter().find(|name| !["removed", "replaced"].contains(&name.as_str())).unwrap();
+    assert!(all.len() == 3 && get(&ada, "removed") == removed && get(&ada, aside) == replaced);
+    assert_eq!(get(&ada, "replaced"), b"mine");
+}
+
+#[test]
+fn the_last_readable_version_outlives_a_rename_of_the_held_one_and_a_compaction() {
+    let (broker, ada, bo) = with_quota("1MiB");
+    write(&bo, "f/draft", "readable");
+    sync(&bo);
+    for _ in 0..2 {
+        write(&bo, "f/draft", samples::bytes(2_000_000));
+        bo.run(["folder", "notes", "f"]).fails_with("could not be sent");
+    }
+    fs::rename(bo.path("f/draft"), bo.path("f/final")).unwrap();
+    bo.run(["folder", "notes", "f"]).fails_with("final: it does not fit");
+    ada.run(["repo", "compact", "notes"]).ok();
+    let cy = invited(&broker, &ada);
+    assert_eq!((names(&cy), held(&bo).len()), (vec!["final".into()], 1));
+
+    bo.run(["ls", "notes"]).ok();
+    let advice = bo.run(["cancel", "notes", "final"]).stderr;
+    let version = advice.trim().rsplit(' ').next().unwrap();
+    bo.run(["restore", "notes", "final", "--version", version]).ok();
+    sync(&bo);
+    assert_holds(&bo, &[("final", "readable")]);
+    assert_eq!((get(&cy, "final"), held(&bo)), ("readable".into(), vec![]));
 }

@@ -96,6 +96,11 @@ impl Listing {
         self.names.values().filter_map(Versions::shown)
     }
 
+    /// Also rivals, and those that have expired.
+    pub(crate) fn current(&self) -> impl Iterator<Item = &Entry> {
+        self.names.values().flat_map(Versions::current)
+    }
+
     /// The names that a file or a folder has left by a rename.
     pub(crate) fn renamed(&self) -> impl Iterator<Item = &Name> {
         self.renamed.iter()

@@ -1,13 +1,14 @@
 //! The files that are on no broker yet, by name: which are [`held`] and why, and how to [`cancel`] them.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::path::PathBuf;
 
 use lofleet_client::{Hold, Repository, StorageError, SyncError, WriteError};
 use lofleet_wire::Digest;
 
-use super::edit::{Batch, Edit, Item};
-use super::{Entry, Listing, Name, Report};
+use super::edit::{Batch, Edit, Item, Link};
+use super::{Entry, Listing, Name, Report, entries};
+use crate::folder;
 
 /// A file whose commit has gone without it.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -24,6 +25,11 @@ pub enum CancelError {
     NotQueued,
     #[error("{0} is in a synced folder, which would lose it; move it out of there instead")]
     Synced(PathBuf),
+    #[error(
+        "{0} is in a synced folder, which would lose it; copy it elsewhere, and then have \
+         `lofleet restore` bring back version {1:.12}"
+    )]
+    SyncedOver(PathBuf, Digest),
     #[error("cannot get the versions that are to be current again")]
     Download(#[source] SyncError),
     #[error(transparent)]
@@ -36,8 +42,10 @@ fn id_of(entry: &Entry) -> Option<Digest> {
     entry.content().map(|content| content.id())
 }
 
-/// Those that need room or a person, in the order of their names. A version that has been replaced or
-/// removed meanwhile is shelved, and left out.
+/// Those that need room or a person, in the order of their names.
+///
+/// A version that this device has replaced or removed is shelved, and left out. One that anyone else has
+/// replaced is committed again, since they never had it.
 pub async fn held(repository: &Repository) -> Result<Vec<Held>, StorageError> {
     let mut holds = repository.held_files().await?;
     holds.retain(|_, hold| *hold <= Hold::Expired);
@@ -45,23 +53,71 @@ pub async fn held(repository: &Repository) -> Result<Vec<Held>, StorageError> {
         return Ok(Vec::new());
     }
     let (listing, mut all) = (Listing::read(repository).await?, BTreeSet::new());
-    let (mut named, mut current) = (HashSet::new(), HashSet::new());
-    for entry in listing.log(None) {
+    for entry in listing.current() {
+        let found = id_of(entry).and_then(|id| holds.get_key_value(&id));
+        all.extend(found.map(|(&id, &hold)| Held { name: Some(entry.name.clone()), id, hold }));
+    }
+    all.iter().for_each(|it| _ = holds.remove(&it.id));
+    if holds.is_empty() {
+        return Ok(all.into_iter().collect());
+    }
+    // A compaction may have dropped a version along with its replacement.
+    let (mut versions, mut replaced_here) = (BTreeMap::new(), HashSet::new());
+    for change in repository.main().former_changes().await? {
+        for entry in entries(&change) {
+            let replaced = entry.replaces.iter().filter(|_| change.is_local);
+            replaced_here.extend(replaced.map(|&commit| (entry.name.clone(), commit)));
+            if id_of(&entry).is_some_and(|id| holds.contains_key(&id)) {
+                versions.insert((entry.name.clone(), entry.commit), entry);
+            }
+        }
+    }
+    let mut shelved = HashSet::<_>::from_iter(versions.values().filter_map(id_of));
+    all.extend(holds.iter().filter(|it| !shelved.contains(it.0)).map(|(&id, &hold)| Held {
+        name: None,
+        id,
+        hold,
+    }));
+    for (_, entry) in versions.iter().filter(|it| !replaced_here.contains(it.0)) {
         let Some((&id, &hold)) = id_of(entry).and_then(|id| holds.get_key_value(&id)) else {
             continue;
         };
-        named.insert(id);
-        if listing.current_commits(&entry.name).contains(&entry.commit) {
-            current.insert(id);
-            all.insert(Held { name: Some(entry.name.clone()), id, hold });
+        if hold == Hold::NoRoom && shelved.remove(&id) {
+            let name = commit_again(repository, &listing, entry).await?;
+            all.insert(Held { name: Some(name), id, hold });
         }
     }
-    if named != current {
-        repository.shelve_files(named.difference(&current).copied().collect()).await?;
+    if !shelved.is_empty() {
+        repository.shelve_files(shelved.into_iter().collect()).await?;
     }
-    let unnamed = holds.into_iter().filter(|(id, _)| !named.contains(id));
-    all.extend(unnamed.map(|(id, hold)| Held { name: None, id, hold }));
     Ok(all.into_iter().collect())
+}
+
+/// As for an edit that was made at the same time, it gets another name if its own is taken. Gives the name.
+async fn commit_again(
+    repository: &Repository,
+    listing: &Listing,
+    entry: &Entry,
+) -> Result<Name, StorageError> {
+    let aside = listing
+        .select(&entry.name)
+        .and_then(|_| folder::conflict_name(&entry.name, entry.time, &entry.commit).ok());
+    let (mut batch, name) = (Batch::default(), aside.unwrap_or_else(|| entry.name.clone()));
+    if name == entry.name {
+        batch.push(Edit::new(&name, vec![entry.commit], entry.item));
+    } else {
+        batch
+            .push(Edit::new(&entry.name, vec![entry.commit], Item::Removed).linked(Link::Conflict));
+        batch.push(
+            Edit::new(&name, Vec::new(), entry.item).linked(Link::CopyOf(entry.name.to_string())),
+        );
+    }
+    match batch.commit(&mut repository.main().writer()).await {
+        Ok(_) => Ok(name),
+        Err(WriteError::Storage(error)) => Err(error),
+        // A member who may no longer write keeps it as it is.
+        Err(_) => Ok(entry.name.clone()),
+    }
 }
 
 /// Deletes the unsent versions of a file, of all in a folder, or with no name of everything. What they
@@ -71,29 +127,27 @@ pub async fn cancel(repository: &Repository, name: Option<&Name>) -> Result<Repo
         (Listing::read(repository).await?, repository.unsent_files().await?);
     let is_unsent = |entry: &Entry| id_of(entry).is_some_and(|id| unsent.contains(&id));
     let versions = Vec::from_iter(listing.log(name).into_iter().filter(|it| is_unsent(it)));
-    let (mut edits, mut report) = (Vec::new(), Report::default());
-    let folders = crate::folder::synced_paths(repository);
-    for name in BTreeSet::from_iter(versions.iter().map(|entry| &entry.name)) {
-        let current = listing.current_commits(name);
-        let own = listing
-            .versions(name)
-            .iter()
-            .filter(|it| current.contains(&it.commit) && is_unsent(it));
-        for entry in own {
-            if let Some(path) =
-                folders.iter().map(|it| it.join(name.as_str())).find(|it| it.exists())
-            {
-                return Err(CancelError::Synced(path));
-            }
-            let before =
-                predecessor(&listing, entry, is_unsent).map_or(Item::Removed, |it| it.item);
-            edits.push(Edit::new(name, vec![entry.commit], before));
-        }
+    let is_current = |it: &&Entry| listing.current_commits(&it.name).contains(&it.commit);
+    let current = Vec::from_iter(versions.iter().copied().filter(is_current));
+    let before = |entry| listing.way_back(entry, is_unsent).pop();
+    let hashes = Vec::from_iter(current.iter().filter_map(|it| Some((&it.name, it.hash()?))));
+    if let Some((path, name)) = folder::holder_of(repository, &hashes) {
+        return Err(match current.iter().find(|it| it.name == name).and_then(|it| before(it)) {
+            Some(version) => CancelError::SyncedOver(path, version.commit),
+            None => CancelError::Synced(path),
+        });
     }
-    for entry in &versions {
-        report.files += 1;
-        report.bytes += entry.size_bytes().unwrap_or(0);
-    }
+    let revert = |entry| {
+        let item = before(entry).map_or(Item::Removed, |it| it.item);
+        Edit::new(&entry.name, vec![entry.commit], item)
+    };
+    let edits = Vec::from_iter(current.iter().copied().map(revert));
+    let sizes = HashMap::<_, _>::from_iter(versions.iter().map(|it| (id_of(it), it.size_bytes())));
+    let mut report = Report {
+        files: sizes.len() as u64,
+        bytes: sizes.values().flatten().sum(),
+        ..Report::default()
+    };
     let cancelled = HashSet::<_>::from_iter(versions.iter().filter_map(|entry| id_of(entry)));
     match name {
         // The same content may be waiting under another name.
@@ -116,22 +170,4 @@ pub async fn cancel(repository: &Repository, name: Option<&Name>) -> Result<Repo
     batch.commit(&mut writer).await?;
     repository.cancel_files(unsent.into_iter().collect()).await?;
     Ok(report)
-}
-
-/// The latest version that `entry` replaced, by way of any that are skipped.
-pub(super) fn predecessor<'a>(
-    listing: &'a Listing,
-    entry: &Entry,
-    is_skipped: impl Fn(&Entry) -> bool,
-) -> Option<&'a Entry> {
-    let mut replaced = HashSet::<Digest>::from_iter(entry.replaces.iter().copied());
-    for version in listing.versions(&entry.name).iter().rev() {
-        if replaced.contains(&version.commit) {
-            if !is_skipped(version) {
-                return Some(version);
-            }
-            replaced.extend(&version.replaces);
-        }
-    }
-    None
 }

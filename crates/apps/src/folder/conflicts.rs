@@ -13,7 +13,7 @@ use crate::files::edit::{Batch, Edit, Item, Link};
 use crate::files::{Entry, Listing, Name, NameError};
 
 /// Where content that was made at `time` goes when another version keeps its name.
-pub(super) fn conflict_name(name: &Name, time: SystemTime, id: &Digest) -> Result<Name, NameError> {
+pub(crate) fn conflict_name(name: &Name, time: SystemTime, id: &Digest) -> Result<Name, NameError> {
     let note = format!(" (conflict {} {})", &crate::rfc3339(time)[..10], hex::encode(&id.0[..4]));
     Name::below(name.parent().as_ref(), &marked(name.last_part(), &note))
 }

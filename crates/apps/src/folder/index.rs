@@ -15,6 +15,7 @@ use lofleet_wire::{Digest, PubKey, Wire, choice, record};
 use rusqlite::{Connection, OptionalExtension};
 
 pub(super) use self::description::Description;
+pub(crate) use self::description::holder_of;
 pub use self::description::{synced_paths, uncommitted};
 use super::marker::Mark;
 use super::stamp::Stamp;

@@ -92,11 +92,10 @@ pub(crate) fn to_relay(db: &Db, repo: i64, from: i64) -> Stored<Vec<Digest>> {
     db.decoded(sql, [repo, from])
 }
 
-/// The objects that are on none of the brokers in use.
-pub(crate) fn nowhere(db: &Db, repo: i64) -> Stored<HashSet<Digest>> {
+/// The objects that some broker in use lacks.
+pub(crate) fn absent(db: &Db, repo: i64) -> Stored<HashSet<Digest>> {
     let sql = "SELECT id FROM held WHERE repo = ?1 UNION
-        SELECT id FROM lacking JOIN hosts ON row = host WHERE repo = ?1 AND usage = 0 GROUP BY id
-        HAVING count(*) = (SELECT count(*) FROM hosts WHERE repo = ?1 AND usage = 0)";
+        SELECT id FROM lacking JOIN hosts ON row = host WHERE repo = ?1 AND usage = 0";
     Ok(db.decoded(sql, [repo])?.into_iter().collect())
 }
 

@@ -33,14 +33,13 @@ impl Session<'_> {
         let latest = Timestamp(u32::MAX).to_time();
         let time = UNIX_EPOCH.checked_add(Duration::from_secs(survey.unix_seconds));
         let time = time.map_or(latest, |time| time.min(latest));
-        replica.clock().handle_broker_time(time);
+        let skew = replica.clock().handle_broker_time(self.host.broker.key, time);
         (self.room_bytes, self.full) = (survey.room_bytes.unwrap_or(u64::MAX), None);
         self.offered.clear();
         let lacking = HashSet::from_iter(survey.lacking.into_iter().take(MAX_IDS_PER_REQUEST));
-        let skew = replica.clock().skew();
         let note = replica.write(move |tx| {
             brokers::set_time(tx.db, host, Timestamp::at(time), skew)?;
-            held::expire(tx.db, repo, Timestamp::at(time))?;
+            held::expire(tx.db, repo, Timestamp::at(time.min(tx.now)))?;
             if held::lacking(tx.db, host)? != lacking {
                 held::set_lacking(tx.db, host, &lacking)?;
             }

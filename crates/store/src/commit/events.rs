@@ -251,7 +251,18 @@ async fn take_over(
         true => (hold::EVENT, place.position as i64),
         false => (hold::TOPIC, topic.id),
     };
-    let hold = |id| values![topic.overlay.id, id, kind, holder, author.account, now];
+    // Whoever first published a file goes on paying for it, or a compaction would charge its owner for all.
+    let mut payers = HashMap::new();
+    if kind == hold::EVENT {
+        let select = "SELECT block, min(account) FROM holds \
+                      WHERE overlay = $1 AND block IN {list} AND kind = $2 GROUP BY block";
+        let select = query!(select, topic.overlay.id, kind).list(roots.iter().copied());
+        payers.extend(transaction.all::<(Digest, i64)>(select).await?);
+    }
+    let hold = |id| {
+        let account = payers.get(&id).copied().unwrap_or(author.account);
+        values![topic.overlay.id, id, kind, holder, account, now]
+    };
     transaction.run(query!(hold::RENEW).rows(roots.into_iter().map(hold))).await?;
     hold::release(transaction, author, hold::PUT, &blocks).await
 }

@@ -7,7 +7,7 @@ use lofleet_client::{Change, Skew, platform};
 use lofleet_wire::Digest;
 
 use super::Listing;
-use crate::files::queue::predecessor;
+use crate::files::edit::Item;
 use crate::files::{Entry, edit, entries};
 
 /// Leaves only the versions that are current at the time `now`. Where the content of one is `absent` from the
@@ -24,9 +24,9 @@ pub(crate) fn squash(
     let (mut wanted, mut seen) = (HashMap::new(), HashSet::new());
     for entry in listing.names.values().flat_map(|versions| versions.live()) {
         let is_due = is_absent(entry) && entry.expires().is_none();
-        let before = is_due.then(|| predecessor(&listing, entry, is_absent)).flatten();
-        wanted.insert((&entry.name, entry.commit), (entry.item, before.map(|it| it.commit)));
-        wanted.extend(before.map(|it| ((&it.name, it.commit), (it.item, None))));
+        let earlier = if is_due { listing.way_back(entry, is_absent) } else { Vec::new() };
+        wanted
+            .extend(earlier.into_iter().chain([entry]).map(|it| ((&it.name, it.commit), it.item)));
     }
     changes.retain_mut(|change| {
         if !edit::is_edit(change) {
@@ -34,10 +34,9 @@ pub(crate) fn squash(
         }
         let mut kept = entries(change);
         kept.retain_mut(|entry| {
-            let found = wanted.get(&(&entry.name, entry.commit)).filter(|it| it.0 == entry.item);
-            let Some(&(_, before)) = found else { return false };
-            // The versions in between go.
-            entry.replaces.extend(before.filter(|it| !entry.replaces.contains(it)));
+            if wanted.get(&(&entry.name, entry.commit)) != Some(&entry.item) {
+                return false;
+            }
             // A device that is behind still has the file under its old name, with its permissions.
             if entry.link.is_none() {
                 entry.link =
@@ -51,4 +50,35 @@ pub(crate) fn squash(
         is_kept
     });
     changes
+}
+
+impl Listing {
+    /// The versions and renames from `entry` back to the latest version that is not skipped, which comes last.
+    /// It is empty if there is none.
+    pub(crate) fn way_back<'a>(
+        &'a self,
+        mut entry: &'a Entry,
+        is_skipped: impl Fn(&Entry) -> bool,
+    ) -> Vec<&'a Entry> {
+        let mut way = Vec::new();
+        loop {
+            let old = entry.renamed_from().map_or(&[][..], |name| self.versions(&name));
+            let departure =
+                old.iter().find(|it| it.commit == entry.commit && it.item == Item::Removed);
+            let from = departure.unwrap_or(entry);
+            let versions = self.versions(&from.name);
+            let mut earlier =
+                versions[..versions.partition_point(|it| it.position < from.position)].iter();
+            let Some(before) =
+                earlier.rfind(|it| it.file().is_some() && from.replaces.contains(&it.commit))
+            else {
+                return Vec::new();
+            };
+            way.extend(departure.into_iter().chain([before]));
+            if !is_skipped(before) {
+                return way;
+            }
+            entry = before;
+        }
+    }
 }

@@ -88,3 +88,18 @@ pub fn synced_paths(repository: &Repository) -> Vec<PathBuf> {
     paths.sort();
     paths
 }
+
+/// Where a synced folder has one of these files, by name and hash, even if its disk is away.
+pub(crate) fn holder_of(
+    repository: &Repository,
+    files: &[(&Name, lofleet_wire::Digest)],
+) -> Option<(PathBuf, Name)> {
+    Description::all(repository).find_map(|folder| {
+        let records = folder.content().unwrap_or_default().0;
+        let (name, _) = files.iter().find(|(name, hash)| {
+            matches!(records.get(name), Some(Record::File(known)) if known.hash == *hash)
+                || folder.path.join(name.as_str()).exists()
+        })?;
+        Some((folder.path.join(name.as_str()), (*name).clone()))
+    })
+}
