@@ -1,5 +1,7 @@
 //! Shared documents, on Automerge: each edit of a [`Document`] is one change of a branch.
 //!
+//! As JSON, maps merge by key, lists by item and strings by character. What cannot merge is a [`Conflict`].
+//!
 //! A compaction keeps the outline of a document's history and blanks what was overwritten or deleted.
 //! An edit that was made without having seen it applies afterwards, and merges as it would have.
 //!
@@ -10,27 +12,33 @@ mod blank;
 mod compact;
 mod edit;
 mod history;
+mod json;
+mod merged;
 mod node;
 mod operations;
 mod patch;
+mod promotion;
 mod rework;
 mod selection;
 mod state;
 #[cfg(test)]
 mod tests;
+mod versions;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 pub use automerge;
-use automerge::transaction::{Transactable, Transaction};
-use automerge::{Automerge, AutomergeError, ChangeHash, ROOT, ReadDoc};
+use automerge::transaction::Transaction;
+use automerge::{Automerge, AutomergeError, ChangeHash, ROOT};
 use lofleet_client::{Branch, Change, Changes, Position, StorageError, WriteError};
 use lofleet_wire::PubKey;
 
 use self::edit::{Edit, Stored};
-use self::node::Node;
+pub use self::json::{Conflict, ConflictKind};
+pub use self::patch::{Patch, child_path};
 use self::state::State;
+pub use self::versions::{DocVersion, Revision, Source, Step};
 
 const MAX_NAME_BYTES: usize = 255;
 
@@ -42,6 +50,26 @@ pub enum DocError {
     TooDeep,
     #[error("one edit deletes or repeats at most {} items; split it", edit::FREE_OPERATIONS)]
     TooManyOperations,
+    #[error("{0:?} is no JSON Pointer, such as /beds/0/name")]
+    BadPath(String),
+    #[error("the document has no place {0:?}")]
+    NoValue(String),
+    #[error("the whole document can only be replaced, and by an object")]
+    NotObject,
+    #[error("{0:?} is not a string")]
+    NotText(String),
+    #[error("the splice reaches beyond {path:?}, which has {length} code points")]
+    BeyondText { path: String, length: usize },
+    #[error("{0:?} or its insertion has more than {max} code points; split it, or replace it whole", max = merged::MAX_TEXT_CHARS)]
+    TextTooLong(String),
+    #[error("this device has no single version {0:?} of the document")]
+    UnknownVersion(String),
+    #[error("a compaction has removed the version {0}; read the document again")]
+    CompactedVersion(String),
+    #[error("the document has no conflict {0:?}")]
+    NoConflict(String),
+    #[error("the repository has no document named {0:?}")]
+    NoDocument(String),
     #[error("cannot edit the document")]
     Edit(#[from] AutomergeError),
     #[error(transparent)]
@@ -56,6 +84,10 @@ pub struct Document {
     name: String,
     state: State,
     position: Position,
+    /// Where each edit first came, by its original hash.
+    sources: HashMap<ChangeHash, Source>,
+    /// The position at which each of the model's first edits took effect.
+    arrivals: Vec<Position>,
 }
 
 impl Document {
@@ -65,12 +97,16 @@ impl Document {
             return Err(DocError::BadName);
         }
         let state = State::build(branch.repository().client().key(), &[]);
+        let (position, sources, arrivals) = Default::default();
         let mut document =
-            Self { branch: branch.clone(), name: name.into(), state, position: Position::START };
+            Self { branch: branch.clone(), name: name.into(), state, position, sources, arrivals };
         document.reload().await?;
         document.rework().await.map(|()| document)
     }
 
+    /// Of objects that were made in one place at the same time it shows one, where [`Self::to_json`]
+    /// merges them. A string is a scalar until a part of it is edited, and then a text.
+    ///
     /// A compaction changes the hashes in it, so they mean nothing to another replica. As of heads
     /// before a compaction, the values that it blanked read as null, under the empty key if theirs
     /// was deleted.
@@ -83,7 +119,8 @@ impl Document {
         loop {
             let page = self.branch.changes(self.position).await?;
             self.position = page.next;
-            if page.starts_over || !self.state.extend(&self.edits(&page.list)) {
+            let edits = self.edits(&page.list);
+            if page.starts_over || !self.state.extend(&edits) {
                 return Ok(self.reload().await?);
             }
             if !page.has_more {
@@ -103,68 +140,59 @@ impl Document {
         self.commit(heads, None, change).await
     }
 
-    pub async fn set(&mut self, key: &str, value: &str) -> Result<(), DocError> {
-        self.edit(None, |edit| edit.put(ROOT, key, value)).await.map(drop)
-    }
-
-    pub async fn unset(&mut self, key: &str) -> Result<(), DocError> {
-        self.edit(None, |edit| edit.delete(ROOT, key)).await.map(drop)
-    }
-
-    /// Applies a JSON merge patch (RFC 7386) as one edit.
-    pub async fn merge(
-        &mut self,
-        patch: &serde_json::Map<String, serde_json::Value>,
-    ) -> Result<(), DocError> {
-        if patch.values().any(|value| !patch::fits(value, 1)) {
-            return Err(DocError::TooDeep);
-        }
-        self.edit(None, |edit| patch::merge(edit, &ROOT, patch)).await.map(drop)
-    }
-
-    /// The value of one key, or else the whole document.
-    pub fn to_json(&self, key: Option<&str>) -> Result<Option<serde_json::Value>, DocError> {
-        let doc = self.automerge();
-        let node = match key.map(|key| doc.get(ROOT, key)).transpose()? {
-            None => Node::root(doc, None),
-            Some(None) => return Ok(None),
-            Some(Some((value, id))) => Node::read(doc, value, &id, None, 1),
-        };
-        Ok(Some(node.ok_or(DocError::TooDeep)?.into()))
-    }
-
     async fn commit(
         &mut self,
         heads: Option<&[ChangeHash]>,
         supersedes: Option<ChangeHash>,
         change: impl FnOnce(&mut Transaction) -> Result<(), AutomergeError>,
     ) -> Result<Option<ChangeHash>, DocError> {
-        let made = match self.state.make(heads, change) {
-            Ok(None) if supersedes.is_none() => return Ok(None),
-            Err(error) if self.state.is_spoiled => {
-                self.reload().await?;
-                return Err(error);
+        let (made, mut hash) = (self.state.make(heads, change), None);
+        let ops = made.map(|made| {
+            hash = made.as_ref().map(|it| it.hash);
+            let change = made.as_ref().map(|it| &*it.change);
+            (change.is_some() || supersedes.is_some())
+                .then(|| edit::encode(&self.name, supersedes, change))
+        });
+        self.store(ops).await?;
+        Ok(hash.and_then(|hash| self.state.history.local(&hash)))
+    }
+
+    /// Commits an edit that the state has taken in. If that fails, the state forgets it.
+    async fn store(&mut self, ops: Result<Option<Vec<u8>>, DocError>) -> Result<(), DocError> {
+        let outcome = match ops {
+            Ok(Some(ops)) => {
+                let written = self.branch.writer().commit(ops, &[]).await;
+                self.state.is_spoiled |= written.is_err();
+                written.map(drop).map_err(DocError::from)
             }
-            made => made?,
+            nothing => nothing.map(drop),
         };
-        let ops = edit::encode(&self.name, supersedes, made.as_ref().map(|it| &*it.change));
-        let written = self.branch.writer().commit(ops, &[]).await;
-        if written.is_err() || self.state.is_spoiled {
+        if self.state.is_spoiled {
             self.reload().await?;
         }
-        written?;
-        Ok(made.and_then(|made| self.state.history.local(&made.hash)))
+        outcome
     }
 
     async fn reload(&mut self) -> Result<(), StorageError> {
         let Changes { list: changes, next: position, .. } = self.branch.history().await?;
-        self.state.rebuild(&self.edits(&changes));
+        (self.sources, self.arrivals) = Default::default();
+        let edits = self.edits(&changes);
+        self.state.rebuild(&edits);
         self.position = position;
         Ok(())
     }
 
-    fn edits(&self, changes: &[Change]) -> Vec<Edit> {
-        changes.iter().flat_map(|change| Stored::from(change).edits(&self.name)).collect()
+    /// It notes their sources.
+    fn edits(&mut self, changes: &[Change]) -> Vec<Edit> {
+        let mut all = Vec::new();
+        for change in changes {
+            let edits = Stored::from(change).edits(&self.name);
+            for hash in edits.iter().filter_map(Edit::hash) {
+                self.sources.entry(hash).or_insert_with(|| change.into());
+            }
+            all.extend(edits);
+        }
+        all
     }
 
     /// Makes again this device's edits that version 0.1.0 stranded.
@@ -194,18 +222,33 @@ impl Document {
     }
 }
 
-/// The names of a branch's documents.
+/// The names of a branch's documents that have a key or a conflict.
 pub async fn names(branch: &Branch) -> Result<Vec<String>, StorageError> {
-    let changes = branch.history().await?.list;
-    let names = changes.iter().filter_map(edited_by);
-    Ok(std::collections::BTreeSet::from_iter(names).into_iter().collect())
+    let user = branch.repository().client().key();
+    let exists = |(name, changes): &(String, Vec<Change>)| {
+        let edits = changes.iter().flat_map(|change| Stored::from(change).edits(name));
+        State::build(user, &Vec::from_iter(edits)).exists()
+    };
+    let (documents, _) = by_document(branch.history().await?.list);
+    Ok(documents.into_iter().filter(exists).map(|(name, _)| name).collect())
+}
+
+/// Each document's changes, and those of no document.
+fn by_document(changes: Vec<Change>) -> (BTreeMap<String, Vec<Change>>, Vec<Change>) {
+    let (mut documents, mut others) = (BTreeMap::<_, Vec<_>>::new(), Vec::new());
+    for change in changes {
+        match edited_by(&change) {
+            Some(name) => documents.entry(name).or_default().push(change),
+            None => others.push(change),
+        }
+    }
+    (documents, others)
 }
 
 /// Opens each document, which makes again the edits of this device that version 0.1.0 stranded.
 pub async fn rework_all(branch: &Branch) -> Result<(), DocError> {
-    for name in
-        names(branch).await?.into_iter().filter(|name| (1..=MAX_NAME_BYTES).contains(&name.len()))
-    {
+    let (documents, _) = by_document(branch.history().await?.list);
+    for name in documents.into_keys().filter(|name| (1..=MAX_NAME_BYTES).contains(&name.len())) {
         Document::open(branch, &name).await?;
     }
     Ok(())
@@ -226,13 +269,7 @@ pub(crate) fn edited_by(change: &Change) -> Option<String> {
 /// Folds each document's edits into few changes, without the values that were overwritten or deleted.
 /// Every change that it gives is one that it was given, at most with other `ops`.
 pub(crate) fn squash(changes: Vec<Change>, user: PubKey) -> Vec<Change> {
-    let (mut kept, mut documents) = (Vec::new(), BTreeMap::<_, Vec<_>>::new());
-    for change in changes {
-        match edited_by(&change) {
-            Some(name) => documents.entry(name).or_default().push(change),
-            None => kept.push(change),
-        }
-    }
+    let (documents, mut kept) = by_document(changes);
     for (name, changes) in documents {
         let stored = Vec::from_iter(changes.iter().map(Stored::from));
         let outcomes = compact::compact(&name, &stored, user, edit::MAX_BYTES);

@@ -4,12 +4,14 @@
 //! It listens on loopback alone, and answers only who shows the token in the home folder.
 
 mod changes;
+mod conditions;
 mod documents;
 mod files;
 mod guard;
 mod node;
 mod problem;
 mod repos;
+mod strict;
 mod token;
 
 use std::io;
@@ -25,7 +27,6 @@ use lofleet_client::Client;
 use tokio::net::TcpListener;
 
 use self::node::Node;
-use self::problem::Problem;
 
 /// Of any request but an upload.
 const MAX_JSON_BYTES: usize = 4 * 1024 * 1024;
@@ -77,6 +78,14 @@ fn routes(node: Arc<Node>, token: String) -> Router {
         let kind = format!("text/{kind}; charset=utf-8");
         get(async move || ([(CONTENT_TYPE, kind)], body))
     };
+    let open = Router::new()
+        .route("/downloads/{ticket}", get(files::redeem_ticket))
+        .route("/openapi.json", get(async || Json(&*strict::DESCRIPTION)))
+        .route("/", text("html", include_str!("serve/page/index.html")))
+        .route("/page.css", text("css", include_str!("serve/page/page.css")))
+        .route("/page.js", text("javascript", include_str!("serve/page/page.js")))
+        .route("/api.js", text("javascript", include_str!("serve/page/api.js")))
+        .route_layer(middleware::from_fn(strict::refuse_unknown));
     Router::new()
         .route("/v0/me", get(repos::me))
         .route("/v0/repos", get(repos::list).post(repos::add))
@@ -93,23 +102,22 @@ fn routes(node: Arc<Node>, token: String) -> Router {
         .route("/v0/repos/{repo}/downloads", post(files::make_ticket))
         .route("/v0/repos/{repo}/shares", post(files::share))
         .route("/v0/repos/{repo}/docs", get(documents::list))
-        .route("/v0/repos/{repo}/docs/{*doc}", get(documents::get).patch(documents::patch))
+        .route(
+            "/v0/repos/{repo}/docs/{*doc}",
+            get(documents::get).patch(documents::patch).delete(documents::delete),
+        )
+        .route("/v0/repos/{repo}/history/{*doc}", get(documents::history))
+        .route(
+            "/v0/repos/{repo}/conflicts/{*doc}",
+            get(documents::conflicts).delete(documents::dismiss),
+        )
         .route("/v0/repos/{repo}/changes", get(changes::stream))
+        .route_layer(middleware::from_fn(strict::refuse_unknown))
         .route_layer(middleware::from_fn_with_state(Arc::from(token), guard::require_token))
-        .route("/downloads/{ticket}", get(files::redeem_ticket))
-        .route("/openapi.json", get(description))
-        .route("/", text("html", include_str!("serve/page/index.html")))
-        .route("/page.css", text("css", include_str!("serve/page/page.css")))
-        .route("/page.js", text("javascript", include_str!("serve/page/page.js")))
-        .route("/api.js", text("javascript", include_str!("serve/page/api.js")))
+        .merge(open)
         .layer(DefaultBodyLimit::max(MAX_JSON_BYTES))
         .layer(middleware::from_fn(problem::in_one_form))
         .layer(middleware::from_fn(problem::hear_out))
         .layer(middleware::from_fn(guard::keep_other_sites_out))
         .with_state(node)
-}
-
-async fn description() -> Result<Json<serde_json::Value>, Problem> {
-    let parsed = serde_saphyr::from_str(include_str!("serve/openapi.yaml"));
-    parsed.map(Json).map_err(|error| Problem::internal(&error))
 }

@@ -81,6 +81,12 @@ pub fn from_unix_millis(millis: u64) -> SystemTime {
     UNIX_EPOCH + Duration::from_millis(millis.min(MAX_UNIX_MILLIS))
 }
 
+/// A true origin is a hash over the `ops`, so they cannot contain it. Applications rely on that: only
+/// an owner's compaction can give a change `ops` that name its own id.
+pub fn credible_origin(origin: Option<Digest>, ops: &[u8]) -> Option<Digest> {
+    origin.filter(|origin| !ops.windows(origin.0.len()).any(|bytes| bytes == origin.0))
+}
+
 /// The mark of a change whose id is not that of its commit. It covers the author, so nobody can make
 /// a change that passes for someone else's.
 pub fn change_mark(author: &PubKey, id: &Digest) -> Mark {
@@ -185,4 +191,10 @@ pub fn open_run(
         run.push((commit.id(author), commit));
     }
     Some(run).filter(|run| !run.is_empty())
+}
+
+#[test]
+fn an_origin_that_its_own_ops_name_is_not_believed() {
+    let origin = Some(Digest([7; 32]));
+    assert_eq!([&[7; 31][..], &[7; 40]].map(|ops| credible_origin(origin, ops)), [origin, None]);
 }

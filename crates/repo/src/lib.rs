@@ -22,7 +22,7 @@ mod vault;
 
 pub use commit::{
     Attachment, Body, Commit, Kind, MAIN_BRANCH, MAX_BODY_BYTES, MAX_OPS_BYTES, MAX_REFS,
-    MAX_RUN_BYTES, change_mark, from_unix_millis, open_run, seal_run, unix_millis,
+    MAX_RUN_BYTES, change_mark, credible_origin, from_unix_millis, open_run, seal_run, unix_millis,
 };
 pub use content_key::ContentKey;
 pub use devices::SignedDevices;

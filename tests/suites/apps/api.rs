@@ -1,6 +1,10 @@
 //! The local API, as an application and as another site would call it.
 
+mod documents;
+mod editing;
+
 use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::process::Command;
@@ -208,6 +212,7 @@ fn every_operation_works_and_answers_as_its_description_says() {
     let (server, other) = (Server::start(&ada), Server::start(&cy));
     try_files(&server, &bo);
     try_documents_and_changes(&server, &bo);
+    documents::try_versions(&server, &bo);
     let invitation = json!({"key": other.read("/v0/me")["key"], "role": "reader"});
     let link = server.json("POST", &format!("{NOTES}/invitations"), invitation, 200);
     other.json("POST", "/v0/repos", link, 201);

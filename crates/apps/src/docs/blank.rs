@@ -36,10 +36,11 @@ pub(super) fn ids(change: &ExpandedChange) -> impl Iterator<Item = OpId> + use<>
 }
 
 /// `history` must be edits that apply and are there for good, each after those that it refers to.
-pub(super) fn blank_dead(history: &mut [ExpandedChange]) {
+/// The operations in `spared` keep their values, increments and keys.
+pub(super) fn blank_dead(history: &mut [ExpandedChange], spared: &HashSet<OpId>) {
     let all = Vec::from_iter(history.iter().flat_map(|it| ids(it).zip(&it.operations)));
     let overwritten = overwritten(&all);
-    let (mut dead, mut live_places) = (HashSet::new(), HashSet::new());
+    let (mut dead, mut blank, mut live_places) = (HashSet::new(), HashSet::new(), HashSet::new());
     for (id, op) in &all {
         let is_dead = match &op.action {
             _ if matches!(&op.obj, ObjectId::Id(object) if dead.contains(object)) => true,
@@ -48,14 +49,21 @@ pub(super) fn blank_dead(history: &mut [ExpandedChange]) {
             OpType::Delete => true,
             OpType::MarkBegin(_) | OpType::MarkEnd(_) => false,
         };
+        let is_spared = match op.action {
+            OpType::Increment(_) => op.pred.iter().any(|counter| spared.contains(counter)),
+            _ => spared.contains(id),
+        };
         if is_dead {
             dead.insert(id);
+        }
+        if is_dead && !is_spared {
+            blank.insert(id);
         } else if op.key.is_map_key() {
             live_places.insert(place(id, op));
         }
     }
     let verdict = |(id, op): &(OpId, &Op)| {
-        (dead.contains(id), op.key.is_map_key() && !live_places.contains(&place(id, op)))
+        (blank.contains(id), op.key.is_map_key() && !live_places.contains(&place(id, op)))
     };
     let verdicts = Vec::from_iter(all.iter().map(verdict));
     let ops = history.iter_mut().flat_map(|change| &mut change.operations);

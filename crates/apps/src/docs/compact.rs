@@ -6,6 +6,7 @@ use automerge::{ChangeHash, ExpandedChange};
 use lofleet_wire::{Bytes, PubKey, Wire};
 
 use super::edit::{self, Edit, Entry, Stored, Version};
+use super::merged::View;
 use super::state::State;
 use super::{blank, guarded};
 
@@ -15,7 +16,7 @@ const COUNT_BYTES: usize = 4;
 /// For each of the document's changes, the `ops` to keep it with, or `None` to drop it.
 ///
 /// - The edits that apply are blanked and folded into as few changes as hold them, of at most
-///   `max_bytes` each.
+///   `max_bytes` each. Conflicts keep their values.
 /// - An edit that expires stays as it is, and so does one that builds on it or on something missing.
 ///   They blank nothing, since what they overwrote may show again.
 /// - An edit that does not count is dropped, but for what it says it supersedes.
@@ -57,7 +58,7 @@ fn fold(
                 || state.selection.counts(edit)
                     && edit.hash().is_some_and(|hash| state.history.local(&hash).is_some())
         };
-        kept.push(match edits.first() {
+        kept.push(match edits.last() {
             None => is_expiring_edit(name, change).then(|| change.ops.clone()),
             Some(edit) if is_folded(edit) => {
                 carriers.push(index);
@@ -104,7 +105,7 @@ fn entries(state: &State, edits: &[Edit]) -> Vec<Entry> {
     let admitted = state.history.admitted();
     let mut history: Vec<ExpandedChange> =
         admitted.iter().map(|(_, it)| it.change.decode()).collect();
-    blank::blank_dead(&mut history);
+    blank::blank_dead(&mut history, &View::new(&state.model(), None).needed_for_conflicts());
     let blanked = admitted.iter().zip(history).map(|((_, original), blanked)| Version {
         hash: original.hash,
         change: automerge::Change::from(blanked).into(),

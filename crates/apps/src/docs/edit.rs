@@ -8,6 +8,7 @@ use lofleet_wire::{Bytes, Digest, PubKey, Wire, choice, record};
 use rand::RngExt;
 
 use super::guarded;
+use super::promotion::Promotion;
 
 /// Tells these `ops` from those of other applications in the same repository.
 const MARK: &[u8] = b"lofleet/doc\0";
@@ -26,6 +27,7 @@ choice! {
     enum DocEdit {
         0 => Single(Single),
         1 => Compacted(Compacted),
+        2 => Promoting(Promoting),
     }
 }
 
@@ -37,9 +39,16 @@ record! {
         change: Bytes,
     }
 
+    /// An edit of strings that it makes texts of.
+    struct Promoting {
+        name: String,
+        promotions: Vec<Bytes>,
+        change: Bytes,
+    }
+
     struct Compacted {
         name: String,
-        /// The id of the change that holds this. A commit cannot contain its own id, so a writer's
+        /// The id of the change that holds this. No writer's change contains its own id, so an
         /// imitation stays void even if a compaction retains it unread.
         carrier: Digest,
         entries: Vec<Entry>,
@@ -114,6 +123,19 @@ pub(super) fn encode(
     DocEdit::Single(Single { name: name.into(), supersedes, change }).to_ops()
 }
 
+pub(super) fn encode_promoting(
+    name: &str,
+    promotions: &[automerge::Change],
+    change: &automerge::Change,
+) -> Vec<u8> {
+    if promotions.is_empty() {
+        return encode(name, None, Some(change));
+    }
+    let bytes = |change: &automerge::Change| Bytes::copy_from_slice(change.raw_bytes());
+    let (promotions, change) = (promotions.iter().map(bytes).collect(), bytes(change));
+    DocEdit::Promoting(Promoting { name: name.into(), promotions, change }).to_ops()
+}
+
 pub(super) fn encode_compacted(name: &str, carrier: Digest, entries: Vec<Entry>) -> Vec<u8> {
     DocEdit::Compacted(Compacted { name: name.into(), carrier, entries }).to_ops()
 }
@@ -173,14 +195,25 @@ impl Stored {
     pub(super) fn name(&self) -> Option<String> {
         Some(match DocEdit::from_ops(&self.ops)? {
             DocEdit::Single(single) => single.name,
+            DocEdit::Promoting(promoting) => promoting.name,
             DocEdit::Compacted(compacted) => compacted.name,
         })
     }
 
-    /// What it holds of the document `name`.
+    /// What it holds of the document `name`. An author's own edit comes after its promotions.
     pub(super) fn edits(&self, name: &str) -> Vec<Edit> {
         match DocEdit::from_ops(&self.ops) {
             Some(DocEdit::Single(single)) if single.name == name => vec![self.single(single)],
+            Some(DocEdit::Promoting(it)) if it.name == name => {
+                let own =
+                    self.single(Single { name: it.name, supersedes: None, change: it.change });
+                let promotions = it.promotions.into_iter().filter_map(parse_change);
+                let sound = promotions
+                    .filter(|it| it.len() <= it.raw_bytes().len() && Promotion::is_one(it));
+                let edits =
+                    sound.map(|it| Edit { version: Some(Version::original(it)), ..own.clone() });
+                edits.chain([own.clone()]).collect()
+            }
             Some(DocEdit::Compacted(it))
                 if it.name == name && self.is_retained && it.carrier == self.id =>
             {

@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
-use automerge::{Change, ChangeHash};
+use automerge::{ActorId, Change, ChangeHash};
 
 use super::edit::Version;
 use super::guarded;
@@ -22,6 +22,8 @@ pub(super) struct History {
     local: HashMap<ChangeHash, ChangeHash>,
     /// The reverse, where the two differ.
     original: HashMap<ChangeHash, ChangeHash>,
+    /// The edits whose operations had to be altered, as they were applied.
+    altered: HashMap<ChangeHash, Change>,
     unchecked: VecDeque<Arrived>,
     waiting: BTreeMap<Lack, Vec<Arrived>>,
     /// Each after all that it needs.
@@ -33,7 +35,7 @@ impl History {
     pub(super) fn admit(&mut self, versions: impl IntoIterator<Item = Arrived>) -> Vec<Change> {
         let (mut versions, mut ready) = (versions.into_iter(), Vec::new());
         while let Some(arrived) = self.unchecked.pop_front().or_else(|| versions.next()) {
-            match self.localize(&arrived.1.change) {
+            match self.localize(&arrived.1) {
                 Ok(Some(change)) => {
                     self.record(arrived, change.hash());
                     ready.push(change);
@@ -70,6 +72,16 @@ impl History {
         &self.original
     }
 
+    /// An admitted edit, with its operations as they apply.
+    pub(super) fn confined<'a>(&'a self, version: &'a Version) -> &'a Change {
+        self.altered.get(&version.hash).unwrap_or(&version.change)
+    }
+
+    /// The sequence number of an actor's last edit, or 0.
+    pub(super) fn seq(&self, actor: &ActorId) -> u64 {
+        self.operations.seq(actor)
+    }
+
     pub(super) fn admitted(&self) -> &[Arrived] {
         &self.admitted
     }
@@ -82,7 +94,7 @@ impl History {
     }
 
     /// `Ok(None)` if the change is refused.
-    fn localize(&mut self, change: &Change) -> Result<Option<Change>, Lack> {
+    fn localize(&mut self, Version { hash, change }: &Version) -> Result<Option<Change>, Lack> {
         let deps = change.deps().iter().map(|dep| self.local(dep).ok_or(Lack::Change(*dep)));
         let deps = deps.collect::<Result<Vec<_>, _>>()?;
         let Some(mut expanded) = guarded(|| Some(change.decode())) else { return Ok(None) };
@@ -91,10 +103,12 @@ impl History {
         }
         Ok(self.operations.add(&mut expanded).and_then(|is_altered| {
             if !is_altered && deps == change.deps() {
-                return Some(change.clone());
+                return Some(Change::clone(change));
             }
             expanded.deps = deps;
-            guarded(|| Some(expanded.into()))
+            let local = guarded(|| Some(Change::from(expanded)))?;
+            self.altered.extend(is_altered.then(|| (*hash, local.clone())));
+            Some(local)
         }))
     }
 

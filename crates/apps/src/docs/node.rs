@@ -1,9 +1,8 @@
-//! A document's content as a plain tree: [`Node`].
+//! A document's content as Automerge shows it, in a plain tree: [`Node`].
 
 use std::collections::BTreeMap;
 
 use automerge::{Automerge, ChangeHash, ObjId, ObjType, ROOT, ReadDoc, ScalarValue, Value};
-use serde_json::json;
 
 pub(super) const MAX_DEPTH: usize = 64;
 
@@ -67,17 +66,6 @@ impl Node {
             Self::Text(_) => Self::Text(String::new()),
             Self::List(_) => Self::List(Vec::new()),
             Self::Map(_) => Self::Map(BTreeMap::new()),
-        }
-    }
-}
-
-impl From<Node> for serde_json::Value {
-    fn from(node: Node) -> Self {
-        match node {
-            Node::Scalar(scalar) => json!(scalar),
-            Node::Text(text) => text.into(),
-            Node::List(items) => items.into(),
-            Node::Map(entries) => entries.into_iter().collect(),
         }
     }
 }

@@ -107,7 +107,7 @@ impl Operations {
         Some(is_altered)
     }
 
-    fn seq(&self, actor: &ActorId) -> u64 {
+    pub(super) fn seq(&self, actor: &ActorId) -> u64 {
         self.actors.get(actor).map_or(0, |actor| actor.seq)
     }
 

@@ -1,79 +1,81 @@
-//! Applies a JSON merge patch. Objects merge key by key, also between members; the rest is replaced.
+//! A [`Patch`]: one step of a change to a document, as it is both given and told.
 
-use automerge::transaction::{Transactable, Transaction};
-use automerge::{AutomergeError, ObjId, ObjType, ReadDoc, ScalarValue};
-use serde_json::{Map, Value};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
-use super::node::MAX_DEPTH;
+use super::DocError;
 
-/// Whether a value at this depth can be read back.
-pub(super) fn fits(value: &Value, depth: usize) -> bool {
-    match value {
-        Value::Array(items) => depth < MAX_DEPTH && items.iter().all(|it| fits(it, depth + 1)),
-        Value::Object(map) => depth < MAX_DEPTH && map.values().all(|it| fits(it, depth + 1)),
-        _ => true,
+/// The operations `add`, `remove` and `replace` of JSON Patch (RFC 6902), and `splice` for text.
+/// A path is a JSON Pointer (RFC 6901), such as `/beds/0/name`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(tag = "op", rename_all = "lowercase", deny_unknown_fields)]
+#[non_exhaustive]
+pub enum Patch {
+    /// Sets a key, or inserts an item before an index. The index `-` is the end.
+    Add {
+        path: String,
+        value: Value,
+    },
+    Remove {
+        path: String,
+    },
+    Replace {
+        path: String,
+        value: Value,
+    },
+    /// Edits a string, or starts one under a new key. `at` and `delete` count Unicode code points.
+    Splice {
+        path: String,
+        at: usize,
+        #[serde(default)]
+        delete: usize,
+        #[serde(default)]
+        insert: String,
+    },
+}
+
+impl Patch {
+    pub fn path(&self) -> &str {
+        let (Self::Add { path, .. }
+        | Self::Remove { path }
+        | Self::Replace { path, .. }
+        | Self::Splice { path, .. }) = self;
+        path
     }
 }
 
-pub(super) fn merge(
-    edit: &mut Transaction,
-    map: &ObjId,
-    patch: &Map<String, Value>,
-) -> Result<(), AutomergeError> {
-    for (key, value) in patch {
-        match (value, edit.get(map, key)?) {
-            (Value::Null, None) => {}
-            (Value::Null, Some(_)) => edit.delete(map, key)?,
-            (Value::Object(inner), Some((automerge::Value::Object(ObjType::Map), id))) => {
-                merge(edit, &id, inner)?
-            }
-            (Value::Object(inner), _) => {
-                let id = edit.put_object(map, key, ObjType::Map)?;
-                merge(edit, &id, inner)?;
-            }
-            _ => put(edit, map, key, value)?,
+/// The path of a key in the object at `path`.
+pub fn child_path(path: &str, key: &str) -> String {
+    format!("{path}/{}", key.replace('~', "~0").replace('/', "~1"))
+}
+
+pub(super) fn keys(path: &str) -> Result<Vec<String>, DocError> {
+    let is_escaped = path.split('~').skip(1).all(|rest| rest.starts_with(['0', '1']));
+    if !(is_escaped && (path.is_empty() || path.starts_with('/'))) {
+        return Err(DocError::BadPath(path.into()));
+    }
+    Ok(path.split('/').skip(1).map(|key| key.replace("~1", "/").replace("~0", "~")).collect())
+}
+
+pub(super) fn index(key: &str) -> Option<usize> {
+    key.parse().ok().filter(|index: &usize| index.to_string() == key)
+}
+
+/// JavaScript sends 1.0 back as 1, which is no edit.
+pub(super) fn is_same(a: &Value, b: &Value) -> bool {
+    match (a, b) {
+        (Value::Number(a), Value::Number(b)) if a.is_f64() != b.is_f64() => {
+            let exact = |it: &serde_json::Number| {
+                it.as_i128().or(it.as_f64().filter(|it| it.fract() == 0.0).map(|it| it as i128))
+            };
+            exact(a) == exact(b)
         }
-    }
-    Ok(())
-}
-
-fn put(
-    edit: &mut Transaction,
-    map: &ObjId,
-    key: &str,
-    value: &Value,
-) -> Result<(), AutomergeError> {
-    match leaf(value) {
-        Ok(scalar) => edit.put(map, key, scalar),
-        Err(kind) => edit.put_object(map, key, kind).and_then(|id| fill(edit, &id, value)),
-    }
-}
-
-/// Fills an empty map or list.
-fn fill(edit: &mut Transaction, id: &ObjId, value: &Value) -> Result<(), AutomergeError> {
-    for (key, value) in value.as_object().into_iter().flatten() {
-        put(edit, id, key, value)?;
-    }
-    for (at, value) in value.as_array().into_iter().flatten().enumerate() {
-        match leaf(value) {
-            Ok(scalar) => edit.insert(id, at, scalar)?,
-            Err(kind) => edit.insert_object(id, at, kind).and_then(|id| fill(edit, &id, value))?,
+        (Value::Array(a), Value::Array(b)) => {
+            a.len() == b.len() && a.iter().zip(b).all(|(a, b)| is_same(a, b))
         }
+        (Value::Object(a), Value::Object(b)) => {
+            a.len() == b.len() && a.iter().all(|(key, a)| b.get(key).is_some_and(|b| is_same(a, b)))
+        }
+        _ => a == b,
     }
-    Ok(())
-}
-
-fn leaf(value: &Value) -> Result<ScalarValue, ObjType> {
-    Ok(match value {
-        Value::Array(_) => return Err(ObjType::List),
-        Value::Object(_) => return Err(ObjType::Map),
-        Value::Null => ScalarValue::Null,
-        Value::Bool(value) => (*value).into(),
-        Value::String(text) => text.as_str().into(),
-        Value::Number(number) => match (number.as_i64(), number.as_u64()) {
-            (Some(signed), _) => signed.into(),
-            (None, Some(unsigned)) => unsigned.into(),
-            (None, None) => number.as_f64().unwrap_or_default().into(),
-        },
-    })
 }

@@ -102,6 +102,11 @@ impl Selection {
         Some(added)
     }
 
+    /// Of a version that counts.
+    pub(super) fn is_compacted(&self, version: &Version) -> bool {
+        self.slots.get(&slot(version)).is_some_and(|(is_whole, _)| !is_whole)
+    }
+
     pub(super) fn note_own(&mut self, version: &Version) {
         self.slots.insert(slot(version), (true, version.hash));
     }

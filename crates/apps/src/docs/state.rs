@@ -9,9 +9,12 @@ use automerge::legacy::{Op, OpType};
 use automerge::transaction::Transaction;
 use automerge::{Automerge, AutomergeError, Change, ChangeHash, PatchLog, ReadDoc};
 use lofleet_wire::PubKey;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::edit::{self, Edit, Version};
 use super::history::{Arrived, History};
+use super::merged::{Draft, Emitted, Model, Scope, View};
+use super::promotion;
 use super::selection::Selection;
 use super::{DocError, guarded};
 
@@ -26,6 +29,8 @@ pub(super) struct State {
     pub(super) is_spoiled: bool,
     user: PubKey,
     arrivals: usize,
+    /// It takes edits in only when it is read, which a caller who uses Automerge alone never does.
+    model: Mutex<Model>,
     /// Original hashes, by local ones that a caller may still hold from before a rebuild.
     former: HashMap<ChangeHash, ChangeHash>,
 }
@@ -40,7 +45,21 @@ impl State {
             let all = [history.admitted(), &history.waiting()].concat();
             (doc, history) = apply_sound(empty(), &all);
         }
-        Self { doc, selection, history, is_spoiled: false, user, arrivals, former: HashMap::new() }
+        let (model, former) = Default::default();
+        Self { doc, selection, history, is_spoiled: false, user, arrivals, model, former }
+    }
+
+    pub(super) fn model(&self) -> MutexGuard<'_, Model> {
+        let mut model = self.model.lock();
+        model.catch_up(&self.history, &self.selection);
+        model
+    }
+
+    /// Whether it has a key or a conflict.
+    pub(super) fn exists(&self) -> bool {
+        let model = self.model();
+        let view = View::new(&model, None);
+        !view.is_empty() || !view.conflicts().is_empty()
     }
 
     /// Starts again from `edits`. The hashes that it gave out before still serve as heads.
@@ -93,6 +112,51 @@ impl State {
         self.arrivals += 1;
         self.selection.note_own(&version);
         Ok(Some(version))
+    }
+
+    /// The same for an edit of the JSON that `base` shows, or else all edits. Gives its promotions too.
+    pub(super) fn write(
+        &mut self,
+        base: Option<&Scope>,
+        change: impl FnOnce(&mut Draft, &View) -> Result<(), DocError>,
+    ) -> Result<Option<(Vec<Change>, Change)>, DocError> {
+        let (model, mut actor) = (self.model(), self.doc.get_actor().clone());
+        let view = View::new(&model, base);
+        let mut draft = Draft::new(&view);
+        change(&mut draft, &view)?;
+        // Each of an actor's edits must have seen the one before.
+        if let Some(base) = base
+            && model.graph.edits.iter().zip(base).any(|(it, is_in)| !is_in && it.actor == actor)
+        {
+            actor = edit::new_actor(&self.user);
+        }
+        let Emitted { promotions, start_op, ops } = draft.emit(&actor);
+        if ops.is_empty() {
+            return Ok(None);
+        }
+        let mut deps = model.graph.heads(base);
+        drop(model);
+        deps.extend(promotions.iter().map(Change::hash));
+        let made =
+            promotion::change((actor.clone(), self.history.seq(&actor) + 1), start_op, deps, ops);
+        if !edit::is_modest(&made) {
+            return Err(DocError::TooManyOperations);
+        }
+        self.doc.set_actor(actor);
+        for version in promotions.iter().chain([&made]).cloned().map(Version::original) {
+            if self.history.local(&version.hash).is_none() {
+                self.selection.note_own(&version);
+                self.is_spoiled |=
+                    !apply(&mut self.doc, self.history.admit([(self.arrivals, version)]));
+                self.arrivals += 1;
+            }
+        }
+        self.is_spoiled |= self.history.local(&made.hash()).is_none();
+        if self.is_spoiled {
+            Err(AutomergeError::Fail.into())
+        } else {
+            Ok(Some((promotions, made)))
+        }
     }
 
     /// The user's edits that lack something that they built on, in the order in which they came.

@@ -2,6 +2,7 @@
 
 mod compaction;
 mod dishonest;
+mod merging;
 mod random;
 
 use automerge::transaction::{Transactable, Transaction};
@@ -9,8 +10,9 @@ use automerge::{Automerge, AutomergeError, Change, ChangeHash, ObjId, ROOT, Read
 use lofleet_wire::{Digest, PubKey};
 use serde_json::Value;
 
+use super::Conflict;
 use super::edit::{self, Edit, Stored};
-use super::node::Node;
+use super::merged::View;
 use super::state::State;
 
 const NAME: &str = "plan";
@@ -70,13 +72,18 @@ fn with(changes: &[Stored], more: &Stored) -> Vec<Stored> {
     [changes, std::slice::from_ref(more)].concat()
 }
 
-fn json(doc: &Automerge) -> Value {
-    Node::root(doc, None).unwrap().into()
+fn json(state: &State) -> Value {
+    View::new(&state.model(), None).to_json(None).unwrap().unwrap()
+}
+
+fn conflicts(state: &State) -> Vec<Conflict> {
+    let found = View::new(&state.model(), None).conflicts();
+    found.into_iter().map(|it| it.try_into().unwrap()).collect()
 }
 
 /// The content, which must be the same all at once and one by one, forwards and backwards.
 fn content(changes: &[Stored]) -> Value {
-    let whole = json(&open(CY, changes).doc);
+    let whole = json(&open(CY, changes));
     for order in [changes.to_vec(), changes.iter().rev().cloned().collect()] {
         let mut state = open(CY, &[]);
         for end in 0..order.len() {
@@ -84,7 +91,7 @@ fn content(changes: &[Stored]) -> Value {
                 state.rebuild(&edits(&order[..=end]));
             }
         }
-        assert_eq!(json(&state.doc), whole);
+        assert_eq!(json(&state), whole);
     }
     whole
 }
@@ -115,5 +122,5 @@ fn an_increment_of_a_wide_conflict_asks_for_a_rebuild() {
     let made = state.make(None, |edit| edit.increment(ROOT, "n", 2)).unwrap().unwrap();
     assert!(state.is_spoiled);
     state.rebuild(&edits(&with(&all, &sent(ADA, &made.change))));
-    assert_eq!((state.doc.keys(ROOT).count(), &json(&state.doc)["n"]), (1, &3.into()));
+    assert_eq!((state.doc.keys(ROOT).count(), &json(&state)["n"]), (1, &3.into()));
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant, SystemTime};
 use axum::Json;
 use axum::body::Body;
 use axum::extract::{Path, Query, State};
-use axum::http::header::{CONTENT_LENGTH, IF_MATCH, IF_NONE_MATCH};
+use axum::http::header::{CONTENT_LENGTH, CONTENT_RANGE};
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::{IntoResponse, Response};
 use futures::{StreamExt, TryStreamExt, stream};
@@ -17,6 +17,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio_util::io::StreamReader;
 
+use super::conditions::Current;
 use super::node::{Kept, Node};
 use super::problem::{Answer, Problem};
 use crate::files::edit::{Batch, Edit, FileItem, Item};
@@ -106,8 +107,9 @@ pub(super) async fn get(
     kept: Kept,
     Path((_, name)): Named,
     Query(Version { version }): Query<Version>,
+    headers: HeaderMap,
 ) -> Answer<Response> {
-    send(&kept, find(&kept, &name, version.as_deref()).await?).await
+    send(&kept, find(&kept, &name, version.as_deref()).await?, &headers).await
 }
 
 pub(super) async fn put(
@@ -207,13 +209,14 @@ pub(super) async fn make_ticket(
 pub(super) async fn redeem_ticket(
     State(node): State<Arc<Node>>,
     Path(ticket): Path<String>,
+    headers: HeaderMap,
 ) -> Answer<Response> {
     let found =
         node.tickets.0.lock().remove(&ticket).filter(|(made, ..)| made.elapsed() < TICKET_LIFETIME);
     let used =
         || Problem(StatusCode::NOT_FOUND, "this address works once, and for a minute".into());
     let (_, kept, entry) = found.ok_or_else(used)?;
-    send(&kept, entry).await
+    send(&kept, entry, &headers).await
 }
 
 async fn find(kept: &Kept, name: &str, version: Option<&str>) -> Answer<Entry> {
@@ -238,14 +241,33 @@ async fn download(kept: &Kept, item: &FileItem) -> Answer<()> {
     Ok(())
 }
 
-async fn send(kept: &Kept, entry: Entry) -> Answer<Response> {
-    let item = file_of(&entry)?;
+async fn send(kept: &Kept, entry: Entry, headers: &HeaderMap) -> Answer<Response> {
+    let (item, current) = (file_of(&entry)?, current(&entry.name, Some(&entry)));
+    if let Some(unchanged) = current.check_read(headers)? {
+        return Ok(unchanged);
+    }
+    let length = item.content.length();
+    let range = current.range(headers, length)?;
+    if range.as_ref().is_some_and(|range| range.is_empty()) {
+        let why =
+            Problem(StatusCode::RANGE_NOT_SATISFIABLE, format!("the file has {length} bytes"));
+        return Ok(([(CONTENT_RANGE, format!("bytes */{length}"))], why).into_response());
+    }
     download(kept, item).await?;
-    let mut content = Content::new(&kept.repository, item);
-    let first = content.next().await?;
-    let rest = stream::try_unfold(content, async |mut content| {
-        Ok::<_, ReadError>(content.next().await?.map(|bytes| (bytes, content)))
-    });
+    let std::ops::Range { start, end } = range.clone().unwrap_or(0..length);
+    let content = (Content::new(&kept.repository, item), 0);
+    let mut rest = stream::try_unfold(content, move |(mut content, at)| async move {
+        let bytes = if at < end || end == length { content.next().await? } else { None };
+        Ok::<_, ReadError>(bytes.map(|bytes| {
+            let next = at + bytes.len() as u64;
+            let [from, to] = [start, end].map(|it| (it.clamp(at, next) - at) as usize);
+            (bytes.slice(from..to), (content, next))
+        }))
+    })
+    .try_filter(|bytes| std::future::ready(!bytes.is_empty()))
+    .fuse()
+    .boxed();
+    let first = rest.try_next().await?;
     let name =
         String::from_iter(url::form_urlencoded::byte_serialize(entry.name.last_part().as_bytes()));
     let name = name.replace('+', "%20").replace('*', "%2A");
@@ -253,27 +275,29 @@ async fn send(kept: &Kept, entry: Entry) -> Answer<Response> {
         ("content-type", "application/octet-stream".into()),
         ("content-disposition", format!("attachment; filename*=UTF-8''{name}")),
         ("content-security-policy", "sandbox allow-downloads; default-src 'none'".into()),
-        ("content-length", item.content.length().to_string()),
-        ("etag", format!("\"{}\"", entry.commit)),
+        ("content-length", (end - start).to_string()),
+        ("accept-ranges", "bytes".into()),
+        ("etag", current.etag()),
     ];
-    Ok((headers, Body::from_stream(stream::iter(first.map(Ok)).chain(rest))).into_response())
+    let whole = (headers, Body::from_stream(stream::iter(first.map(Ok)).chain(rest)));
+    Ok(match range {
+        None => whole.into_response(),
+        Some(_) => {
+            let part = [(CONTENT_RANGE, format!("bytes {start}-{}/{length}", end - 1))];
+            (StatusCode::PARTIAL_CONTENT, part, whole).into_response()
+        }
+    })
 }
 
 /// A file's entity tag is the commit of its version.
-fn check_conditions(headers: &HeaderMap, listing: &Listing, name: &Name) -> Answer<()> {
-    let current = listing.get(name).map(|entry| entry.commit.to_string());
-    let matches = |header| {
-        let mut tags = headers.get(header)?.to_str().unwrap_or_default().split(',');
-        let is_it = |tag: &str| {
-            current.as_deref().is_some_and(|it| ["*", it].contains(&tag.trim().trim_matches('"')))
-        };
-        Some(tags.any(is_it))
-    };
-    if matches(IF_MATCH) == Some(false) || matches(IF_NONE_MATCH) == Some(true) {
-        return Err(Problem(
-            StatusCode::PRECONDITION_FAILED,
-            format!("{name} is not as you expected; read it again"),
-        ));
+fn current<'a>(name: &'a Name, entry: Option<&Entry>) -> Current<'a> {
+    Current {
+        name: name.as_str(),
+        version: entry.map(|it| it.commit.to_string()),
+        exists: entry.is_some(),
     }
-    Ok(())
+}
+
+fn check_conditions(headers: &HeaderMap, listing: &Listing, name: &Name) -> Answer<()> {
+    current(name, listing.get(name)).check_write(headers)
 }

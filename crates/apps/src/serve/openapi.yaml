@@ -5,6 +5,7 @@ info:
   description: >-
     The files and documents of one member, from `lofleet serve`. Reads and writes use the copy on this
     device, so they work offline. A write is on disk when it is answered, and is sent in the background.
+    A query parameter, or a conditional or range header, that an operation does not list is refused with 400.
 servers:
   - url: http://127.0.0.1:3011
 security:
@@ -71,7 +72,10 @@ paths:
     parameters: [{$ref: "#/components/parameters/repo"}]
     post:
       operationId: sync
-      summary: Exchange commits with the brokers now, and wait for that
+      summary: Exchange commits with the brokers now, download the files, and wait for that
+      description: >-
+        The answer also has `missingBlocks`, which no broker had, and `waitingFiles`, which have yet to
+        cross a radio link. If both are 0, every file opens offline.
       responses:
         "200": {$ref: "#/components/responses/Repository"}
         default: {$ref: "#/components/responses/Problem"}
@@ -148,15 +152,21 @@ paths:
       summary: Read a file, which is first downloaded if this device lacks it
       parameters:
         - {name: version, in: query, description: "A commit from the log, or its start", schema: {type: string}}
+        - {$ref: "#/components/parameters/ifMatch"}
+        - {$ref: "#/components/parameters/ifNoneMatch"}
+        - {$ref: "#/components/parameters/range"}
+        - {$ref: "#/components/parameters/ifRange"}
       responses:
         "200": {$ref: "#/components/responses/Content"}
+        "206": {$ref: "#/components/responses/Content"}
+        "304": {description: The caller has this version}
         default: {$ref: "#/components/responses/Problem"}
     put:
       operationId: putFile
       summary: Add or replace a file. It needs a Content-Length
       parameters:
         - {$ref: "#/components/parameters/ifMatch"}
-        - {name: If-None-Match, in: header, description: "`*` replaces nothing", schema: {type: string}}
+        - {$ref: "#/components/parameters/ifNoneMatch"}
       requestBody:
         required: true
         content:
@@ -171,7 +181,9 @@ paths:
     delete:
       operationId: removeFile
       summary: Remove a file or a folder. Its versions stay in the log
-      parameters: [{$ref: "#/components/parameters/ifMatch"}]
+      parameters:
+        - {$ref: "#/components/parameters/ifMatch"}
+        - {$ref: "#/components/parameters/ifNoneMatch"}
       responses:
         "200":
           description: How much was removed
@@ -222,9 +234,16 @@ paths:
       operationId: download
       summary: Use such an address
       security: []
-      parameters: [{name: ticket, in: path, required: true, schema: {type: string}}]
+      parameters:
+        - {name: ticket, in: path, required: true, schema: {type: string}}
+        - {$ref: "#/components/parameters/ifMatch"}
+        - {$ref: "#/components/parameters/ifNoneMatch"}
+        - {$ref: "#/components/parameters/range"}
+        - {$ref: "#/components/parameters/ifRange"}
       responses:
         "200": {$ref: "#/components/responses/Content"}
+        "206": {$ref: "#/components/responses/Content"}
+        "304": {description: The caller has this version}
         default: {$ref: "#/components/responses/Problem"}
   /v0/repos/{repo}/shares:
     parameters: [{$ref: "#/components/parameters/repo"}]
@@ -256,7 +275,7 @@ paths:
     parameters: [{$ref: "#/components/parameters/repo"}]
     get:
       operationId: listDocuments
-      summary: List the documents
+      summary: List the documents that have a key or a conflict
       responses:
         "200":
           description: Their names
@@ -270,23 +289,89 @@ paths:
       - {name: doc, in: path, required: true, schema: {type: string}}
     get:
       operationId: getDocument
-      summary: Read a document. One that nobody has edited is empty
+      summary: Read a document. One that nobody has edited, or that was deleted, is empty
+      parameters:
+        - {name: version, in: query, description: An ETag or a version from the history. One that a compaction removed gives 410, schema: {type: string}}
+        - {$ref: "#/components/parameters/ifMatch"}
+        - {$ref: "#/components/parameters/ifNoneMatch"}
       responses:
         "200": {$ref: "#/components/responses/Document"}
+        "304": {description: The caller has this version}
         default: {$ref: "#/components/responses/Problem"}
     patch:
       operationId: patchDocument
-      summary: Edit a document with a JSON merge patch (RFC 7386)
+      summary: Edit a document with a JSON merge patch (RFC 7386), or with operations
       description: >-
-        `null` removes a key. Members' concurrent edits to different keys of an object all count. Of
-        concurrent values for one key, every member gets the same one.
+        In a merge patch `null` removes a key, and only the items and words that differ are changed.
+        Operations apply in turn, all or none. One that does not fit the document gives 409.
+      parameters:
+        - {$ref: "#/components/parameters/base"}
+        - {$ref: "#/components/parameters/ifMatch"}
+        - {$ref: "#/components/parameters/ifNoneMatch"}
       requestBody:
         required: true
         content:
           application/json: {schema: {type: object}}
           application/merge-patch+json: {schema: {type: object}}
+          application/json-patch+json: {schema: {$ref: "#/components/schemas/Patch"}}
       responses:
         "200": {$ref: "#/components/responses/Document"}
+        default: {$ref: "#/components/responses/Problem"}
+    delete:
+      operationId: deleteDocument
+      summary: Remove every key and conflict. The history stays until a compaction
+      parameters:
+        - {$ref: "#/components/parameters/base"}
+        - {$ref: "#/components/parameters/ifMatch"}
+        - {$ref: "#/components/parameters/ifNoneMatch"}
+      responses:
+        "200": {$ref: "#/components/responses/Document"}
+        default: {$ref: "#/components/responses/Problem"}
+  /v0/repos/{repo}/history/{doc}:
+    parameters:
+      - {$ref: "#/components/parameters/repo"}
+      - {name: doc, in: path, required: true, schema: {type: string}}
+    get:
+      operationId: getHistory
+      summary: List a document's edits, the latest to arrive first
+      parameters:
+        - {name: limit, in: query, schema: {type: integer, minimum: 1, maximum: 1000, default: 100}}
+        - {name: before, in: query, description: The last version of the page before, schema: {type: string}}
+      responses:
+        "200":
+          description: What a compaction folded is the last entry, with no commit, author or time
+          content:
+            application/json:
+              schema:
+                type: array
+                items:
+                  type: object
+                  required: [version, commit, author, time, patch]
+                  properties:
+                    version: {type: string}
+                    commit: {type: [string, "null"]}
+                    author: {type: [string, "null"]}
+                    time: {type: [string, "null"], format: date-time}
+                    patch:
+                      description: Null if a compaction removed what the author started from
+                      oneOf: [{$ref: "#/components/schemas/Patch"}, {type: "null"}]
+        default: {$ref: "#/components/responses/Problem"}
+  /v0/repos/{repo}/conflicts/{doc}:
+    parameters:
+      - {$ref: "#/components/parameters/repo"}
+      - {name: doc, in: path, required: true, schema: {type: string}}
+    get:
+      operationId: listConflicts
+      summary: List a document's conflicts
+      responses:
+        "200": {$ref: "#/components/responses/Conflicts"}
+        default: {$ref: "#/components/responses/Problem"}
+    delete:
+      operationId: dismissConflict
+      summary: End one conflict for every member, and list the rest
+      parameters: [{name: id, in: query, required: true, schema: {type: string}}]
+      responses:
+        "200": {$ref: "#/components/responses/Conflicts"}
         default: {$ref: "#/components/responses/Problem"}
   /v0/repos/{repo}/changes:
     parameters: [{$ref: "#/components/parameters/repo"}]
@@ -300,7 +385,7 @@ paths:
         |---|---|
         | `ready` | `position`. It comes first |
         | `file` | An Entry of the log, with `current`: the Entry that the name has now, or null. A concurrent change may have won |
-        | `document` | `name`, `author`, `commit`, `time` |
+        | `document` | `name`, `author`, `commit`, `time`, and the `patch` from the version `previous` to `version` on this device. If the document cannot be read, `error` replaces those three |
         | `other` | The last three, for a change of another application |
         | `start-over` | A revocation or a compaction took changes away. Those that count follow |
         | `connection` | A Connection |
@@ -324,8 +409,12 @@ components:
     ifMatch:
       name: If-Match
       in: header
-      description: The commit of the version that this device must have, or else the answer is 412
+      description: The ETag that it must have on this device, or else the answer is 412
       schema: {type: string}
+    ifNoneMatch: {name: If-None-Match, in: header, description: "An ETag that it must not have, or `*` for any. A read then gives 304, and a write 412", schema: {type: string}}
+    range: {name: Range, in: header, description: One range of bytes. Beyond the end gives 416, schema: {type: string}}
+    ifRange: {name: If-Range, in: header, description: "With any other ETag, the whole file is sent", schema: {type: string}}
+    base: {name: base, in: query, description: The version that the caller edited. What came since merges with the edit, schema: {type: string}}
   responses:
     Problem:
       description: What went wrong. 503 means that no broker can be reached, or has the content yet.
@@ -337,8 +426,24 @@ components:
       content:
         application/json:
           schema: {$ref: "#/components/schemas/Repository"}
+    Conflicts:
+      description: The values that do not show, though nobody who had seen them replaced them
+      content:
+        application/json:
+          schema:
+            type: array
+            items:
+              type: object
+              required: [id, path, kind, value]
+              properties:
+                id: {type: string}
+                path: {type: string}
+                kind: {enum: [lost, removed], description: "Another value won, or it was edited while someone removed it"}
+                value: {}
     Document:
       description: The whole document
+      headers:
+        ETag: {description: Its version, schema: {type: string}}
       content:
         application/json: {schema: {type: object}}
     Content:
@@ -394,6 +499,19 @@ components:
               hasMyChanges: {type: boolean}
         folders: {type: array, items: {type: string}}
         connection: {$ref: "#/components/schemas/Connection"}
+    Patch:
+      type: array
+      items:
+        type: object
+        additionalProperties: false
+        required: [op, path]
+        properties:
+          op: {enum: [add, remove, replace, splice]}
+          path: {type: string, description: A JSON Pointer}
+          value: {description: For add and replace}
+          at: {type: integer, minimum: 0, description: "For splice, in Unicode code points"}
+          delete: {type: integer, minimum: 0, default: 0}
+          insert: {type: string, default: ""}
     Entries: {type: array, items: {$ref: "#/components/schemas/Entry"}}
     Entry:
       type: object

@@ -171,6 +171,13 @@ impl From<DocError> for Problem {
         match error {
             DocError::Write(error) => error.into(),
             DocError::Storage(error) => error.into(),
+            DocError::UnknownVersion(_) | DocError::NoConflict(_) | DocError::NoDocument(_) => {
+                Self::new(StatusCode::NOT_FOUND, &error)
+            }
+            DocError::CompactedVersion(_) => Self::new(StatusCode::GONE, &error),
+            DocError::NoValue(_) | DocError::NotText(_) | DocError::BeyondText { .. } => {
+                Self::new(StatusCode::CONFLICT, &error)
+            }
             _ => Self::new(StatusCode::BAD_REQUEST, &error),
         }
     }

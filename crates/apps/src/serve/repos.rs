@@ -64,7 +64,10 @@ pub(super) async fn standing(kept: Kept) -> Answer {
 
 pub(super) async fn sync(Kept { repository, .. }: Kept) -> Answer {
     repository.sync().await?;
-    Ok(Json(summary(&repository).await?))
+    let (downloaded, mut value) = (repository.download_all().await?, summary(&repository).await?);
+    value["missingBlocks"] = downloaded.missing_blocks.into();
+    value["waitingFiles"] = downloaded.waiting_files.into();
+    Ok(Json(value))
 }
 
 pub(super) async fn members(kept: Kept) -> Answer {

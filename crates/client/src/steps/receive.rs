@@ -5,7 +5,7 @@
 
 use lofleet_repo::{
     Attachment, Body, Commit, Kind, MAX_BODY_BYTES, MAX_OPS_BYTES, Part, Retained, WholeObject,
-    change_mark, open_run,
+    change_mark, credible_origin, open_run,
 };
 use lofleet_wire::{Act, Bytes, Digest, Event, EventV2, Mark, PubKey, Raw, SignatureBatch, Wire};
 use rusqlite::params;
@@ -255,10 +255,11 @@ impl Work<'_, '_> {
             self.needs_settling = true;
             return Ok(());
         }
+        let repeated = credible_origin(commit.origin, body.as_deref().unwrap_or_default());
         let change = body.filter(|_| commit.kind != Kind::Ack).map(|ops| Retained {
             branch: header.branch,
-            id: commit.origin.unwrap_or(id),
-            mark: commit.origin.map_or(id.mark(), |origin| change_mark(&author, &origin)),
+            id: repeated.unwrap_or(id),
+            mark: repeated.map_or(id.mark(), |origin| change_mark(&author, &origin)),
             is_summary: false,
             author,
             unix_millis: commit.unix_millis,

@@ -14,7 +14,7 @@ use super::{
     Access, Act, BranchKeys, Definition, Fact, Fork, Government, OpenedEvent, Parent, RootStart,
     Roster, Ticket, authorize, roster_after,
 };
-use crate::{MAX_BODY_BYTES, WholeObject, unix_millis};
+use crate::{MAX_BODY_BYTES, WholeObject, credible_origin, unix_millis};
 
 /// Version 1 followed all root branches on one connection.
 const MAX_EPOCHS: usize = 2 * MAX_TOPICS_PER_CONNECTION;
@@ -217,7 +217,7 @@ impl Pass<'_> {
                 self.found.facts.extend(act.map(|act| Fact { epoch, user, delegation, act }));
             }
             Some(CommitBody::Transaction(it)) => changes.push(Retained {
-                id: commit.origin.unwrap_or(commit.reference.id),
+                id: credible_origin(commit.origin, &it.ops).unwrap_or(commit.reference.id),
                 author: commit.user(),
                 unix_millis: unix_millis(commit.time),
                 expiry: commit.content.expiry,

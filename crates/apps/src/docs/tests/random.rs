@@ -57,11 +57,17 @@ impl World {
     fn compact(&mut self, who: usize) {
         let (held, state) = &mut self.replicas[who];
         let (before, live) = (everything(&state.doc, &ROOT), self.secrets.iter());
+        let (shown, lost) = (json(state), conflicts(state));
+        let readable = format!("{before} {}", serde_json::json!(lost));
+        let has_removed = lost.iter().any(|it| it.kind == crate::docs::ConflictKind::Removed);
         *held = compact_within(held, self.max_bytes);
-        for secret in live.filter(|secret| !before.contains(*secret)) {
+        // A removed value that is a conflict is kept whole, with the values that lost inside it.
+        for secret in live.filter(|secret| !readable.contains(*secret) && !has_removed) {
             assert!(!holds(held, secret), "{secret} is still there");
         }
         self.reopen(who);
+        let after = &self.replicas[who].1;
+        assert_eq!((json(after), conflicts(after)), (shown, lost));
         assert_eq!(everything(&self.replicas[who].1.doc, &ROOT), before);
     }
 
@@ -180,7 +186,7 @@ fn late_edits_merge_as_if_nobody_had_compacted() {
         assert_eq!(newcomer.history.admitted().len(), world.originals.len());
         world.check(&newcomer);
         let saved = Automerge::load(&newcomer.doc.save()).unwrap();
-        assert_eq!(json(&saved), json(&newcomer.doc));
+        assert_eq!(everything(&saved, &ROOT), everything(&newcomer.doc, &ROOT));
         world.replicas[0] = (all, newcomer);
         world.compact(0);
     }

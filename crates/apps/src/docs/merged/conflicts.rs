@@ -1,0 +1,202 @@
+//! Finds the values that somebody wrote, that nobody who had seen them replaced, and that do not show.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+
+use automerge::legacy::OpId;
+use automerge::{ObjType, ScalarValue};
+use serde_json::Value;
+
+use super::model::Content;
+use super::view::{Shown, View};
+use crate::docs::node::MAX_DEPTH;
+use crate::docs::patch::{child_path, is_same};
+use crate::docs::{Conflict, ConflictKind, DocError, blank};
+
+pub(in crate::docs) struct Found {
+    pub(in crate::docs) id: String,
+    path: String,
+    kind: ConflictKind,
+    /// `None` if it is too deep.
+    value: Option<Value>,
+    /// Deleting these operations ends it.
+    pub(super) ops: Vec<usize>,
+}
+
+struct Search<'a> {
+    view: &'a View<'a>,
+    /// The edits that removed the objects which the search is in.
+    removers: Vec<usize>,
+    /// By remover and edit, whether the one had seen the other.
+    seen: HashMap<(usize, usize), bool>,
+    found: Vec<Found>,
+    /// Dead operations that conflicts are read from.
+    needed: HashSet<usize>,
+}
+
+/// The operations that stand in a value.
+#[derive(Default)]
+struct Contents {
+    all: Vec<usize>,
+    /// Those that a compaction emptied before a late edit made the value a conflict.
+    blanked: HashSet<usize>,
+}
+
+impl TryFrom<Found> for Conflict {
+    type Error = DocError;
+
+    fn try_from(Found { id, path, kind, value, .. }: Found) -> Result<Self, DocError> {
+        Ok(Self { id, path, kind, value: value.ok_or(DocError::TooDeep)? })
+    }
+}
+
+impl View<'_> {
+    pub(in crate::docs) fn conflicts(&self) -> Vec<Found> {
+        self.search().found
+    }
+
+    /// The dead operations that a compaction must not blank.
+    pub(in crate::docs) fn needed_for_conflicts(&self) -> HashSet<OpId> {
+        self.search().needed.into_iter().map(|op| self.model.ops[op].id.clone()).collect()
+    }
+
+    fn search(&self) -> Search<'_> {
+        let (removers, seen, found, needed) = Default::default();
+        let mut search = Search { view: self, removers, seen, found, needed };
+        search.within(&Shown::root(), "", 0);
+        search
+    }
+}
+
+impl Search<'_> {
+    fn within(&mut self, shown: &Shown, path: &str, depth: usize) {
+        let view = self.view;
+        match shown {
+            Shown::Scalar(_) => {}
+            Shown::Text(text) => self.text(*text, path),
+            _ if depth >= MAX_DEPTH => {}
+            Shown::Map(maps) => {
+                for (key, slots) in view.keys(maps) {
+                    self.place(&slots, &child_path(path, key), depth + 1);
+                }
+            }
+            Shown::List(lists) => {
+                let mut index = 0;
+                for slot in view.elements(lists) {
+                    let is_there = self.place(&[slot], &format!("{path}/{index}"), depth + 1);
+                    index += usize::from(is_there);
+                }
+            }
+        }
+    }
+
+    /// Searches one key or item, and says whether it has a value.
+    fn place(&mut self, slots: &[usize], path: &str, depth: usize) -> bool {
+        let (view, mut values) = (self.view, Vec::new());
+        let mut live = view.live(slots.iter().copied());
+        let has_rivals = live.len() > 1;
+        let is_there = !live.is_empty();
+        while let Some(shown) = view.show(&live) {
+            let ops = view.makers(&shown);
+            live.retain(|op| !ops.contains(op));
+            if has_rivals && !(values.is_empty() && live.is_empty()) {
+                let value = view.json(&shown, depth).ok();
+                let is_repeated = value.as_ref().is_some_and(|value| {
+                    values.iter().flatten().any(|other: &Value| is_same(value, other))
+                });
+                let mut is_unseen = |op: &usize| self.gather(*op, depth, &mut Contents::default());
+                if !values.is_empty() && !is_repeated && ops.iter().any(&mut is_unseen) {
+                    self.report(ConflictKind::Lost, path, value.clone(), ops);
+                }
+                values.push(value);
+            }
+            self.within(&shown, path, depth);
+        }
+        let mut all =
+            Vec::from_iter(slots.iter().flat_map(|it| &view.model.slots[*it].ops).copied());
+        all.retain(|op| {
+            let is_object = matches!(view.model.ops[*op].content, Content::Object(_));
+            is_object && view.has(view.model.ops[*op].edit) && !view.is_live(*op)
+        });
+        all.sort_by_key(|op| &view.model.ops[*op].id);
+        all.into_iter().for_each(|op| self.removed(op, path, depth));
+        is_there
+    }
+
+    /// Searches the object that a dead operation made.
+    fn removed(&mut self, op: usize, path: &str, depth: usize) {
+        let (view, outer, mut contents) = (self.view, self.removers.len(), Contents::default());
+        let Some(shown) = view.show(&[op]) else { return };
+        self.removers.extend(view.model.ops[op].removers.iter().filter(|it| view.has(**it)));
+        if self.gather(op, depth, &mut contents) {
+            let value = View { omitted: contents.blanked, ..view.clone() }.json(&shown, depth).ok();
+            self.needed.extend(contents.all);
+            let lineage = view.model.lineage(view.model.home(op));
+            self.needed.extend(lineage.filter_map(|object| view.model.objects[object].maker));
+            self.report(ConflictKind::Removed, path, value, vec![op]);
+        }
+        self.within(&shown, path, depth);
+        self.removers.truncate(outer);
+    }
+
+    /// Gives, for each edit whose replacements lost, the text as it would be had they won.
+    fn text(&mut self, text: usize, path: &str) {
+        let (view, mut losers) = (self.view, BTreeMap::<_, Vec<_>>::new());
+        let model = view.model;
+        for slot in model.elements(text).filter(|slot| model.slots[*slot].ops.len() > 1) {
+            let (live, winner) = (view.live([slot]), view.glyph(slot, None));
+            for op in live.iter().filter(|op| live.len() > 1 && Some(**op) != winner) {
+                let edit = model.ops[*op].edit;
+                let all = model.replacement(*op).filter(|op| view.is_live(*op));
+                losers.entry((model.graph.edits[edit].hash, edit)).or_default().extend(all);
+            }
+        }
+        for ((_, edit), ops) in losers {
+            let value = view.text(text, Some(edit));
+            if self.is_unseen(edit) && value != view.text(text, None) {
+                self.report(ConflictKind::Lost, path, Some(value.into()), ops);
+            }
+        }
+    }
+
+    /// Collects a value's operations, and says whether it holds an edit that no remover had seen.
+    fn gather(&mut self, index: usize, depth: usize, contents: &mut Contents) -> bool {
+        let (view, model) = (self.view, self.view.model);
+        let op = &model.ops[index];
+        let mut edits = vec![op.edit];
+        edits.extend(op.increments.iter().map(|it| it.0));
+        let mut is_unseen = false;
+        if let Content::Object(object) = op.content
+            && depth <= MAX_DEPTH
+        {
+            let slots = model.objects[object].keys.values().copied().chain(model.elements(object));
+            for inner in slots.flat_map(|slot| &model.slots[slot].ops) {
+                if view.is_live(*inner) {
+                    is_unseen |= self.gather(*inner, depth + 1, contents);
+                } else if model.objects[object].kind == ObjType::Text {
+                    // Taking words out of a string gives it another value too.
+                    edits.extend(&model.ops[*inner].removers);
+                }
+            }
+        }
+        is_unseen |= edits.into_iter().any(|edit| view.has(edit) && self.is_unseen(edit));
+        let is_empty = matches!(op.content, Content::Scalar(ScalarValue::Null))
+            || model.slots[op.slot].key == blank::key();
+        if is_empty && !is_unseen && model.graph.edits[op.edit].is_compacted {
+            contents.blanked.insert(index);
+        }
+        contents.all.push(index);
+        is_unseen
+    }
+
+    fn is_unseen(&mut self, edit: usize) -> bool {
+        let graph = &self.view.model.graph;
+        !self.removers.iter().any(|&remover| {
+            *self.seen.entry((remover, edit)).or_insert_with(|| graph.had_seen(remover, edit))
+        })
+    }
+
+    fn report(&mut self, kind: ConflictKind, path: &str, value: Option<Value>, ops: Vec<usize>) {
+        let id = self.view.model.ops[ops[0]].id.to_string().replace('@', "-");
+        self.found.push(Found { id, path: path.into(), kind, value, ops });
+    }
+}
