@@ -72,6 +72,11 @@ impl History {
         &self.original
     }
 
+    /// Whether an edit since the last call deleted a character that had concurrent values.
+    pub(super) fn take_deletes_contested(&mut self) -> bool {
+        std::mem::take(&mut self.operations.deletes_contested)
+    }
+
     /// An admitted edit, with its operations as they apply.
     pub(super) fn confined<'a>(&'a self, version: &'a Version) -> &'a Change {
         self.altered.get(&version.hash).unwrap_or(&version.change)

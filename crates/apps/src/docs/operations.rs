@@ -4,7 +4,7 @@
 //! the changes were batched. So a change waits for whatever it names, is refused if that is not what
 //! it claims, and overwrites only in its own place.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::hash::{BuildHasher, RandomState};
 
 use automerge::legacy::{ElementId, Key, ObjectId, Op, OpId, OpType};
@@ -35,6 +35,11 @@ pub(super) struct Operations {
     count: u64,
     /// Places are kept as hashes. The key is random, so nobody can make two collide.
     hasher: RandomState,
+    /// The characters that were overwritten, and the places where one was overwritten twice.
+    overwritten: HashSet<OpId>,
+    contested: HashSet<u64>,
+    /// Set by a deletion in such a place.
+    pub(super) deletes_contested: bool,
 }
 
 #[derive(Clone, Default)]
@@ -99,6 +104,7 @@ impl Operations {
             }
             is_altered |= self.confine(&id, op);
             let place = self.hasher.hash_one(blank::place(&id, op));
+            self.note_contest(op, place);
             let known = Known { counter: id.counter(), place, makes: op.obj_type() };
             self.actors.entry(id.1).or_default().ops.push(known);
         }
@@ -109,6 +115,19 @@ impl Operations {
 
     pub(super) fn seq(&self, actor: &ActorId) -> u64 {
         self.actors.get(actor).map_or(0, |actor| actor.seq)
+    }
+
+    fn note_contest(&mut self, op: &Op, place: u64) {
+        let ObjectId::Id(object) = &op.obj else { return };
+        if op.insert || self.get(object).and_then(|it| it.makes) != Some(ObjType::Text) {
+            return;
+        }
+        if op.action == OpType::Delete {
+            self.deletes_contested |= self.contested.contains(&place);
+        } else if op.pred.iter().filter(|old| self.overwritten.insert((*old).clone())).count() == 0
+        {
+            self.contested.insert(place);
+        }
     }
 
     fn get(&self, id: &OpId) -> Option<Known> {

@@ -41,7 +41,7 @@ impl State {
         let versions = selection.versions(edits);
         let empty = || Automerge::new().with_actor(edit::new_actor(&user));
         let (mut doc, mut history, arrivals) = (empty(), History::default(), versions.len());
-        if !apply(&mut doc, history.admit(versions.into_iter().enumerate())) {
+        if !apply(&mut doc, &mut history, versions.into_iter().enumerate()) {
             let all = [history.admitted(), &history.waiting()].concat();
             (doc, history) = apply_sound(empty(), &all);
         }
@@ -80,7 +80,7 @@ impl State {
         }
         let first = self.arrivals;
         self.arrivals += versions.len();
-        apply(&mut self.doc, self.history.admit((first..).zip(versions)))
+        apply(&mut self.doc, &mut self.history, (first..).zip(versions))
     }
 
     /// Makes an edit and gives it as it must be sent, unless `change` does nothing.
@@ -147,7 +147,7 @@ impl State {
             if self.history.local(&version.hash).is_none() {
                 self.selection.note_own(&version);
                 self.is_spoiled |=
-                    !apply(&mut self.doc, self.history.admit([(self.arrivals, version)]));
+                    !apply(&mut self.doc, &mut self.history, [(self.arrivals, version)]);
                 self.arrivals += 1;
             }
         }
@@ -186,7 +186,7 @@ fn apply_sound(empty: Automerge, versions: &[Arrived]) -> (Automerge, History) {
     let (mut sound, mut runs) = ((empty, History::default()), vec![versions]);
     while let Some(run) = runs.pop() {
         let (mut doc, mut history) = sound.clone();
-        if apply(&mut doc, history.admit(run.iter().cloned())) {
+        if apply(&mut doc, &mut history, run.iter().cloned()) {
             sound = (doc, history);
         } else if run.len() > 1 {
             runs.extend([&run[run.len() / 2..], &run[..run.len() / 2]]);
@@ -195,6 +195,16 @@ fn apply_sound(empty: Automerge, versions: &[Arrived]) -> (Automerge, History) {
     sound
 }
 
-fn apply(doc: &mut Automerge, changes: Vec<Change>) -> bool {
+fn apply(
+    doc: &mut Automerge,
+    history: &mut History,
+    versions: impl IntoIterator<Item = Arrived>,
+) -> bool {
+    let mut changes = history.admit(versions);
+    // Automerge 0.12 panics when a batch deletes the lesser of two values that it holds for one character.
+    if history.take_deletes_contested() && !doc.is_empty() {
+        *doc = Automerge::new().with_actor(doc.get_actor().clone());
+        changes = History::default().admit(history.admitted().iter().cloned());
+    }
     changes.is_empty() || guarded(|| doc.apply_changes(changes).ok()).is_some()
 }

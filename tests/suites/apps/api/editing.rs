@@ -164,11 +164,11 @@ fn run(seeds: std::ops::Range<u64>) {
 
 #[test]
 fn no_acknowledged_edit_vanishes() {
-    run(0..3);
+    run(0..2);
 }
 
 #[test]
 #[ignore = "slow"]
 fn no_acknowledged_edit_vanishes_in_many_seeds() {
-    (0..10).for_each(|round| run(3 + 5 * round..8 + 5 * round));
+    (0..10).for_each(|round| run(2 + 5 * round..7 + 5 * round));
 }

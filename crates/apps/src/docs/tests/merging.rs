@@ -47,3 +47,16 @@ fn a_string_that_was_promoted_and_compacted_still_takes_a_late_edit() {
         [json!({"t": "1 two 3"}), json!({"t": "1 two 3"})]
     );
 }
+
+#[test]
+fn either_of_two_replacements_of_a_word_can_be_deleted() {
+    let first = [set(ADA, &[], "t", "meet at noon")];
+    let both = [(ADA, "meet at one"), (BO, "meet at two")];
+    let both = both.map(|(user, text)| merge(user, &first, json!({"t": text})));
+    for (seen, left) in both.iter().zip(["meet at two", "meet at one"]) {
+        let deletion = merge(CY, &with(&first, seen), json!({"t": "meet at "}));
+        let mut state = open(ADA, &[&first[..], &both].concat());
+        assert!(state.extend(&deletion.edits(NAME)));
+        assert_eq!(json(&state), json!({"t": left}));
+    }
+}
