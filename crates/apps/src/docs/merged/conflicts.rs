@@ -164,7 +164,7 @@ impl Search<'_> {
         let op = &model.ops[index];
         let mut edits = vec![op.edit];
         edits.extend(op.increments.iter().map(|it| it.0));
-        let mut is_unseen = false;
+        let (mut is_unseen, before) = (false, contents.all.len() - contents.blanked.len());
         if let Content::Object(object) = op.content
             && depth <= MAX_DEPTH
         {
@@ -179,9 +179,15 @@ impl Search<'_> {
             }
         }
         is_unseen |= edits.into_iter().any(|edit| view.has(edit) && self.is_unseen(edit));
-        let is_empty = matches!(op.content, Content::Scalar(ScalarValue::Null))
-            || model.slots[op.slot].key == blank::key();
-        if is_empty && !is_unseen && model.graph.edits[op.edit].is_compacted {
+        let is_blank = match op.content {
+            Content::Scalar(ScalarValue::Null) => model.graph.edits[op.edit].is_compacted,
+            Content::Object(_) => {
+                let is_empty = contents.all.len() - contents.blanked.len() == before;
+                is_empty && model.slots[op.slot].key == blank::key()
+            }
+            _ => false,
+        };
+        if is_blank && !is_unseen {
             contents.blanked.insert(index);
         }
         contents.all.push(index);
