@@ -10,8 +10,21 @@ pub mod status;
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use lofleet_client::{Repository, WriteError};
+use lofleet_client::{Repository, SyncError, Synced, WriteError};
 pub use lofleet_wire::text::describe;
+
+/// Like [`Repository::sync`], and also deals with [held](files::held) files that have been replaced since.
+pub async fn sync(repository: &Repository) -> Result<Synced, SyncError> {
+    let outcome = repository.sync().await;
+    let before = repository.status().await?;
+    if before.held == 0 {
+        return outcome;
+    }
+    files::held(repository).await?;
+    let is_due =
+        outcome.as_ref().is_err_and(SyncError::is_full) && repository.status().await? != before;
+    if is_due { repository.sync().await } else { outcome }
+}
 
 /// Drops the history of files and documents. Other applications' changes are kept as they are.
 pub async fn compact(repository: &Repository) -> Result<(), WriteError> {

@@ -354,3 +354,18 @@ fn the_last_readable_version_outlives_a_rename_of_the_held_one_and_a_compaction(
     assert_holds(&bo, &[("final", "readable")]);
     assert_eq!((get(&cy, "final"), held(&bo)), ("readable".into(), vec![]));
 }
+
+#[test]
+fn a_compaction_keeps_the_earlier_version_for_a_broker_that_lacks_the_current_one() {
+    let ((small, ada, bo), large) = (with_quota("default"), Broker::start());
+    put(&ada, "report", "short");
+    small.admin(["quota", "member", &ada.key(), "1MiB"]).ok();
+    let earlier = json(&bo, &["log", "notes"])[0]["commit"].as_str().unwrap().to_owned();
+    ada.run(["login", &large.admin(["invite", "ada"]).ok()]).ok();
+    ada.run(["repo", "add-broker", "notes", &large.url()]).ok();
+    put(&ada, "report", samples::bytes(2_000_000));
+    assert!(!has_my_changes(&ada));
+    ada.run(["repo", "compact", "notes"]).ok();
+    bo.run(["get", "notes", "report", "--version", &earlier]).ok();
+    assert_eq!(fs::read(bo.path("report")).unwrap(), b"short");
+}

@@ -173,8 +173,10 @@ pub(super) async fn share(kept: Kept, Json(Share { name, expire_seconds }): Json
     if !(1..=MAX_LINK_SECONDS).contains(&seconds) {
         return Err(Problem::bad(format!("`expireSeconds` is 1 to {MAX_LINK_SECONDS}")));
     }
-    let (entry, expiry) =
-        (find(&kept, &name, None).await?, SystemTime::now() + Duration::from_secs(seconds.into()));
+    let (entry, expiry) = (
+        find(&kept, &name, None).await?,
+        kept.repository.client().now() + Duration::from_secs(seconds.into()),
+    );
     // A broker that refuses this member would refuse the link.
     if let Err(error @ SyncError::Broker(_)) = kept.repository.sync().await
         && !error.is_temporary()

@@ -17,7 +17,7 @@ use super::files::Tickets;
 use super::problem::{Answer, Problem};
 use crate::describe;
 use crate::docs::{self, Document};
-use crate::files::Listing;
+use crate::files::{self, Listing};
 
 /// How often to look for repositories that a command or another device has added.
 const LIST_INTERVAL: Duration = Duration::from_secs(5);
@@ -129,6 +129,12 @@ impl Kept {
         if let Update::StartOver = update {
             let _not_while_one_is_edited = self.documents.lock().await;
             docs::rework_or_warn(&self.repository.main()).await;
+        }
+        let is_of_files = matches!(&update, Update::Change(it) if !files::entries(it).is_empty());
+        if (is_of_files || matches!(update, Update::Full(_) | Update::StartOver))
+            && let Err(error) = files::held(&self.repository).await
+        {
+            tracing::warn!("cannot look at the files that are held: {}", describe(&error));
         }
         self.connection.send_modify(|connection| match update {
             Update::Online => *connection = Connection { online: true, problem: None },

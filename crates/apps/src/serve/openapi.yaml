@@ -470,7 +470,7 @@ components:
         problem: {type: [string, "null"], description: "Why none is, or why it takes nothing"}
     Standing:
       allOf: [{$ref: "#/components/schemas/Repository"}]
-      required: [allowsSharing, queuedItemCount, queuedItems, awaitsOwner, notices, communities, folders, connection]
+      required: [allowsSharing, queuedItemCount, queuedItems, heldCount, held, awaitsOwner, notices, communities, folders, connection]
       properties:
         allowsSharing: {type: boolean}
         queuedItemCount: {type: integer}
@@ -483,6 +483,18 @@ components:
             properties:
               kind: {enum: [file, folder, removed, conflict, document]}
               name: {type: string}
+        heldCount: {type: integer}
+        held:
+          type: array
+          maxItems: 1000
+          description: Files that stay on this device, while all else is sent
+          items:
+            type: object
+            required: [name, cause, reason]
+            properties:
+              name: {type: [string, "null"], description: "`null` for another application's file"}
+              cause: {enum: [room, damaged, expired, folder]}
+              reason: {type: string}
         awaitsOwner: {type: boolean, description: "In a private branch, someone who was revoked from its repository is still listed, and gets no more keys"}
         notices: {type: array, items: {type: string}, description: "What is held back or needs a person, each as a sentence"}
         communities:

@@ -107,6 +107,7 @@ impl From<SyncError> for Problem {
         let status = match &error {
             SyncError::Storage(_) => StatusCode::INTERNAL_SERVER_ERROR,
             SyncError::Revoked | SyncError::Deleted | SyncError::Locked => StatusCode::FORBIDDEN,
+            SyncError::NoRoom { .. } => StatusCode::BAD_GATEWAY,
             SyncError::Broker(cause) if !cause.is_temporary() => StatusCode::BAD_GATEWAY,
             _ => StatusCode::SERVICE_UNAVAILABLE,
         };

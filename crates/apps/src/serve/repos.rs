@@ -63,8 +63,12 @@ pub(super) async fn standing(kept: Kept) -> Answer {
 }
 
 pub(super) async fn sync(Kept { repository, .. }: Kept) -> Answer {
-    repository.sync().await?;
+    let sent = match crate::sync(&repository).await {
+        Err(error) if !error.is_full() => return Err(error.into()),
+        sent => sent,
+    };
     let (downloaded, mut value) = (repository.download_all().await?, summary(&repository).await?);
+    sent?;
     value["missingBlocks"] = downloaded.missing_blocks.into();
     value["waitingFiles"] = downloaded.waiting_files.into();
     Ok(Json(value))

@@ -105,15 +105,7 @@ async fn report_missing(repository: &Repository) -> anyhow::Result<()> {
 async fn exchange(repository: &Repository) -> anyhow::Result<Result<Synced, SyncError>> {
     let is_old = async || anyhow::Ok(repository.notices().await?.contains(&Notice::AwaitsUpgrade));
     let was_old = is_old().await?;
-    let mut outcome = repository.sync().await;
-    // What is held may have been replaced since, and is then no longer waited for.
-    let held = repository.status().await?.held;
-    if held > 0
-        && files::held(repository).await?.is_empty()
-        && outcome.as_ref().is_err_and(SyncError::is_full)
-    {
-        outcome = repository.sync().await;
-    }
+    let mut outcome = lofleet_apps::sync(repository).await;
     for notice in repository.notices().await? {
         if matches!(notice, Notice::Clock(..)) && !HAS_NOTED_CLOCK.swap(true, Relaxed) {
             output::note(output::printable(&format!("Note: {notice}")));
