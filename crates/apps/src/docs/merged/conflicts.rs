@@ -6,7 +6,7 @@ use automerge::legacy::OpId;
 use automerge::{ObjType, ScalarValue};
 use serde_json::Value;
 
-use super::model::Content;
+use super::model::{Content, Op};
 use super::view::{Shown, View};
 use crate::docs::node::MAX_DEPTH;
 use crate::docs::patch::{child_path, is_same};
@@ -126,7 +126,8 @@ impl Search<'_> {
     fn removed(&mut self, op: usize, path: &str, depth: usize) {
         let (view, outer, mut contents) = (self.view, self.removers.len(), Contents::default());
         let Some(shown) = view.show(&[op]) else { return };
-        self.removers.extend(view.model.ops[op].removers.iter().filter(|it| view.has(**it)));
+        let Op { removers, late_removers, .. } = &view.model.ops[op];
+        self.removers.extend(removers.iter().chain(late_removers).filter(|it| view.has(**it)));
         if self.gather(op, depth, &mut contents) {
             let value = View { omitted: contents.blanked, ..view.clone() }.json(&shown, depth).ok();
             self.needed.extend(contents.all);

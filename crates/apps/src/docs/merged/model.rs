@@ -54,6 +54,8 @@ pub(super) struct Op {
     pub(super) content: Content,
     /// The edits that overwrote or deleted it.
     pub(super) removers: Vec<usize>,
+    /// The edits that overwrote it too late for the compaction that blanked its key.
+    pub(super) late_removers: Vec<usize>,
     /// Each with its edit.
     pub(super) increments: Vec<(usize, i64)>,
     /// In a text, the operation that overwrote a character to begin the replacement that this is part
@@ -95,6 +97,9 @@ impl Model {
             let change = history.confined(version).decode();
             let ops = blank::ids(&change).zip(change.operations);
             let mut touched = Vec::from_iter(ops.filter_map(|(id, op)| self.add(edit, id, op)));
+            if history.confined(version).hash() != version.change.hash() {
+                self.note_late_remover(edit, &version.change.decode().operations);
+            }
             touched.dedup();
             touched.shrink_to_fit();
             self.touched.push(touched);
@@ -173,9 +178,30 @@ impl Model {
         self.objects.extend(makes.map(|kind| Object::new(kind, Some(index))));
         self.slots[slot].ops.push(index);
         self.by_id.insert(id.clone(), index);
-        let (removers, increments) = Default::default();
-        self.ops.push(Op { id, edit, slot, content, removers, increments, replacement });
+        let (removers, late_removers, increments) = Default::default();
+        self.ops.push(Op {
+            id,
+            edit,
+            slot,
+            content,
+            removers,
+            late_removers,
+            increments,
+            replacement,
+        });
         Some(object)
+    }
+
+    /// `ops` are as their author made them, with the predecessors that the history dropped.
+    fn note_late_remover(&mut self, edit: usize, ops: &[legacy::Op]) {
+        for (op, old) in ops.iter().flat_map(|op| op.pred.iter().map(move |old| (op, old))) {
+            if let Some(&old) = self.by_id.get(old)
+                && self.slots[self.ops[old].slot].key == blank::key()
+                && self.object_id(self.home(old)) == op.obj
+            {
+                self.ops[old].late_removers.push(edit);
+            }
+        }
     }
 
     fn slot_of_key(&mut self, object: usize, key: &str) -> usize {
