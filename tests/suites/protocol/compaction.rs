@@ -32,7 +32,8 @@ async fn a_compaction_waits_for_all_its_parts_and_then_frees_what_they_alone_rep
     repository.publish(&mut ada, &first).await.unwrap();
 
     assert_eq!(bo.log(COMMITS, 0).await, Ok(ids([&unseen, &second, &first])));
-    assert_eq!(scene.used(1).await, 0);
+    let cost = kept.iter().chain(&late).map(|block| block.bytes().len() as u64 + 256);
+    assert_eq!(scene.used(1).await, cost.sum::<u64>());
     assert_eq!(code(bo.get(old[0].id()).await), ResultCode::NOT_FOUND);
     for tree in [&kept, &late] {
         assert_eq!(bo.get_tree(root(tree)).await.unwrap().len(), 4);
@@ -109,4 +110,37 @@ async fn a_part_that_is_taken_without_its_body_drops_nothing_until_that_is_here(
     assert_eq!(ada.log(COMMITS, 0).await, Ok(vec![part.id()]));
     ada.delete(root(&body)).await.unwrap();
     assert_eq!(ada.get_tree(root(&body)).await.unwrap().len(), 3);
+}
+
+#[tokio::test]
+async fn a_survey_lists_an_object_until_it_is_whole_and_a_part_leaves_it_charged_to_its_sender() {
+    let (scene, file) = (Scene::new(), samples::tree(2, 10_000));
+    let (mut repository, mut ada, seat) = scene.repository(Role::Writer).await;
+    let mut bo = repository.session(&scene.broker, &seat).await;
+    let survey =
+        async |session: &mut Session| match session.request(OverlayOp::Survey(Empty {})).await {
+            Ok(Some(BrokerOverlayResult::Survey(survey))) => survey,
+            other => panic!("{other:?}"),
+        };
+    scene.broker.admin(["quota", "member", &seat.user.public().to_string(), "320kB"]).ok();
+    let first = survey(&mut bo).await;
+    assert_eq!((first.room_bytes, first.lacking), (Some(310_000), vec![]));
+    assert!(std::time::UNIX_EPOCH.elapsed().unwrap().as_secs().abs_diff(first.unix_seconds) < 60);
+
+    let event = repository.event(&[&file[2]]);
+    let publish = Publish { event: event.clone(), known_decisions: 2, lacks_files: true };
+    bo.request(OverlayOp::Publish(publish)).await.unwrap();
+    for block in file.iter().rev() {
+        assert_eq!(survey(&mut ada).await.lacking, [root(&file)]);
+        bo.put(block).await.unwrap();
+    }
+    bo.delete(root(&file)).await.unwrap();
+    assert_eq!(survey(&mut ada).await.lacking, []);
+
+    let part = repository.part(&[&file[2]], &[event]);
+    repository.publish(&mut ada, &part).await.unwrap();
+    ada.decide(&[repository.decide(Act::Compact(vec![part.id()]))]).await.unwrap();
+    assert_eq!(ada.log(COMMITS, 0).await, Ok(vec![part.id()]));
+    let charged: u64 = file.iter().map(|block| block.bytes().len() as u64 + 256).sum();
+    assert_eq!(survey(&mut bo).await.room_bytes, Some(310_000 - charged));
 }
