@@ -210,6 +210,11 @@ impl SyncedFolder {
         let (mut tree, mut outcome) = (Tree::new(top), Outcome::default());
         let is_known = index.mark().is_some_and(|known| marker.mark.follows(&known))
             || moved::take_over_index(repository, index, &mut marker, &mut tree)?;
+        if is_known && !index.follow_rebuild(repository).await? {
+            let why = "the home was rebuilt after damage, so this waits for a sync with a broker";
+            outcome.failed.push((".".into(), why.into()));
+            return listing.refresh(repository).await.map(|_| outcome).map_err(Into::into);
+        }
         if !is_known || !index.fits(repository).await? {
             index.start_over(marker.mark)?;
             outcome.has_started_over = true;

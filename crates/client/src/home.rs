@@ -11,7 +11,7 @@ use lofleet_wire::PubKey;
 use crate::StorageError;
 use crate::replica::Replica;
 use crate::replica::keyring::DeviceState;
-use crate::system::{self, for_writing, keep_private};
+use crate::system::{self, keep_private};
 
 const LOCK: &str = "lock";
 const DATABASE: &str = "replica.db";
@@ -29,10 +29,19 @@ pub(crate) fn open(folder: &Path) -> Result<(Replica, PubKey), StorageError> {
     // A home whose key this version cannot read is not to be migrated.
     let own = key::exists(folder)?.then(|| key::load(folder)).transpose()?;
     let attempt = || {
-        mend::if_damaged(folder, own.as_ref())?;
-        let replica = Replica::open(&database)?;
-        let device = replica.read_blocking(DeviceState::load)?;
-        replica.read_blocking(mend::remind).map(|()| (replica, device))
+        let failure = mend::if_damaged(folder, own.as_ref())?;
+        let opened = Replica::open(&database).and_then(|replica| {
+            let device = replica.read_blocking(DeviceState::load)?;
+            replica.read_blocking(mend::remind).map(|()| (replica, device))
+        });
+        // What the damage has spared stays in use, so that it can be sent, and room can be made.
+        match (opened, failure) {
+            (Err(StorageError::Damaged(_)), Some(failure)) => Err(failure),
+            (opened, failure) => {
+                failure.inspect(|it| tracing::warn!("{}", lofleet_wire::text::describe(it)));
+                opened
+            }
+        }
     };
     let is_known = lofleet_pages::damage(&database).is_some();
     let (replica, device) = match attempt() {
@@ -62,10 +71,9 @@ pub(crate) fn erase_key(folder: &Path) -> Result<(), StorageError> {
     key::erase(folder)
 }
 
-fn lock(folder: &Path) -> Result<std::fs::File, StorageError> {
+fn lock(folder: &Path) -> Result<lofleet_pages::Lock, StorageError> {
     let path = folder.join(LOCK);
-    let file = for_writing().create(true).open(&path).map_err(at(&path))?;
-    file.lock().map(|()| file).map_err(at(&path))
+    lofleet_pages::Lock::take(&path, "").map_err(at(&path))
 }
 
 pub(crate) fn at(path: &Path) -> impl Fn(io::Error) -> StorageError {

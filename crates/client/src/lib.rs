@@ -55,6 +55,7 @@ mod notice;
 #[doc(hidden)]
 pub mod platform;
 mod progress;
+mod rebuilt;
 mod replica;
 mod repository;
 mod share;
@@ -92,6 +93,7 @@ pub use login::admin_call;
 pub use members::Member;
 pub use notice::Notice;
 pub use progress::{Meter, Progress, Stage, Transfer};
+pub use rebuilt::Rebuilt;
 pub use repository::{Repository, Status};
 pub use share::{Fetched, FileLinkEntry, SharedFile};
 pub use sync::{Community, Downloaded, MeshStatus, Synced, Update, WaitingFile, Watch};

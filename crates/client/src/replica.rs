@@ -19,6 +19,7 @@ pub(crate) mod peers;
 pub(crate) mod purge;
 pub(crate) mod repos;
 pub(crate) mod salvage;
+pub(crate) mod standins;
 pub(crate) mod views;
 
 use std::collections::HashMap;

@@ -109,7 +109,7 @@ impl Work<'_, '_> {
             return Ok(());
         }
         for (row, event) in events::decisions(db, repo, state.last_rows[0], usize::MAX)? {
-            state.group.restore(&event).map_err(|error| StorageError::Damaged(error.into()))?;
+            state.group.restore(&event).map_err(|error| db.bad_rows(error.into()))?;
             state.last_rows[0] = row;
         }
         let sql = "SELECT row, bytes FROM learned WHERE repo = ? AND row > ? ORDER BY row";

@@ -315,7 +315,9 @@ async fn a_home_is_private_and_is_refused_when_newer_or_without_its_key() {
     }
     assert_eq!(Client::open(&home).await.unwrap().key(), client.key());
 
-    std::fs::remove_file(home.path().join("key")).unwrap();
+    for name in ["key", "key-copy"] {
+        std::fs::remove_file(home.path().join(name)).unwrap();
+    }
     assert!(matches!(Client::open(&home).await, Err(StorageError::File { .. })));
     sql(&client, "PRAGMA user_version = 99").await;
     assert!(matches!(Client::open(&home).await, Err(StorageError::NewerFormat(99))));

@@ -8,9 +8,13 @@ use crate::{Damage, Flush};
 
 /// Not `-wal`, which plain SQLite would take for its own, fail to read and delete.
 pub(crate) const LOG: &str = "-log";
+/// How far the log has been flushed.
+pub(crate) const FLUSHED: &str = "-flushed";
+/// A log that was found beside another state of the database than its own.
+pub(crate) const STRAY_LOG: &str = "-stray-log";
 pub(crate) const PARITY: &str = "-parity";
 pub(crate) const INDEX: &str = "-index";
-/// Present once something could not be mended. It is empty unless that was in the log.
+/// Present once something could not be mended. Its length is the worst [`Damage`], so it needs no room.
 pub(crate) const DAMAGE: &str = "-needs-mending";
 /// A whole database that is to take this one's place.
 pub(crate) const SUCCESSOR: &str = "-mended";
@@ -120,7 +124,8 @@ pub(crate) fn flush_folder_of(path: &Path) -> io::Result<()> {
 /// Leaves word for the next process that opens the database, and gives the error for this one.
 pub(crate) fn beyond_mending(path: &Path, damage: Damage) -> io::Error {
     // If there is no room for it, the next read of the same place tries again.
-    let _ = open(&beside(path, DAMAGE))
-        .and_then(|note| if damage == Damage::Log { note.set_len(1) } else { Ok(()) });
+    if crate::damage(path) < Some(damage) {
+        let _ = open(&beside(path, DAMAGE)).and_then(|note| note.set_len(damage as u64));
+    }
     io::ErrorKind::InvalidData.into()
 }

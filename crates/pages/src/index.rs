@@ -30,6 +30,7 @@ const PREFIX_BYTES: usize = SUM_BYTES + 4;
 // From <https://www.sqlite.org/walformat.html>.
 const HEADER: Range<usize> = 0..136;
 const LAST_FRAME_AT: usize = 16;
+const BACKFILLED_AT: usize = 96;
 const READ_MARKS: Range<usize> = 100..120;
 const REGION_FRAMES: usize = 4096;
 const FIRST_REGION_FRAMES: usize = 4062;
@@ -58,6 +59,28 @@ pub(crate) struct Index {
 /// What is stored may be from before a power cut. The file stays, so that a full disk has room for it.
 pub(crate) fn reset(database: &Path) -> io::Result<()> {
     disk::write(&disk::open(&beside(database, INDEX))?, 0, &[0; PREFIX_BYTES])
+}
+
+/// The stored regions with their sum, unless they fail it.
+fn read(file: &File) -> io::Result<Option<(Sum, Vec<u8>)>> {
+    let prefix = disk::read(file, 0, PREFIX_BYTES);
+    let sum: Sum = std::array::from_fn(|at| prefix[at]);
+    let count = u32::from_le_bytes(std::array::from_fn(|at| prefix[SUM_BYTES + at]));
+    let length = file.metadata()?.len().min(u64::from(count) * REGION_BYTES as u64);
+    let bytes = disk::read(file, PREFIX_BYTES as u64, length as usize);
+    Ok((sum == disk::sum(count.into(), &bytes)).then_some((sum, bytes)))
+}
+
+/// The frames that the next checkpoint copies, which are the last of each page. None if the index is damaged.
+pub(crate) fn frames_to_copy(database: &Path) -> io::Result<Vec<u64>> {
+    let stored = read(&disk::open(&beside(database, INDEX))?)?;
+    let Some((_, bytes)) = stored.filter(|it| !it.1.is_empty()) else { return Ok(Vec::new()) };
+    let number = |at: usize| u32::from_ne_bytes(std::array::from_fn(|byte| bytes[at + byte]));
+    // Each region starts with the page numbers of its frames, and in the first those follow the header.
+    let lists = bytes.chunks(REGION_BYTES).flat_map(|it| it.chunks(4).take(REGION_FRAMES));
+    let frames =
+        lists.skip(REGION_FRAMES - FIRST_REGION_FRAMES).zip(1..=number(LAST_FRAME_AT).into());
+    Ok(BTreeMap::from_iter(frames.skip(number(BACKFILLED_AT) as usize)).into_values().collect())
 }
 
 impl Index {
@@ -89,17 +112,13 @@ impl Index {
     }
 
     fn load(&mut self) -> io::Result<()> {
-        let prefix = disk::read(&self.file, 0, PREFIX_BYTES);
-        let sum: Sum = std::array::from_fn(|at| prefix[at]);
-        if self.version == Some(sum) {
+        if self.version.is_some_and(|sum| disk::read(&self.file, 0, SUM_BYTES) == sum) {
             return Ok(());
         }
-        let count = u32::from_le_bytes(std::array::from_fn(|at| prefix[SUM_BYTES + at]));
-        let length = self.file.metadata()?.len().min(u64::from(count) * REGION_BYTES as u64);
-        let bytes = disk::read(&self.file, PREFIX_BYTES as u64, length as usize);
-        self.version = Some(sum).filter(|sum| *sum == disk::sum(count.into(), &bytes));
-        match self.version {
-            Some(_) => self.regions = bytes.as_chunks().0.into(),
+        let stored = read(&self.file)?;
+        self.version = stored.as_ref().map(|it| it.0);
+        match stored {
+            Some((_, bytes)) => self.regions = bytes.as_chunks().0.into(),
             None => self.region(0)[HEADER].fill(0),
         }
         Ok(())

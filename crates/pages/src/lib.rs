@@ -4,9 +4,10 @@
 //!
 //! | File | Holds | Survives |
 //! |---|---|---|
-//! | `NAME` | SQLite's pages, each ending in a checksum | The loss of any 16 pages in a row |
-//! | `NAME-parity` | The XOR of each group of 16 pages | Anything: it is made again |
+//! | `NAME` | SQLite's pages, each ending in a generation and a checksum | The loss of any 16 pages in a row, or their return to older versions |
+//! | `NAME-parity` | The generations, checksums and XOR of each group of 16 pages | Anything: it is made again |
 //! | `NAME-log` | The write-ahead log, with a checksum and parity in each frame | The loss of one disk block of each frame |
+//! | `NAME-flushed` | How far the log reaches | Anything, but a lost end of the log then goes unnoticed |
 //! | `NAME-index` | SQLite's index of the log, with a checksum | Anything: it is made again |
 //! | `NAME-lock*` | Nothing | |
 //!
@@ -21,6 +22,7 @@ mod index;
 mod lock;
 mod log;
 mod pages;
+mod parity;
 #[cfg(test)]
 mod tests;
 mod vfs;
@@ -28,9 +30,11 @@ mod vfs;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, ffi};
 
-use self::disk::{DAMAGE, INDEX, LOG, PARITY, SUCCESSOR, beside};
+use self::disk::{DAMAGE, FLUSHED, INDEX, LOG, PARITY, STRAY_LOG, SUCCESSOR, beside};
+pub use self::lock::Lock;
 use self::lock::Presence;
 
 /// When what is written reaches the disk.
@@ -44,17 +48,29 @@ pub enum Flush {
     Never,
 }
 
-/// What could not be mended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// What could not be mended, the worst last.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Damage {
     Pages,
-    /// With [`Flush::Checkpoints`] the database opens as it was before the damaged commit.
+    /// The pages pass their checks, but what they hold does not add up.
+    Rows,
+    /// Commits are lost. [`open_to_salvage`] gives the database as it was before them, so any that are made
+    /// from now on are lost too.
     Log,
 }
 
 /// Makes the file if it is absent or empty. A plain SQLite file is first copied into this form, unless its
 /// `user_version` is above `newest_format`: that one is opened as it is, for the caller to refuse.
 pub fn open(path: &Path, flush: Flush, newest_format: i64) -> rusqlite::Result<Connection> {
+    let connection = connect(path, flush, newest_format)?;
+    let synchronous = if flush == Flush::Checkpoints { "NORMAL" } else { "FULL" };
+    connection.execute_batch(&format!(
+        "PRAGMA synchronous = {synchronous}; PRAGMA temp_store = MEMORY"
+    ))?;
+    Ok(connection)
+}
+
+fn connect(path: &Path, flush: Flush, newest_format: i64) -> rusqlite::Result<Connection> {
     let mut presence = Presence::new(path).map_err(failed)?;
     let (gate, is_alone) = presence.arrive().map_err(failed)?;
     if is_alone {
@@ -63,19 +79,35 @@ pub fn open(path: &Path, flush: Flush, newest_format: i64) -> rusqlite::Result<C
             return Ok(newer);
         }
     }
-    let mut pages = pages::Pages::open(path, flush).map_err(failed)?;
+    let mut pages = pages::Pages::open(path, flush, newest_format).map_err(failed)?;
     if is_alone {
         index::reset(path).and_then(|()| pages.review()).map_err(failed)?;
         presence.share().map_err(failed)?;
     }
     drop(gate);
-    let connection = vfs::connect(path, flush, presence, pages)?;
-    connection.busy_timeout(lock::MAX_WAIT)?;
-    let synchronous = if flush == Flush::Checkpoints { "NORMAL" } else { "FULL" };
-    connection.execute_batch(&format!(
-        "PRAGMA synchronous = {synchronous}; PRAGMA temp_store = MEMORY"
-    ))?;
+    let mut connection = vfs::connect(path, flush, presence, pages)?;
+    connection.busy_handler(Some(lock::wait_for_writer))?;
     Ok(connection)
+}
+
+/// Opens a damaged file, checked or plain, to read what is left. The caller keeps others from opening it.
+pub fn open_to_salvage(path: &Path, newest_format: i64) -> rusqlite::Result<Connection> {
+    finish_replacing(path).map_err(failed)?;
+    if convert::is_plain(path).map_err(failed)? {
+        let plain = Connection::open(path)?;
+        plain.execute_batch("PRAGMA locking_mode = EXCLUSIVE; BEGIN EXCLUSIVE; COMMIT")?;
+        return Ok(plain);
+    }
+    let connection = connect(path, Flush::Checkpoints, newest_format)?;
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+    // SQLite otherwise refuses a file that is shorter than its header says.
+    connection.set_db_config(DbConfig::SQLITE_DBCONFIG_WRITABLE_SCHEMA, true)?;
+    connection.execute_batch("PRAGMA temp_store = MEMORY").map(|()| connection)
+}
+
+/// Has [`damage`] say that rows make no sense, which only the caller or SQLite can tell.
+pub fn note_bad_rows(path: &Path) {
+    disk::beyond_mending(path, Damage::Rows);
 }
 
 /// Whether the file is not as it was written.
@@ -89,7 +121,7 @@ pub fn is_damage(error: &rusqlite::Error) -> bool {
 /// What any process has found beyond mending in this file.
 pub fn damage(path: &Path) -> Option<Damage> {
     let size = fs::metadata(beside(path, DAMAGE)).ok()?.len();
-    Some(if size == 0 { Damage::Pages } else { Damage::Log })
+    Some([Damage::Pages, Damage::Rows].get(size as usize).copied().unwrap_or(Damage::Log))
 }
 
 /// Whether there is a database, or one that is about to take its place.
@@ -103,13 +135,20 @@ pub fn is_in_use(path: &Path) -> io::Result<bool> {
 }
 
 /// The files that hold its content.
-pub fn files(path: &Path) -> [PathBuf; 3] {
-    [beside(path, LOG), beside(path, PARITY), path.into()]
+pub fn files(path: &Path) -> [PathBuf; 5] {
+    [
+        beside(path, LOG),
+        beside(path, STRAY_LOG),
+        beside(path, "-wal"),
+        beside(path, PARITY),
+        path.into(),
+    ]
 }
 
 /// Deletes a database that is not in use, and that nobody is about to open.
 pub fn remove(path: &Path) -> io::Result<()> {
-    let others = [DAMAGE, INDEX].into_iter().chain(lock::ALL).map(|suffix| beside(path, suffix));
+    let others =
+        [DAMAGE, FLUSHED, INDEX].into_iter().chain(lock::ALL).map(|suffix| beside(path, suffix));
     files(path).into_iter().chain(others).try_for_each(|file| disk::remove(&file))
 }
 
@@ -147,6 +186,7 @@ fn failed(error: io::Error) -> rusqlite::Error {
     let code = match error.kind() {
         io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => ffi::SQLITE_FULL,
         io::ErrorKind::TimedOut => ffi::SQLITE_BUSY,
+        io::ErrorKind::InvalidData => ffi::SQLITE_IOERR_READ,
         _ => ffi::SQLITE_CANTOPEN,
     };
     rusqlite::Error::SqliteFailure(ffi::Error::new(code), Some(error.to_string()))

@@ -3,16 +3,21 @@
 //! SQLite checks its log only after a crash, and then drops all that follows a bad byte without a word. Here the
 //! header and each frame has a slot: its bytes, their sum, and a disk block's worth of parity, chosen so that
 //! the XOR of all the slot's bytes that are a multiple of that length apart is the same constant.
+//!
+//! The header's slot also names the state of the database that the log builds on. A file beside the log says how
+//! far it has been flushed, so that a lost start or end is not taken for a commit that never finished.
 
 use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use crate::disk::{self, LOG, PAGE_BYTES, SUM_BYTES, beside};
+use crate::disk::{self, FLUSHED, LOG, PAGE_BYTES, SUM_BYTES, beside};
+use crate::parity::State;
 use crate::{Damage, Flush};
 
 const HEADER_BYTES: usize = 32;
+const STATE_BYTES: usize = size_of::<State>();
 const FRAME_HEADER_BYTES: usize = 24;
 const FRAME_BYTES: usize = FRAME_HEADER_BYTES + PAGE_BYTES;
 const BLOCK_BYTES: usize = 4096;
@@ -20,6 +25,10 @@ const EXTRA_BYTES: usize = SUM_BYTES + BLOCK_BYTES;
 /// Where the header and a frame have the salt that they share.
 const SALT_IN_HEADER: Range<usize> = 16..24;
 const SALT_IN_FRAME: Range<usize> = 8..16;
+/// The half that is random for each log.
+const RANDOM_SALT_IN_HEADER: Range<usize> = 20..24;
+/// The database's state, the log's salt, the slot of its last commit, and their sum.
+const FLUSHED_BYTES: usize = STATE_BYTES + 8 + 8 + SUM_BYTES;
 /// Not zero in the last frame of a transaction.
 const COMMIT_IN_FRAME: Range<usize> = 4..8;
 
@@ -30,6 +39,23 @@ pub(crate) struct Log {
     is_named_on_disk: bool,
     /// A frame's header, until its page follows.
     pending: Option<(Slot, Vec<u8>)>,
+    /// The salt and the slot of a commit that is yet to be flushed.
+    commit: Option<(Vec<u8>, Slot)>,
+    flushed: File,
+}
+
+/// Which states of the database a log may be laid over.
+#[derive(Clone, Copy)]
+pub(crate) struct Origin {
+    base: State,
+    salt: [u8; 4],
+}
+
+impl Origin {
+    /// The one that it started from, and those that its own checkpoints made.
+    pub(crate) fn fits(&self, state: State) -> bool {
+        state == self.base || state.starts_with(&self.salt)
+    }
 }
 
 /// 0 is the header's.
@@ -46,13 +72,17 @@ impl Slot {
     }
 
     fn length(self) -> usize {
-        if self.0 == 0 { HEADER_BYTES } else { FRAME_BYTES }
+        if self.0 == 0 { HEADER_BYTES + STATE_BYTES } else { FRAME_BYTES }
     }
 
-    /// Where it starts, if each slot is `extra` bytes longer than its content.
-    fn start(self, extra: usize) -> u64 {
-        let frames = self.0.checked_sub(1);
-        frames.map_or(0, |n| (HEADER_BYTES + extra) as u64 + n * (FRAME_BYTES + extra) as u64)
+    /// Where SQLite takes it to start.
+    fn offset(self) -> u64 {
+        self.0.checked_sub(1).map_or(0, |n| HEADER_BYTES as u64 + n * FRAME_BYTES as u64)
+    }
+
+    /// Where it starts in the file.
+    fn start(self) -> u64 {
+        self.offset() + self.0 * EXTRA_BYTES as u64 + self.0.min(1) * STATE_BYTES as u64
     }
 }
 
@@ -71,27 +101,65 @@ fn cancel(bytes: &mut [u8], block: Range<usize>, folded: &[u8]) {
 impl Log {
     pub(crate) fn open(database: &Path, flush: Flush) -> io::Result<Self> {
         let (file, is_named_on_disk) = (disk::open(&beside(database, LOG))?, flush == Flush::Never);
-        Ok(Self { database: database.into(), flush, file, is_named_on_disk, pending: None })
+        let (flushed, database) = (disk::open(&beside(database, FLUSHED))?, database.into());
+        Ok(Self { database, flush, file, is_named_on_disk, pending: None, commit: None, flushed })
+    }
+
+    /// Deletes one that the database has taken in.
+    pub(crate) fn delete(database: &Path) -> io::Result<()> {
+        // It keeps its room, for when the disk is full. If this fails, it names a state that has passed.
+        let flushed = disk::open(&beside(database, FLUSHED));
+        let _ = flushed.and_then(|file| disk::write(&file, 0, &[0; FLUSHED_BYTES]));
+        disk::remove(&beside(database, LOG))
+    }
+
+    /// `None` if it has no header.
+    pub(crate) fn origin(&self) -> Option<Origin> {
+        let header = self.get(Slot(0))?;
+        let base = header[HEADER_BYTES..].try_into().ok()?;
+        Some(Origin { base, salt: header[RANDOM_SALT_IN_HEADER].try_into().ok()? })
+    }
+
+    /// A name for what a checkpoint of this log makes of the database.
+    pub(crate) fn next_state(&self) -> State {
+        let mut state: State = rand::random();
+        self.origin().inspect(|it| state[..it.salt.len()].copy_from_slice(&it.salt));
+        state
+    }
+
+    /// Whether commits were flushed on top of this state that `log` does not have.
+    pub(crate) fn lacks_commits(database: &Path, log: Option<&Self>, state: State) -> bool {
+        let Ok(file) = File::open(beside(database, FLUSHED)) else { return false };
+        let note = disk::read(&file, 0, FLUSHED_BYTES);
+        if !disk::is_sealed(0, &note) || !note.starts_with(&state) {
+            return false;
+        }
+        let (salt, rest) = note[STATE_BYTES..].split_at(SALT_IN_HEADER.len());
+        let has = |slot| {
+            let place = if slot == 0 { SALT_IN_HEADER } else { SALT_IN_FRAME };
+            log.and_then(|log| log.get(Slot(slot))).is_some_and(|bytes| bytes[place] == *salt)
+        };
+        !(0..=u64::from_le_bytes(std::array::from_fn(|at| rest[at]))).all(has)
     }
 
     /// The first that is not there whole.
     fn end(&self) -> io::Result<Slot> {
-        let frames = self.file.metadata()?.len().checked_sub(Slot(1).start(EXTRA_BYTES));
+        let frames = self.file.metadata()?.len().checked_sub(Slot(1).start());
         Ok(Slot(frames.map_or(0, |bytes| 1 + bytes / (FRAME_BYTES + EXTRA_BYTES) as u64)))
     }
 
     pub(crate) fn size(&self) -> io::Result<u64> {
-        Ok(self.end()?.start(0))
+        Ok(self.end()?.offset())
     }
 
     pub(crate) fn set_size(&mut self, bytes: u64) -> io::Result<()> {
         self.settle()?;
-        self.file.set_len(Slot::at(bytes).0.start(EXTRA_BYTES))
+        self.file.set_len(Slot::at(bytes).0.start())
     }
 
     /// A mended slot is not written back: a writer may be using it again, and the next checkpoint ends it.
     fn get(&self, slot: Slot) -> Option<Vec<u8>> {
-        let (start, sealed) = (slot.start(EXTRA_BYTES), slot.length() + SUM_BYTES);
+        let (start, sealed) = (slot.start(), slot.length() + SUM_BYTES);
         let mut bytes = disk::read(&self.file, start, sealed);
         if !disk::is_sealed(slot.0, &bytes) {
             bytes = disk::read(&self.file, start, sealed + BLOCK_BYTES);
@@ -117,7 +185,12 @@ impl Log {
         disk::seal(slot.0, &mut bytes[..sealed]);
         let folded = fold(&bytes[..sealed]);
         cancel(&mut bytes, sealed..sealed + BLOCK_BYTES, &folded);
-        disk::write(&self.file, slot.start(EXTRA_BYTES), &bytes)
+        disk::write(&self.file, slot.start(), &bytes)
+    }
+
+    pub(crate) fn check(&self, frames: &[u64]) -> io::Result<()> {
+        let are_sound = frames.iter().all(|&frame| self.get(Slot(frame)).is_some());
+        if are_sound { Ok(()) } else { Err(self.lost()) }
     }
 
     fn lost(&self) -> io::Error {
@@ -128,7 +201,7 @@ impl Log {
         self.settle()?;
         let (slot, start) = Slot::at(offset);
         // Only recovery reads a whole slot. It stops at zeros.
-        let is_recovery = into.len() == slot.length();
+        let is_recovery = [HEADER_BYTES, FRAME_BYTES].contains(&into.len());
         let bytes = match self.get(slot) {
             Some(bytes) => bytes,
             None if is_recovery && self.may_be_torn(slot)? => vec![0; slot.length()],
@@ -152,7 +225,17 @@ impl Log {
         Ok(ours.filter(|frame| frame[COMMIT_IN_FRAME] != [0; 4]).nth(1).is_none())
     }
 
-    /// SQLite writes the header, a frame's header or its page. Mostly the last two come in turn.
+    /// SQLite starts the log over, on a database that is in the state `base`.
+    pub(crate) fn write_header(&mut self, header: &[u8], base: State) -> io::Result<()> {
+        self.settle()?;
+        if header.len() != HEADER_BYTES {
+            return Err(io::ErrorKind::Unsupported.into());
+        }
+        self.commit = None;
+        self.put(Slot(0), [header, &base].concat())
+    }
+
+    /// SQLite writes a frame's header or its page. Mostly the two come in turn.
     pub(crate) fn write(&mut self, bytes: &[u8], offset: u64) -> io::Result<()> {
         let (slot, start) = Slot::at(offset);
         if let Some((_, header)) = self.pending.take_if(|it| it.0 == slot && start > 0)
@@ -162,8 +245,9 @@ impl Log {
         }
         self.settle()?;
         match (start, bytes.len()) {
-            (0, HEADER_BYTES) if slot.0 == 0 => self.put(slot, bytes.into()),
             (0, FRAME_HEADER_BYTES) if slot.0 > 0 => {
+                let is_commit = bytes[COMMIT_IN_FRAME] != [0; 4];
+                self.commit = is_commit.then(|| (bytes[SALT_IN_FRAME].into(), slot));
                 self.pending = Some((slot, bytes.into()));
                 Ok(())
             }
@@ -183,12 +267,26 @@ impl Log {
         self.pending.take().map_or(Ok(()), |(slot, header)| self.patch(slot, 0, &header))
     }
 
-    pub(crate) fn flush(&mut self) -> io::Result<()> {
+    /// Forgets a commit that failed before it was flushed.
+    pub(crate) fn abandon(&mut self) -> io::Result<()> {
+        self.commit = None;
+        self.settle()
+    }
+
+    /// `state` is the database's.
+    pub(crate) fn flush(&mut self, state: State) -> io::Result<()> {
+        let commit = self.commit.take().filter(|_| self.flush != Flush::Checkpoints);
         self.settle()?;
         disk::flush(&self.file, self.flush)?;
         if !self.is_named_on_disk {
             disk::flush_folder_of(&self.database)?;
             self.is_named_on_disk = true;
+        }
+        if let Some((salt, slot)) = commit {
+            let mut note = [&state[..], &salt, &slot.0.to_le_bytes(), &[0; SUM_BYTES]].concat();
+            disk::seal(0, &mut note);
+            // An older note is still true, so this one needs no flush, and its failure undoes no commit.
+            let _ = disk::write(&self.flushed, 0, &note);
         }
         Ok(())
     }

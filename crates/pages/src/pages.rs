@@ -1,40 +1,43 @@
 //! The database's [`Pages`], and the parity from which a damaged one is made again.
 //!
-//! Each section of 256 pages has 16 groups, which take its pages in turn, so that neighbours are in different
-//! groups. A group's record in the parity file is the sums of its pages and then their XOR.
+//! A page counts only if it has its sum and is no older than its group's record says. A record that is older
+//! than one of its pages, or is damaged, is written again.
 //!
 //! Only a checkpoint writes pages. It checks a whole group before it changes one page of it, and flushes the new
 //! parity with the pages. If it is cut short, the log still has all that it wrote, and it is done again.
 
-use std::collections::BTreeMap;
+mod review;
+
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use crate::disk::{self, LOG, PAGE_BYTES, PARITY, SUM_BYTES, beside};
+use crate::disk::{self, LOG, PAGE_BYTES, PARITY, beside};
 use crate::lock::{self, Lock};
+use crate::parity::{
+    CONTENT_BYTES, Member, Members, RECORD_BYTES, Record, SECTION_GROUPS, SECTION_PAGES, State,
+    Trailer, count_groups, group_of, pages_of,
+};
 use crate::{Damage, Flush};
 
-/// The end of each page, which SQLite leaves alone. Before the sum, the first page has random bytes that change at
-/// each checkpoint, and so tie the parity file to this state of the database.
-pub(crate) const RESERVED_BYTES: usize = 32;
-const CONTENT_BYTES: usize = PAGE_BYTES - RESERVED_BYTES;
-const GROUP_PAGES: u64 = 16;
-const SECTION_GROUPS: u64 = 16;
-const SECTION_PAGES: u64 = GROUP_PAGES * SECTION_GROUPS;
-const SUMS_BYTES: usize = GROUP_PAGES as usize * SUM_BYTES;
-const RECORD_BYTES: usize = SUMS_BYTES + PAGE_BYTES;
-/// Where SQLite's header has the number of pages.
+/// Where SQLite's header has the number of pages, and the `user_version`.
 const COUNT_AT: usize = 28;
-
-/// By their numbers, from 0. Those past the end, and those that are lost, are left out.
-type Members = BTreeMap<u64, Vec<u8>>;
+const FORMAT_AT: usize = 60;
+/// Set on disk in the top byte of a `user_version` that is not the newest. A program that knows that format
+/// does not know of sums, and so must refuse the file.
+const TOO_NEW: u8 = 0x40;
+/// A damaged page whose generation is further ahead of its record's has random bytes there.
+const MAX_LEAD: u64 = 1 << 32;
 
 pub(crate) struct Pages {
     path: PathBuf,
     flush: Flush,
+    newest_format: i64,
     file: File,
     parity: File,
+    /// The groups whose records have been checked whole since the last checkpoint of this connection.
+    checked: BTreeSet<u64>,
     writing: Option<Writing>,
 }
 
@@ -44,52 +47,23 @@ struct Writing {
     groups: BTreeMap<u64, Members>,
     /// How long the file is to be in the end.
     wanted_pages: u64,
+    /// The greatest so far, and the state that the first page is to have.
+    generation: u64,
+    state: State,
 }
 
-fn group_of(page: u64) -> u64 {
-    page / SECTION_PAGES * SECTION_GROUPS + page % SECTION_GROUPS
-}
-
-fn pages_of(group: u64) -> impl Iterator<Item = u64> {
-    let first = group / SECTION_GROUPS * SECTION_PAGES + group % SECTION_GROUPS;
-    (0..GROUP_PAGES).map(move |place| first + place * SECTION_GROUPS)
-}
-
-fn count_groups(pages: u64) -> u64 {
-    pages / SECTION_PAGES * SECTION_GROUPS + SECTION_GROUPS.min(pages % SECTION_PAGES)
-}
-
-fn sum_in(page: &[u8]) -> &[u8] {
-    &page[PAGE_BYTES - SUM_BYTES..]
+pub(crate) fn bar_older_programs(first: &mut [u8], newest_format: i64) {
+    let format = i32::from_be_bytes(std::array::from_fn(|at| first[FORMAT_AT + at]));
+    if i64::from(format) < newest_format {
+        first[FORMAT_AT] |= TOO_NEW;
+    }
 }
 
 impl Pages {
-    pub(crate) fn open(path: &Path, flush: Flush) -> io::Result<Self> {
+    pub(crate) fn open(path: &Path, flush: Flush, newest_format: i64) -> io::Result<Self> {
         let (file, parity) = (disk::open(path)?, disk::open(&beside(path, PARITY))?);
-        Ok(Self { path: path.into(), flush, file, parity, writing: None })
-    }
-
-    /// For the first connection. It gives a file that was cut short its length back, and makes the parity that
-    /// is missing or is that of another state of the file.
-    pub(crate) fn review(&mut self) -> io::Result<()> {
-        // SQLite would take an empty file for a new database, and delete its log.
-        self.extend_with_damage(1)?;
-        let Some(first) = self.sound(0).or_else(|| self.mend(0)) else { return Ok(()) };
-        self.restore_length()?;
-        if !self.has_log()? && disk::read(&self.parity, 0, SUM_BYTES) != sum_in(&first) {
-            self.parity.set_len(0)?;
-        }
-        let missing =
-            self.parity.metadata()?.len() / RECORD_BYTES as u64..count_groups(self.count()?);
-        if missing.is_empty() {
-            return Ok(());
-        }
-        let mut made = missing.map(|group| self.write_parity(group, &self.members(group)?));
-        // A full disk must not keep anyone from reading, or from deleting.
-        if let Err(error) = made.try_for_each(|it| it).and(disk::flush(&self.parity, self.flush)) {
-            tracing::warn!("cannot write the parity of {}: {error}", self.path.display());
-        }
-        Ok(())
+        let (path, checked) = (path.into(), BTreeSet::new());
+        Ok(Self { path, flush, newest_format, file, parity, checked, writing: None })
     }
 
     fn has_log(&self) -> io::Result<bool> {
@@ -100,9 +74,7 @@ impl Pages {
     /// header says, but then there is a log, and the parity knows nothing of the pages past the end.
     fn restore_length(&self) -> io::Result<()> {
         let (Some(first), end) = (self.sound(0), self.count()?) else { return Ok(()) };
-        let place = (end % SECTION_PAGES / SECTION_GROUPS) * SUM_BYTES as u64;
-        let sum = disk::read(&self.parity, group_of(end) * RECORD_BYTES as u64 + place, SUM_BYTES);
-        if sum == [0; SUM_BYTES] && self.has_log()? {
+        if !self.recorded(end).is_in_parity() && self.has_log()? {
             return Ok(());
         }
         let count = std::array::from_fn(|at| first[COUNT_AT + at]);
@@ -125,44 +97,104 @@ impl Pages {
     /// SQLite reads a page, or a part of one.
     pub(crate) fn read(&mut self, into: &mut [u8], offset: u64) -> io::Result<()> {
         let (number, start) = (offset / PAGE_BYTES as u64, (offset % PAGE_BYTES as u64) as usize);
-        let mut page = self.sound(number);
-        if page.is_none() {
-            // The header is read without SQLite's locks, so a checkpoint may have been writing it.
-            let lock = self.writing.is_none().then(|| Lock::take(&self.path, lock::PAGES));
-            let _lock = lock.transpose()?;
-            self.restore_length()?;
-            // SQLite reads a page that it has added and not yet written, and expects zeros.
-            if number >= self.count()? {
-                into.fill(0);
-                return Err(io::ErrorKind::UnexpectedEof.into());
-            }
-            page = self.sound(number).or_else(|| self.mend(number));
-        }
-        let mut page = page.ok_or_else(|| disk::beyond_mending(&self.path, Damage::Pages))?;
+        let mut page = self.page(number).inspect_err(|_| into.fill(0))?;
         page[CONTENT_BYTES..].fill(0);
+        if number == 0 {
+            page[FORMAT_AT] &= !TOO_NEW;
+        }
         into.copy_from_slice(
             page.get(start..start + into.len()).ok_or(io::ErrorKind::Unsupported)?,
         );
         Ok(())
     }
 
+    pub(crate) fn state(&mut self) -> io::Result<State> {
+        Ok(Trailer::of(&self.page(0)?).state)
+    }
+
+    fn page(&mut self, number: u64) -> io::Result<Vec<u8>> {
+        let group = group_of(number);
+        if let Some(page) = self.sealed(number).filter(|page| self.is_on_record(number, page)) {
+            self.checked.insert(group);
+            return Ok(page);
+        }
+        // The header is read without SQLite's locks, so a checkpoint may have been writing it.
+        let lock = self.writing.is_none().then(|| Lock::take(&self.path, lock::PAGES));
+        let lock = lock.transpose()?;
+        self.restore_length()?;
+        // SQLite reads a page that it has added and not yet written, and expects zeros.
+        if number >= self.count()? {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        let page = self.sound_or_mended(number);
+        let page = page.ok_or_else(|| disk::beyond_mending(&self.path, Damage::Pages))?;
+        self.checked.remove(&group);
+        // Parity that there was no room for is left to the next review.
+        let has_place = self.parity.metadata()?.len() >= (group + 1) * RECORD_BYTES;
+        if lock.is_some() && has_place && !self.is_on_record(number, &page) {
+            let path = self.path.display();
+            match Record::write(&self.parity, group, &self.members(group)?) {
+                Ok(()) => tracing::warn!("the parity of {path} was damaged, and has been mended"),
+                Err(error) => tracing::warn!("cannot write the parity of {path}: {error}"),
+            }
+        }
+        Ok(page)
+    }
+
+    fn is_on_record(&self, number: u64, page: &[u8]) -> bool {
+        let group = group_of(number);
+        Record::read(&self.parity, group).is_some_and(|record| {
+            record.trailer(number) == Trailer::of(page)
+                && (self.checked.contains(&group) || record.xor(&self.parity).is_some())
+        })
+    }
+
+    /// All zeros if nothing is known.
+    fn recorded(&self, number: u64) -> Trailer {
+        let record = Record::read(&self.parity, group_of(number));
+        record.map(|record| record.trailer(number)).unwrap_or_default()
+    }
+
+    fn stored(&self, number: u64) -> Vec<u8> {
+        disk::read(&self.file, number * PAGE_BYTES as u64, PAGE_BYTES)
+    }
+
+    /// It may be an old version.
+    fn sealed(&self, number: u64) -> Option<Vec<u8>> {
+        Some(self.stored(number)).filter(|page| disk::is_sealed(number, page))
+    }
+
     fn sound(&self, number: u64) -> Option<Vec<u8>> {
-        let page = disk::read(&self.file, number * PAGE_BYTES as u64, PAGE_BYTES);
-        disk::is_sealed(number, &page).then_some(page)
+        self.sealed(number).filter(|page| Trailer::of(page).is_current(&self.recorded(number)))
     }
 
     /// Nobody else may be writing pages.
+    fn sound_or_mended(&self, number: u64) -> Option<Vec<u8>> {
+        self.sound(number).or_else(|| self.mend(number))
+    }
+
+    /// Whether what is left of a damaged page shows that it was written after its record.
+    fn has_outrun(&self, number: u64, recorded: Trailer) -> bool {
+        let left = Trailer::of(&self.stored(number));
+        // A checkpoint may have torn the first page. An old one is then held against the log.
+        let may_be_torn = number == 0 && self.has_log().unwrap_or(false);
+        (1..MAX_LEAD).contains(&left.generation.wrapping_sub(recorded.generation))
+            && left.sum != recorded.sum
+            && !may_be_torn
+    }
+
     fn mend(&self, number: u64) -> Option<Vec<u8>> {
-        let group = group_of(number);
-        let mut sums = disk::read(&self.parity, group * RECORD_BYTES as u64, RECORD_BYTES);
-        let mut page = sums.split_off(SUMS_BYTES);
-        page.iter_mut().for_each(|byte| *byte ^= disk::PARITY_SEED);
-        for (other, sum) in pages_of(group).zip(sums.chunks(SUM_BYTES)) {
-            if other != number && sum != [0; SUM_BYTES] {
-                disk::xor(&mut page, &self.sound(other)?);
+        let record = Record::read(&self.parity, group_of(number))?;
+        let (recorded, mut page) = (record.trailer(number), record.xor(&self.parity)?);
+        for other in pages_of(group_of(number)).filter(|&other| other != number) {
+            let recorded = record.trailer(other);
+            if recorded.is_in_parity() {
+                disk::xor(&mut page, &self.sealed(other).filter(|it| Trailer::of(it) == recorded)?);
             }
         }
-        disk::is_sealed(number, &page).then_some(())?;
+        if !disk::is_sealed(number, &page) || self.has_outrun(number, recorded) {
+            return None;
+        }
         let written = disk::write(&self.file, number * PAGE_BYTES as u64, &page);
         let (path, number) = (self.path.display(), number + 1);
         match written.and_then(|()| disk::flush(&self.file, self.flush)) {
@@ -176,21 +208,15 @@ impl Pages {
 
     fn members(&self, group: u64) -> io::Result<Members> {
         let count = self.count()?;
-        let page = |number| Some((number, self.sound(number).or_else(|| self.mend(number))?));
-        Ok(pages_of(group).filter(|&number| number < count).filter_map(page).collect())
+        let member = |number| match self.sound_or_mended(number) {
+            Some(page) => (number, Member::Sound(page)),
+            None => (number, Member::Lost(self.recorded(number).generation)),
+        };
+        Ok(pages_of(group).filter(|&number| number < count).map(member).collect())
     }
 
-    fn write_parity(&self, group: u64, members: &Members) -> io::Result<()> {
-        let mut record = vec![0; RECORD_BYTES];
-        let (sums, parity) = record.split_at_mut(SUMS_BYTES);
-        parity.fill(disk::PARITY_SEED);
-        for (number, sum) in pages_of(group).zip(sums.chunks_mut(SUM_BYTES)) {
-            if let Some(page) = members.get(&number) {
-                sum.copy_from_slice(sum_in(page));
-                disk::xor(parity, page);
-            }
-        }
-        disk::write(&self.parity, group * RECORD_BYTES as u64, &record)
+    pub(crate) fn is_in_checkpoint(&self) -> bool {
+        self.writing.is_some()
     }
 
     /// Runs one step of a checkpoint. After one that fails, the parity is that of what was written.
@@ -200,7 +226,10 @@ impl Pages {
             None => {
                 let _lock = Lock::take(&self.path, lock::PAGES)?;
                 self.restore_length()?;
-                Writing { _lock, groups: BTreeMap::new(), wanted_pages: 0 }
+                let first = self.sound_or_mended(0);
+                let first = first.map_or_else(|| self.recorded(0), |page| Trailer::of(&page));
+                let (generation, state) = (first.generation + 1, first.state);
+                Writing { _lock, groups: BTreeMap::new(), wanted_pages: 0, generation, state }
             }
         };
         let outcome = work(self, &mut writing);
@@ -218,7 +247,7 @@ impl Pages {
 
     fn write_groups(&self, writing: &mut Writing) -> io::Result<()> {
         let groups = std::mem::take(&mut writing.groups);
-        groups.iter().try_for_each(|(&group, members)| self.write_parity(group, members))
+        groups.iter().try_for_each(|(&group, members)| Record::write(&self.parity, group, members))
     }
 
     /// The pages of a group that is about to change.
@@ -231,7 +260,14 @@ impl Pages {
     }
 
     fn put(&self, writing: &mut Writing, number: u64, mut page: Vec<u8>) -> io::Result<()> {
-        let members = self.touch(writing, group_of(number))?;
+        let old = self.touch(writing, group_of(number))?.get(&number).map(Member::trailer);
+        writing.generation = writing.generation.max(old.unwrap_or_default().generation + 1);
+        let mut trailer = Trailer { generation: writing.generation, ..Trailer::default() };
+        if number == 0 {
+            trailer.state = writing.state;
+            bar_older_programs(&mut page, self.newest_format);
+        }
+        page[CONTENT_BYTES..].copy_from_slice(&trailer.to_bytes());
         disk::seal(number, &mut page);
         let offset = number * PAGE_BYTES as u64;
         if let Err(error) = disk::write(&self.file, offset, &page) {
@@ -241,7 +277,7 @@ impl Pages {
             }
             return Err(error);
         }
-        members.insert(number, page);
+        self.touch(writing, group_of(number))?.insert(number, Member::Sound(page));
         Ok(())
     }
 
@@ -275,17 +311,18 @@ impl Pages {
             }
             pages.file.set_len(wanted * PAGE_BYTES as u64)?;
             let length = pages.parity.metadata()?.len();
-            pages.parity.set_len(length.min(groups * RECORD_BYTES as u64))
+            pages.parity.set_len(length.min(groups * RECORD_BYTES))
         })
     }
 
-    /// Ends a checkpoint.
-    pub(crate) fn finish(&mut self) -> io::Result<()> {
+    /// Ends a checkpoint, which has brought the database to `state`.
+    pub(crate) fn finish(&mut self, state: State) -> io::Result<()> {
         self.step(|pages, writing| {
             pages.fill_to(writing, writing.wanted_pages)?;
             // Only its last sector changes, so a power cut cannot tear it.
-            if let Some(mut first) = pages.touch(writing, 0)?.get(&0).cloned() {
-                rand::fill(&mut first[CONTENT_BYTES..]);
+            if let Some(Member::Sound(first)) = pages.touch(writing, 0)?.get(&0) {
+                let first = first.clone();
+                writing.state = state;
                 pages.put(writing, 0, first)?;
             }
             pages.write_groups(writing)?;
@@ -293,6 +330,7 @@ impl Pages {
             disk::flush(&pages.parity, pages.flush)
         })?;
         self.writing = None;
+        self.checked.clear();
         Ok(())
     }
 }

@@ -1,3 +1,5 @@
+mod stale;
+
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -8,7 +10,7 @@ use rusqlite::Connection;
 use rusqlite::config::DbConfig;
 use tempfile::TempDir;
 
-use crate::disk::{self, INDEX, LOG, PAGE_BYTES, PARITY, beside};
+use crate::disk::{self, FLUSHED, INDEX, LOG, PAGE_BYTES, PARITY, beside};
 use crate::{Damage, Flush, damage, is_damage};
 
 const PAGE: u64 = PAGE_BYTES as u64;
@@ -83,6 +85,10 @@ fn no_byte_of_the_header_turns_the_checks_off() {
         flip(&path, offset, mask);
         assert_eq!(content(&open(&path)).unwrap(), expected, "byte {offset}");
     }
+    for (offset, bytes) in [(20, 2), (20, 12), (18, 64), (20, 4076), (20, PAGE - 20)] {
+        wipe(&path, offset, bytes);
+        assert_eq!(content(&open(&path)).unwrap(), expected, "{bytes} from {offset}");
+    }
 }
 
 #[test]
@@ -148,7 +154,13 @@ fn a_log_loses_no_commit_to_any_one_disk_block() {
 
 #[test]
 fn a_torn_end_of_the_log_is_dropped_but_a_hole_in_it_is_an_error() {
-    let (_folder, path, _) = filled(20, 1000, true);
+    let (_folder, path, _) = filled(19, 1000, true);
+    // A commit that a power cut tears was never noted as flushed.
+    let (db, flushed) = (open(&path), fs::read(beside(&path, FLUSHED)).unwrap());
+    db.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true).unwrap();
+    add(&db, 1, 1000);
+    drop(db);
+    fs::write(beside(&path, FLUSHED), flushed).unwrap();
     let log = beside(&path, LOG);
     let length = fs::metadata(&log).unwrap().len();
     wipe(&log, length - PAGE, PAGE);
@@ -193,7 +205,14 @@ fn a_plain_file_is_converted_unless_it_is_newer_or_in_use() {
     let before = fs::read(&path).unwrap();
     drop(open(&path));
     assert!(fs::read(&path).unwrap() == before);
-    drop(crate::open(&path, Flush::Never, 1).unwrap());
+    let format =
+        |db: &Connection| db.query_one("PRAGMA user_version", [], |row| row.get::<_, i64>(0));
+    for _ in 0..2 {
+        let db = crate::open(&path, Flush::Never, 2).unwrap();
+        assert_eq!(format(&db), Ok(1));
+        assert!(fs::read(&path).unwrap()[60..64] > [0, 0, 0, 2][..], "an older program takes it");
+        db.execute_batch("CREATE TABLE u (b); DROP TABLE u").unwrap();
+    }
     wipe(&path, 3 * PAGE, PAGE);
     assert_eq!(content(&open(&path)).unwrap(), expected);
 }

@@ -14,8 +14,8 @@ use rusqlite::{Connection, OpenFlags};
 use sqlite_vfs::{DatabaseHandle, LockKind, OpenKind, OpenOptions, Vfs};
 
 use crate::Flush;
-use crate::disk::{self, LOG, beside};
-use crate::index::Index;
+use crate::disk::{LOG, beside};
+use crate::index::{self, Index};
 use crate::lock::Presence;
 use crate::log::Log;
 use crate::pages::Pages;
@@ -59,7 +59,7 @@ impl Files {
     /// Finishes all writing, before another connection may write.
     pub(crate) fn settle(&self) -> io::Result<()> {
         self.pages.lock().abandon();
-        self.log.lock().as_mut().map_or(Ok(()), Log::settle)
+        self.log.lock().as_mut().map_or(Ok(()), Log::abandon)
     }
 }
 
@@ -94,7 +94,7 @@ impl Vfs for Checked {
     }
 
     fn delete(&self, name: &str) -> io::Result<()> {
-        log_named(name).map_or(Ok(()), |log| disk::remove(&log))
+        name.strip_suffix("-wal").and_then(find).map_or(Ok(()), |files| Log::delete(&files.path))
     }
 
     fn exists(&self, name: &str) -> io::Result<bool> {
@@ -122,6 +122,15 @@ struct Handle {
 }
 
 impl Handle {
+    /// A checkpoint that met a lost frame halfway would leave neither the old state nor the new one.
+    fn check_log_before_checkpoint(&self) -> io::Result<()> {
+        if self.is_log || self.files.pages.lock().is_in_checkpoint() {
+            return Ok(());
+        }
+        let frames = index::frames_to_copy(&self.files.path)?;
+        self.files.log.lock().as_ref().map_or(Ok(()), |log| log.check(&frames))
+    }
+
     fn either<T>(
         &self,
         on_pages: impl FnOnce(&mut Pages) -> io::Result<T>,
@@ -164,14 +173,28 @@ impl DatabaseHandle for Handle {
     }
 
     fn write_all_at(&mut self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        self.either(|pages| pages.write(bytes, offset), |log| log.write(bytes, offset))
+        self.check_log_before_checkpoint()?;
+        let is_header = self.is_log && offset == 0;
+        let base = is_header.then(|| self.files.pages.lock().state()).transpose()?;
+        self.either(
+            |pages| pages.write(bytes, offset),
+            |log| match base {
+                Some(base) => log.write_header(bytes, base),
+                None => log.write(bytes, offset),
+            },
+        )
     }
 
     fn sync(&mut self, _data_only: bool) -> io::Result<()> {
-        self.either(Pages::finish, Log::flush)
+        let state = match self.is_log {
+            true => self.files.pages.lock().state()?,
+            false => self.files.log.lock().as_ref().map_or_else(rand::random, Log::next_state),
+        };
+        self.either(|pages| pages.finish(state), |log| log.flush(state))
     }
 
     fn set_len(&mut self, bytes: u64) -> io::Result<()> {
+        self.check_log_before_checkpoint()?;
         self.either(|pages| pages.set_size(bytes), |log| log.set_size(bytes))
     }
 

@@ -339,11 +339,20 @@ fn with_its_parity_gone_too_each_lost_page_is_fetched_again_or_its_loss_is_named
 }
 
 #[test]
-fn a_hole_in_the_log_of_a_killed_process_is_a_named_loss() {
-    let damage = |home: &Path| {
-        let log = home.join("replica.db-log");
-        wipe(&log, size(&log) / 2, 2 * PAGE);
-    };
-    let counts = trials(async |scene| vec![scene.trial("killed", damage).await]);
-    assert_eq!(counts, [("named loss", 1)].into());
+fn a_killed_process_whose_log_has_a_hole_or_has_lost_its_start_or_end_is_a_named_loss() {
+    let harms: [fn(&Path); 5] = [
+        |log| wipe(log, size(log) / 2, 2 * PAGE),
+        |log| wipe(log, 0, 2 * PAGE),
+        |log| wipe(log, size(log) - 4 * PAGE, 4 * PAGE),
+        |log| File::options().write(true).open(log).unwrap().set_len(size(log) / 2).unwrap(),
+        |log| fs::remove_file(log).unwrap(),
+    ];
+    let counts = trials(async |scene| {
+        let mut verdicts = Vec::new();
+        for harm in harms {
+            verdicts.push(scene.trial("killed", |home| harm(&home.join("replica.db-log"))).await);
+        }
+        verdicts
+    });
+    assert_eq!(counts, [("named loss", 5)].into());
 }

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 
-use lofleet_client::{Position, Repository, system};
+use lofleet_client::{Position, Rebuilt, Repository, system};
 use lofleet_pages::Flush;
 use lofleet_wire::{Digest, PubKey, Wire, choice, record};
 use rusqlite::{Connection, OptionalExtension};
@@ -116,6 +116,31 @@ impl Index {
         let page = repository.main().changes(Position(position.saturating_sub(1))).await?;
         let there = page.list.first().filter(|change| change.position.0 == position);
         Ok(repository.main().position().await?.0 >= position && there.is_none_or(|it| it.id == id))
+    }
+
+    /// After a rebuild of the replica, forgets the versions that it has lost, so that their files are committed
+    /// again. `false` means that it has yet to catch up, and that no round may run.
+    pub(super) async fn follow_rebuild(
+        &mut self,
+        repository: &Repository,
+    ) -> Result<bool, FolderError> {
+        let Some(mark) = self.mark.filter(|_| !self.records.is_empty()) else { return Ok(true) };
+        let position = self.anchor()?.map_or(Position::START, |(position, _)| position);
+        let commit = |it: &Record| if let Record::File(it) = it { Some(it.commit) } else { None };
+        let records = &self.records;
+        let relied_on = || records.values().filter_map(commit).collect();
+        let lost = match repository.rebuilt_since(position, relied_on).await? {
+            Rebuilt::No => return Ok(true),
+            Rebuilt::CatchingUp => return Ok(false),
+            Rebuilt::Lacks(lost) => lost,
+        };
+        let lost = records.iter().filter(|(_, it)| commit(it).is_some_and(|id| lost.contains(&id)));
+        for name in Vec::from_iter(lost.map(|(name, _)| name.clone())) {
+            self.set(&name, None);
+        }
+        self.save(mark)?;
+        self.db.execute("DELETE FROM anchor", []).map_err(self.failed())?;
+        Ok(true)
     }
 
     /// `None` until a round has run since the start.

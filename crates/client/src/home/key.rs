@@ -21,8 +21,13 @@ versioned! {
     }
 }
 
+/// Whether either file does.
 pub(super) fn exists(folder: &Path) -> Result<bool, StorageError> {
-    let path = folder.join(FILE);
+    Ok(has(folder, FILE)? || has(folder, COPY)?)
+}
+
+fn has(folder: &Path, name: &str) -> Result<bool, StorageError> {
+    let path = folder.join(name);
     path.try_exists().map_err(at(&path))
 }
 
@@ -35,6 +40,12 @@ pub(super) fn load(folder: &Path) -> Result<Keypair, StorageError> {
     let key = match read(folder, FILE) {
         Err(error @ StorageError::BadKey { .. }) => {
             let copy = read(folder, COPY).map_err(|_| error)?;
+            rewrite(folder, FILE, &copy);
+            copy
+        }
+        Err(_) if !has(folder, FILE)? && has(folder, COPY)? => {
+            let copy = read(folder, COPY)?;
+            tracing::warn!("{} was missing, so its copy is used", folder.join(FILE).display());
             rewrite(folder, FILE, &copy);
             copy
         }
@@ -67,7 +78,7 @@ fn rewrite(folder: &Path, name: &str, key: &KeyFile) {
     }
 }
 
-/// Overwrites and deletes both files. The copy goes first, since only the key shows that this is unfinished.
+/// Overwrites and deletes both files. One that is left shows that this is unfinished.
 pub(crate) fn erase(folder: &Path) -> Result<(), StorageError> {
     let erase = |path: &Path| {
         // A renamed file cannot be taken for a damaged key if this is cut short.

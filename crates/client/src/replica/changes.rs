@@ -17,6 +17,14 @@ pub(crate) enum Source {
     Base,
     Owed,
     Former,
+    StandIn,
+    RetainedStandIn,
+}
+
+impl Source {
+    pub(crate) fn is_stand_in(self) -> bool {
+        matches!(self, Self::StandIn | Self::RetainedStandIn)
+    }
 }
 
 impl ToSql for Source {
@@ -29,8 +37,9 @@ impl FromSql for Source {
     fn column_result(value: ValueRef<'_>) -> FromSqlResult<Self> {
         use Source::*;
         let number = u8::column_result(value)?;
-        let found =
-            [Commit, Export, Retained, Base, Owed, Former].get(usize::from(number)).copied();
+        let found = [Commit, Export, Retained, Base, Owed, Former, StandIn, RetainedStandIn]
+            .get(usize::from(number))
+            .copied();
         found.ok_or(FromSqlError::OutOfRange(number.into()))
     }
 }
@@ -102,7 +111,7 @@ pub(crate) fn scan(
 ) -> Stored<()> {
     let sql = format!(
         "SELECT position, changes.branch, mark, id, author, time, expiry, parents, attachments, ops,
-        is_own, source IN (2, 3) {rest}"
+        is_own, source IN (2, 3, 7) {rest}"
     );
     type Row<A, B, C, D> = (i64, W<A>, Mark, W<A>, B, i64, Option<u32>, C, D, Vec<u8>, bool, bool);
     db.scan(&sql, values, |row: Row<_, _, _, W<Vec<Attachment>>>| {

@@ -2,14 +2,18 @@
 
 use std::path::{Path, PathBuf};
 
-use lofleet_pages::Flush;
+use lofleet_pages::{Damage, Flush};
 use lofleet_wire::{Bytes, Wire};
 use rusqlite::types::{FromSql, FromSqlError, FromSqlResult, ValueRef};
-use rusqlite::{Connection, Params, Row};
+use rusqlite::{Connection, ErrorCode, Params, Row};
 
+use crate::error::Cause;
 use crate::{StorageError, platform};
 
 const PREPARED_STATEMENTS: usize = 128;
+
+const LOG_IS_LOST: &str = "part of its log is lost, and a change made now would be too; stop all that uses this \
+    home and run the command again, and it is rebuilt";
 
 pub(crate) type Stored<T> = Result<T, StorageError>;
 
@@ -40,27 +44,51 @@ pub(super) fn flush() -> Flush {
     if platform::is_simulated() { Flush::Never } else { Flush::EachCommit }
 }
 
+/// Leaves word of damage that the pages' sums cannot show, so that the next command rebuilds the replica.
+fn noted(path: &Path, error: rusqlite::Error) -> StorageError {
+    let code = error.sqlite_error_code();
+    if matches!(code, Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase))
+        || matches!(error, rusqlite::Error::FromSqlConversionFailure(..))
+    {
+        lofleet_pages::note_bad_rows(path);
+    }
+    error.into()
+}
+
 impl Db {
     pub(super) fn open(path: &Path) -> Stored<Self> {
-        let connection = lofleet_pages::open(path, flush(), super::FORMAT)?;
+        let connection = lofleet_pages::open(path, flush(), super::FORMAT);
+        let connection = connection.map_err(|error| noted(path, error))?;
         connection.set_prepared_statement_cache_capacity(PREPARED_STATEMENTS);
         Ok(Self(connection, path.into()))
     }
 
+    fn with<T>(&self, work: impl FnOnce(&Connection) -> rusqlite::Result<T>) -> Stored<T> {
+        work(&self.0).map_err(|error| noted(&self.1, error))
+    }
+
+    /// The error for rows that contradict each other. The next command rebuilds the replica.
+    pub(crate) fn bad_rows(&self, cause: Cause) -> StorageError {
+        lofleet_pages::note_bad_rows(&self.1);
+        StorageError::Damaged(cause)
+    }
+
     pub(crate) fn script(&self, sql: &str) -> Stored<()> {
-        let mut batch = rusqlite::Batch::new(&self.0, sql);
-        while let Some(mut statement) =
-            rusqlite::fallible_iterator::FallibleIterator::next(&mut batch)?
-        {
-            let mut rows = statement.raw_query();
-            while rows.next()?.is_some() {}
-        }
-        Ok(())
+        self.with(|db| {
+            let mut batch = rusqlite::Batch::new(db, sql);
+            while let Some(mut statement) =
+                rusqlite::fallible_iterator::FallibleIterator::next(&mut batch)?
+            {
+                let mut rows = statement.raw_query();
+                while rows.next()?.is_some() {}
+            }
+            Ok(())
+        })
     }
 
     /// Gives the number of rows that changed.
     pub(crate) fn run(&self, sql: &str, values: impl Params) -> Stored<usize> {
-        Ok(self.0.prepare_cached(sql)?.execute(values)?)
+        self.with(|db| db.prepare_cached(sql)?.execute(values))
     }
 
     /// Gives the new row's number.
@@ -75,22 +103,22 @@ impl Db {
         values: impl Params,
         mut take: impl FnMut(T) -> bool,
     ) -> Stored<()> {
-        let mut statement = self.0.prepare_cached(sql)?;
-        let mut rows = statement.query(values)?;
-        while let Some(row) = rows.next()?
-            && take(T::try_from(row)?)
-        {}
-        Ok(())
+        self.with(|db| {
+            let mut statement = db.prepare_cached(sql)?;
+            let mut rows = statement.query(values)?;
+            while let Some(row) = rows.next()?
+                && take(T::try_from(row)?)
+            {}
+            Ok(())
+        })
     }
 
     pub(crate) fn all<T: Columns>(&self, sql: &str, values: impl Params) -> Stored<Vec<T>> {
-        let mut statement = self.0.prepare_cached(sql)?;
-        Ok(statement.query_map(values, |row| T::try_from(row))?.collect::<Result<_, _>>()?)
+        self.with(|db| db.prepare_cached(sql)?.query_map(values, |row| T::try_from(row))?.collect())
     }
 
     pub(crate) fn first<T: Columns>(&self, sql: &str, values: impl Params) -> Stored<Option<T>> {
-        let mut statement = self.0.prepare_cached(sql)?;
-        Ok(statement.query(values)?.next()?.map(T::try_from).transpose()?)
+        self.with(|db| db.prepare_cached(sql)?.query(values)?.next()?.map(T::try_from).transpose())
     }
 
     /// The first column of the first row, unless there is none or it is NULL.
@@ -137,8 +165,12 @@ impl Db {
         let _undo = Unfinished(&self.0);
         self.run(begin, [])?;
         let (changes, output) = (self.0.total_changes(), work()?);
-        if self.0.total_changes() > changes && !platform::may_write() {
-            return Err(StorageError::Full.into());
+        if self.0.total_changes() > changes {
+            if !platform::may_write() {
+                return Err(StorageError::Full.into());
+            } else if lofleet_pages::damage(&self.1) == Some(Damage::Log) {
+                return Err(StorageError::Damaged(LOG_IS_LOST.into()).into());
+            }
         }
         self.run("COMMIT", [])?;
         Ok(output)

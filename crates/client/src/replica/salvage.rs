@@ -3,8 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use lofleet_pages::{Flush, is_damage};
-use rusqlite::config::DbConfig;
+use lofleet_pages::is_damage;
 use rusqlite::types::Value;
 use rusqlite::{Connection, params_from_iter};
 
@@ -28,8 +27,7 @@ pub(crate) struct Salvaged {
 
 /// It changes nothing in `damaged` but pages that can be mended.
 pub(crate) fn copy(damaged: &Path, new: &Path, counts: &[&str]) -> Stored<Salvaged> {
-    let from = lofleet_pages::open(damaged, Flush::Checkpoints, FORMAT)?;
-    from.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+    let from = lofleet_pages::open_to_salvage(damaged, FORMAT)?;
     let to = lofleet_pages::open(new, db::flush(), FORMAT)?;
     let format: i64 = from.query_one("PRAGMA user_version", [], |row| row.get(0))?;
     to.execute_batch(&format!("PRAGMA foreign_keys = OFF; BEGIN; PRAGMA user_version = {format}"))?;
@@ -45,8 +43,9 @@ pub(crate) fn copy(damaged: &Path, new: &Path, counts: &[&str]) -> Stored<Salvag
             incomplete.insert(table);
         }
     }
-    // A repository that is lost takes its hosts with it, and they their outboxes.
-    let sql = "SELECT DISTINCT \"table\", rowid FROM pragma_foreign_key_check WHERE rowid NOTNULL";
+    // A repository that is lost takes its hosts with it, and they their outboxes. A change outlasts its commit.
+    let sql = "SELECT DISTINCT \"table\", rowid FROM pragma_foreign_key_check
+        WHERE rowid NOTNULL AND (\"table\", parent) != ('changes', 'commits')";
     while let orphans @ [_, ..] = &all::<(String, i64)>(&to, sql)?[..] {
         for (table, row) in orphans {
             to.execute(&format!("DELETE FROM \"{table}\" WHERE rowid = ?"), [row])?;

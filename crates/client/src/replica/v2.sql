@@ -127,6 +127,12 @@ CREATE TABLE parts (
 -- The repositories that were rebuilt after damage, until they have caught up with a broker.
 CREATE TABLE replayed (repo INTEGER PRIMARY KEY REFERENCES repos ON DELETE CASCADE) STRICT;
 
+-- The position from which a repository's views started at its last rebuild.
+CREATE TABLE rebuilds (
+    repo INTEGER PRIMARY KEY REFERENCES repos ON DELETE CASCADE,
+    position INTEGER NOT NULL
+) STRICT;
+
 -- Their unsent commits that build on what has yet to come again.
 CREATE TABLE parked (
     row INTEGER PRIMARY KEY,
@@ -182,7 +188,7 @@ CREATE TABLE changes (
     branch BLOB NOT NULL,
     -- 0 is a commit's change, 1 a commit's exported state and 2 is retained by a compaction. The rest
     -- have no commit: 3 is what the repository started with, 4 the same but still to be committed
-    -- by this device, and 5 is what version 1 had set aside.
+    -- by this device, and 5 is what version 1 had set aside. 6 and 7 were 0 and 2 before a rebuild.
     source INTEGER NOT NULL,
     commit_row INTEGER REFERENCES commits ON DELETE CASCADE,
     -- For those with no commit, when a compaction took them in.
@@ -200,6 +206,7 @@ CREATE TABLE changes (
 ) STRICT;
 CREATE INDEX changes_by_branch ON changes (repo, branch);
 CREATE INDEX changes_by_commit ON changes (commit_row);
+CREATE INDEX stand_ins ON changes (repo, mark) WHERE source >= 6;
 CREATE INDEX loose_changes ON changes (repo) WHERE commit_row ISNULL;
 CREATE INDEX expiring_changes ON changes (expiry) WHERE expiry NOTNULL;
 

@@ -59,6 +59,13 @@ impl View {
         db.run("UPDATE branches SET end = ? WHERE row = ?", [self.end, self.row]).map(drop)
     }
 
+    pub(crate) fn start_over(&mut self, db: &Db) -> Stored<()> {
+        db.run("DELETE FROM views WHERE branch = ?", [self.row])?;
+        self.end += 1;
+        let sql = "UPDATE branches SET start = ?1, end = ?1 WHERE row = ?2";
+        db.run(sql, [self.end, self.row]).map(drop)
+    }
+
     /// Makes the view hold `rows`, and says whether that changed it. A change that gives way to a copy
     /// of itself keeps its position.
     pub(crate) fn rebuild(mut self, db: &Db, mut rows: Vec<i64>) -> Stored<bool> {
@@ -74,12 +81,7 @@ impl View {
         }
         for (position, old) in gone {
             let Some(new) = copies.remove(&essence(db, old)?) else {
-                db.run("DELETE FROM views WHERE branch = ?", [self.row])?;
-                self.end += 1;
-                db.run(
-                    "UPDATE branches SET start = ?1, end = ?1 WHERE row = ?2",
-                    [self.end, self.row],
-                )?;
+                self.start_over(db)?;
                 taken.clear();
                 break;
             };

@@ -15,7 +15,7 @@ use super::append::Draft;
 use crate::replica::changes::{self, Entry, Source};
 use crate::replica::commits::{self, Header};
 use crate::replica::repos::Column;
-use crate::replica::{Stored, W, blob, outbox, views};
+use crate::replica::{Stored, W, blob, outbox, standins, views};
 
 impl Work<'_, '_> {
     /// Counts again if anything that it depends on has changed.
@@ -138,13 +138,14 @@ impl Work<'_, '_> {
     }
 
     fn set_views(&mut self, all: &[Header]) -> Stored<()> {
+        let mut entries = changes::entries(self.db, self.repo.row)?;
+        self.end_stand_ins(&mut entries, all)?;
         let (db, snapshots) = (self.db, &self.state.snapshots);
-        let entries = changes::entries(db, self.repo.row)?;
         let mut shown = self.retained(&entries)?;
         let counted = HashSet::<i64>::from_iter(all.iter().filter(|it| it.counts).map(|it| it.row));
         let is_original = |entry: &Entry| match entry.source {
             Source::Commit => entry.commit.is_some_and(|commit| counted.contains(&commit)),
-            Source::Base | Source::Owed => true,
+            Source::Base | Source::Owed | Source::StandIn | Source::RetainedStandIn => true,
             Source::Export | Source::Retained | Source::Former => false,
         };
         let originals = HashSet::<Mark>::from_iter(
@@ -173,6 +174,36 @@ impl Work<'_, '_> {
         for view in views::all(db, self.repo.row)? {
             let rows = shown.iter().filter(|it| it.branch == view.id).map(|it| it.row).collect();
             self.tx.has_applied |= view.rebuild(db, rows)?;
+        }
+        Ok(())
+    }
+
+    /// Leaves out the stand-ins whose commits have come and do not count. Once all have come, it deletes them.
+    fn end_stand_ins(&mut self, entries: &mut Vec<Entry>, all: &[Header]) -> Stored<()> {
+        if !entries.iter().any(|it| it.source.is_stand_in()) {
+            return Ok(());
+        }
+        let counted = HashSet::<i64>::from_iter(all.iter().filter(|it| it.counts).map(|it| it.row));
+        let mut come = HashMap::<Mark, bool>::new();
+        for entry in entries.iter() {
+            let counts = entry.commit.is_some_and(|it| counted.contains(&it));
+            if entry.source == Source::Commit || (entry.source == Source::Retained && counts) {
+                *come.entry(entry.mark).or_default() |= counts;
+            }
+        }
+        let has_come =
+            |it: &Entry| come.contains_key(&it.mark) || self.state.snapshots.cover(&it.mark);
+        let have_all = entries.iter().filter(|it| it.source.is_stand_in()).all(has_come);
+        entries.retain(|it| {
+            !it.source.is_stand_in() || !have_all && come.get(&it.mark) != Some(&false)
+        });
+        if have_all {
+            standins::delete(self.db, self.repo.row)?;
+            // What the damage took from among them has been shown out of its order.
+            views::all(self.db, self.repo.row)?
+                .iter_mut()
+                .try_for_each(|it| it.start_over(self.db))?;
+            self.tx.has_applied = true;
         }
         Ok(())
     }

@@ -14,7 +14,7 @@ use super::Work;
 use crate::replica::changes::{self, Source};
 use crate::replica::commits::{self, Header, Origin};
 use crate::replica::events::{self, State};
-use crate::replica::{Stored, blob, blocks, brokers, keyring, outbox, repos, views};
+use crate::replica::{Stored, blob, blocks, brokers, keyring, outbox, repos, standins, views};
 
 /// A commit with its id, its author and its body, unless that has expired.
 pub(super) struct Opened {
@@ -257,6 +257,9 @@ impl Work<'_, '_> {
             ops,
         });
         let source = if commit.kind == Kind::Change { Source::Commit } else { Source::Export };
+        if let Some(change) = &change {
+            self.needs_counting |= standins::has(db, repo, &change.mark)?;
+        }
         let change = change.map(|it| changes::insert(db, repo, source, holder, &it)).transpose()?;
         self.needs_counting |= commit.origin.is_some();
         self.show(&header, change.filter(|_| source == Source::Commit))

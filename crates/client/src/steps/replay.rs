@@ -1,16 +1,17 @@
 //! Works out commits, changes and views again from the events that a damaged replica has kept.
 //!
 //! What is missing comes at the next sync, which reads each log from its start. An unsent commit of this device
-//! that builds on something missing is parked until then.
+//! that builds on something missing is parked until then. What was shown stays, as [`standins`].
 
 use lofleet_repo::{Body, Commit, unix_millis};
-use lofleet_wire::{Event, Mark, PubKey, Raw};
+use lofleet_wire::{Event, Mark, PubKey, Raw, Wire};
 
 use super::Work;
 use super::receive::Opened;
 use crate::replica::commits::{self, Origin};
 use crate::replica::outbox::{self, Log};
 use crate::replica::repos::{Column, Refusal};
+use crate::replica::standins::{self, Intact};
 use crate::replica::{Stored, Tx, W, brokers, intents, repos};
 
 /// An event of commits that no broker has is left out, since its commits are parked and are sealed again.
@@ -18,18 +19,25 @@ const SET_ASIDE: &str = "CREATE TABLE old_events AS
         SELECT repo, id, is_shared, bytes FROM events WHERE is_shared OR state = 0 ORDER BY row;
     INSERT INTO parked SELECT NULL, repo, author, replaces, unsent
         FROM commits LEFT JOIN parts ON commit_row = row WHERE unsent NOTNULL ORDER BY row;
-    DELETE FROM outbox; DELETE FROM views; DELETE FROM branches; DELETE FROM heads;
-    DELETE FROM commits; DELETE FROM events;
+    DELETE FROM outbox; DELETE FROM heads; DELETE FROM commits; DELETE FROM events;
     UPDATE repos SET counted = NULL, is_due = 1;
     INSERT OR IGNORE INTO replayed SELECT DISTINCT repo FROM hosts;";
 const FINISH: &str = "UPDATE events SET is_shared = 0
         WHERE (id, repo) IN (SELECT id, repo FROM old_events WHERE NOT is_shared);
     DROP TABLE old_events;";
+/// Moves each view to start at `?1`.
+const MOVE_VIEWS: [&str; 3] = [
+    "UPDATE views SET position = position + ?1 - (SELECT start FROM branches WHERE row = branch)",
+    "UPDATE branches SET start = ?1, end = end + ?1 - start",
+    "INSERT OR REPLACE INTO rebuilds SELECT row, ?1 FROM repos",
+];
 /// No host has this row.
 const NO_HOST: i64 = 0;
 
-pub(crate) fn all(tx: &mut Tx) -> Stored<()> {
+pub(crate) fn all(tx: &mut Tx, intact: Intact) -> Stored<()> {
     let db = tx.db;
+    let last = db.value::<i64>("SELECT max(end) FROM branches", [])?.unwrap_or(0);
+    standins::make(db, intact)?;
     db.script(SET_ASIDE)?;
     // The user repository goes last, since its entries add and remove the others.
     for repo in repos::all(db)?.into_iter().rev() {
@@ -37,9 +45,9 @@ pub(crate) fn all(tx: &mut Tx) -> Stored<()> {
     }
     db.script(FINISH)?;
     // No position that an application has kept lies in the new views, so each starts over.
-    let start = unix_millis(tx.now) as i64;
-    db.run("UPDATE views SET position = position + ?", [start])?;
-    db.run("UPDATE branches SET start = start + ?1, end = end + ?1", [start]).map(drop)
+    let end = db.value::<i64>("SELECT max(end) FROM branches", [])?.unwrap_or(0);
+    let start = (unix_millis(tx.now) as i64).max(last.max(end) + 1);
+    MOVE_VIEWS.iter().try_for_each(|sql| db.run(sql, [start]).map(drop))
 }
 
 impl Work<'_, '_> {
@@ -51,7 +59,9 @@ impl Work<'_, '_> {
         self.settle()?;
         for row in db.column::<i64>("SELECT rowid FROM old_events WHERE repo = ?", [repo])? {
             let sql = "SELECT bytes FROM old_events WHERE rowid = ?";
-            self.receive(&db.decoded::<Raw<Event>>(sql, [row])?, NO_HOST)?;
+            // One that cannot be decoded is as lost as one that cannot be read.
+            let event = db.value::<Vec<u8>>(sql, [row])?.map(Raw::<Event>::from_bytes);
+            self.receive(event.and_then(Result::ok).as_slice(), NO_HOST)?;
         }
         self.settle()?;
         self.unpark(false)?;
@@ -65,7 +75,19 @@ impl Work<'_, '_> {
 
     /// After catching up with a broker.
     pub(super) fn end_replay(&mut self) -> Stored<()> {
-        self.db.run("DELETE FROM replayed WHERE repo = ?", [self.repo.row])?;
+        let (db, repo) = (self.db, self.repo.row);
+        let awaits_body = "SELECT 1 FROM events WHERE repo = ? AND state = 4";
+        if db.run("DELETE FROM replayed WHERE repo = ?", [repo])? > 0
+            && db.value::<i64>(awaits_body, [repo])?.is_none()
+            && let count @ 1.. = standins::count_alone(db, repo)?
+        {
+            let reason = format!(
+                "since this home was damaged, it cannot send {count} changes that the broker lacks too; they \
+                 stay here, and `lofleet repo copy` or an owner's compaction on this device shares them"
+            );
+            tracing::warn!("{reason}");
+            intents::note_abandoned(db, repo, &reason, self.tx.now)?;
+        }
         self.unpark(true)
     }
 

@@ -84,7 +84,7 @@ impl Session<'_> {
     pub(super) async fn download_history(&mut self, only_relayed: bool) -> Result<(), SyncError> {
         let (repo, mut after) = (self.repository.stored.row, 0);
         // What an upgraded repository started with has no event until an owner has vouched for it.
-        let filter = "repo = ? AND commit_row ISNULL AND source IN (3, 4) AND dropped ISNULL AND attachments != x'00'";
+        let filter = "repo = ? AND commit_row ISNULL AND source IN (3, 4, 6, 7) AND dropped ISNULL AND attachments != x'00'";
         let loose =
             self.repository.replica().read(move |db| changes::select(db, filter, [repo])).await?;
         for change in loose.iter().filter(|_| !only_relayed) {
