@@ -217,6 +217,22 @@ fn a_plain_file_is_converted_unless_it_is_newer_or_in_use() {
     assert_eq!(content(&open(&path)).unwrap(), expected);
 }
 
+#[test]
+fn a_plain_file_that_is_too_damaged_to_convert_can_be_salvaged() {
+    let folder = TempDir::new().unwrap();
+    let path = folder.path().join("db");
+    let plain = Connection::open(&path).unwrap();
+    plain
+        .execute_batch("PRAGMA page_size = 16384; CREATE TABLE u (b); CREATE TABLE t (b)")
+        .unwrap();
+    add(&plain, 3, 100);
+    let expected = content(&plain).unwrap();
+    drop(plain);
+    wipe(&path, PAGE, PAGE);
+    assert!(is_damage(&crate::open(&path, Flush::Never, 1).unwrap_err()));
+    assert_eq!(content(&crate::open_to_salvage(&path, 1).unwrap()).unwrap(), expected);
+}
+
 /// Connections share nothing but files, so threads stand for processes.
 #[test]
 fn connections_that_come_go_write_and_checkpoint_at_once_lose_nothing_and_see_whole_commits() {

@@ -170,6 +170,11 @@ fn name_losses(db: &Db, salvaged: &Salvaged, damage: Damage) -> Stored<Vec<Strin
             _ => None,
         });
     }
+    if salvaged.is_older && !salvaged.incomplete.is_empty() {
+        lost.push(
+            "perhaps some changes that an older Lofleet stored; other members may have them".into(),
+        );
+    }
     if damage == Damage::Log {
         lost.push(
             "its latest changes, if they were unsent; put or edit again what is missing".into(),

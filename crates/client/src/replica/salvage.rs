@@ -21,6 +21,8 @@ const BATCH_BYTES: usize = 8 * 1024 * 1024;
 pub(crate) struct Salvaged {
     /// The tables that have lost rows.
     pub(crate) incomplete: BTreeSet<String>,
+    /// Whether it has yet to be migrated, which works out nothing that is lost.
+    pub(crate) is_older: bool,
     /// For each of `counts`, how many fewer rows it finds now. `None` if it fails on the damaged file.
     pub(crate) missing: Vec<Option<i64>>,
 }
@@ -54,7 +56,7 @@ pub(crate) fn copy(damaged: &Path, new: &Path, counts: &[&str]) -> Stored<Salvag
     to.execute_batch("COMMIT")?;
     let count = |db: &Connection, sql| db.query_one(sql, [], |row| row.get::<_, i64>(0)).ok();
     let missing = counts.iter().map(|sql| Some(count(&from, sql)? - count(&to, sql)?)).collect();
-    Ok(Salvaged { incomplete, missing })
+    Ok(Salvaged { incomplete, is_older: format < FORMAT, missing })
 }
 
 fn all<T: db::Columns>(db: &Connection, sql: &str) -> rusqlite::Result<Vec<T>> {

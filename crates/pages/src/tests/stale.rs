@@ -41,7 +41,10 @@ fn an_old_page_is_mended_and_an_old_record_is_written_again() {
 
 #[test]
 fn an_old_page_that_cannot_be_mended_stays_an_error_when_its_record_is_written_again() {
-    let (_folder, path, _) = filled(10, 100_000, false);
+    let (_folder, path, _) = filled(1, 100, false);
+    open(&path)
+        .execute_batch("CREATE TABLE u (b); INSERT INTO u VALUES (zeroblob(1000000))")
+        .unwrap();
     let ([pages, _], _) = change(&path);
     put_back(&path, &pages, 2, PAGE);
     wipe(&path, 18 * PAGE, PAGE);
