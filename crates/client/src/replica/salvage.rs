@@ -3,8 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use lofleet_pages::{Flush, is_damage};
-use rusqlite::config::DbConfig;
+use lofleet_pages::is_damage;
 use rusqlite::types::Value;
 use rusqlite::{Connection, params_from_iter};
 
@@ -22,14 +21,15 @@ const BATCH_BYTES: usize = 8 * 1024 * 1024;
 pub(crate) struct Salvaged {
     /// The tables that have lost rows.
     pub(crate) incomplete: BTreeSet<String>,
+    /// Whether it has yet to be migrated, which works out nothing that is lost.
+    pub(crate) is_older: bool,
     /// For each of `counts`, how many fewer rows it finds now. `None` if it fails on the damaged file.
     pub(crate) missing: Vec<Option<i64>>,
 }
 
 /// It changes nothing in `damaged` but pages that can be mended.
 pub(crate) fn copy(damaged: &Path, new: &Path, counts: &[&str]) -> Stored<Salvaged> {
-    let from = lofleet_pages::open(damaged, Flush::Checkpoints, FORMAT)?;
-    from.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
+    let from = lofleet_pages::open_to_salvage(damaged, FORMAT)?;
     let to = lofleet_pages::open(new, db::flush(), FORMAT)?;
     let format: i64 = from.query_one("PRAGMA user_version", [], |row| row.get(0))?;
     to.execute_batch(&format!("PRAGMA foreign_keys = OFF; BEGIN; PRAGMA user_version = {format}"))?;
@@ -45,8 +45,9 @@ pub(crate) fn copy(damaged: &Path, new: &Path, counts: &[&str]) -> Stored<Salvag
             incomplete.insert(table);
         }
     }
-    // A repository that is lost takes its hosts with it, and they their outboxes.
-    let sql = "SELECT DISTINCT \"table\", rowid FROM pragma_foreign_key_check WHERE rowid NOTNULL";
+    // A repository that is lost takes its hosts with it, and they their outboxes. A change outlasts its commit.
+    let sql = "SELECT DISTINCT \"table\", rowid FROM pragma_foreign_key_check
+        WHERE rowid NOTNULL AND (\"table\", parent) != ('changes', 'commits')";
     while let orphans @ [_, ..] = &all::<(String, i64)>(&to, sql)?[..] {
         for (table, row) in orphans {
             to.execute(&format!("DELETE FROM \"{table}\" WHERE rowid = ?"), [row])?;
@@ -55,7 +56,7 @@ pub(crate) fn copy(damaged: &Path, new: &Path, counts: &[&str]) -> Stored<Salvag
     to.execute_batch("COMMIT")?;
     let count = |db: &Connection, sql| db.query_one(sql, [], |row| row.get::<_, i64>(0)).ok();
     let missing = counts.iter().map(|sql| Some(count(&from, sql)? - count(&to, sql)?)).collect();
-    Ok(Salvaged { incomplete, missing })
+    Ok(Salvaged { incomplete, is_older: format < FORMAT, missing })
 }
 
 fn all<T: db::Columns>(db: &Connection, sql: &str) -> rusqlite::Result<Vec<T>> {
