@@ -13,6 +13,7 @@ mod page;
 mod permissions;
 mod queue;
 mod renames;
+mod room;
 mod simulation;
 mod traffic;
 mod undoing;

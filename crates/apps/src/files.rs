@@ -6,6 +6,7 @@
 pub(crate) mod bounds;
 mod content;
 mod copy;
+mod download;
 pub(crate) mod edit;
 mod fetch;
 mod get;
@@ -22,6 +23,7 @@ use std::path::PathBuf;
 
 pub(crate) use content::{Content, add_content};
 pub use copy::{Missing, copy};
+pub use download::{LeftOut, download_all};
 pub use edit::{Entry, Kind, entries};
 pub use fetch::{FetchError, fetch};
 pub use get::{GetError, get, select};
@@ -35,6 +37,9 @@ pub use queue::{CancelError, Held, cancel, held};
 pub use remove::{RemoveError, remove};
 pub use restore::{RestoreError, Restored, restore};
 pub(crate) use unfinished::{is_unfinished, sweep, unfinished_name};
+
+/// Why a file was not downloaded.
+pub const NO_ROOM: &str = "the home folder's disk has no room for it; free some, and it can come";
 
 /// What [`put`], [`get`], [`remove`] or [`restore`] did.
 #[derive(Debug, Default)]

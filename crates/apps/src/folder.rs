@@ -8,6 +8,7 @@
 //! The index is written after what it describes is on disk. So a round that is cut short leaves only
 //! files that the next one knows by their content, and a lost index deletes nothing.
 
+pub(crate) mod apart;
 mod conflicts;
 mod deletions;
 mod follow;
@@ -32,14 +33,14 @@ use lofleet_wire::Digest;
 use self::deletions::Unasked;
 pub use self::deletions::{Answer, HeldDeletions, answer, held_deletions};
 use self::index::Index;
-pub use self::index::{synced_paths, uncommitted};
+pub use self::index::{Problems, problems, synced_paths};
 use self::marker::Marker;
 use self::rules::Rules;
 pub use self::rules::RulesError;
 use self::scan::Scan;
 pub use self::watch::Event;
 use crate::disk::{Folder, Tree};
-use crate::files::bounds::Bounds;
+use crate::files::bounds::{self, Bounds};
 use crate::files::{Listing, Name};
 
 /// Holds the marker, and files that are being written.
@@ -134,6 +135,7 @@ pub struct SyncedFolder {
     index: Index,
     listing: Listing,
     unasked: Unasked,
+    is_undoing: bool,
 }
 
 /// One pass over the folder.
@@ -148,8 +150,8 @@ struct Round<'a> {
     may_write: bool,
     quiet: Option<Duration>,
     unasked: &'a mut Unasked,
-    /// Whether it has taken back deletions that were held.
-    has_undone: bool,
+    /// Whether it takes back every deletion that it finds.
+    is_undoing: bool,
     /// The commits that it has made of the folder's changes.
     committed: HashSet<Digest>,
     outcome: Outcome,
@@ -166,11 +168,13 @@ impl SyncedFolder {
         if path.starts_with(&home) {
             return Err(FolderError::InHome(path));
         }
-        let bounds = Bounds::new(&home).map_err(unusable(&home))?;
-        if Folder::open(&path).and_then(|top| bounds.is_home(&top)).unwrap_or(false) {
+        let mut index = Index::open(&home, repository.id(), &path)?;
+        // Once it has been synced, only a round can tell a home from files that members have put.
+        let bounds = Bounds::new(&home, &Listing::default()).map_err(unusable(&home))?;
+        let is_home = |top| Ok(!bounds::is_synced(&top)? && bounds.is_home(&top)?);
+        if index.mark().is_none() && Folder::open(&path).and_then(is_home).unwrap_or(false) {
             return Err(FolderError::OtherHome(path));
         }
-        let mut index = Index::open(&home, repository.id(), &path)?;
         let is_new = index.mark().is_none()
             && match Marker::open(&path, repository.id()) {
                 Ok((top, mut marker)) if !starts_over => !moved::take_over_index(
@@ -185,8 +189,13 @@ impl SyncedFolder {
             let top = Folder::open_or_make(&path).map_err(unusable(&path))?;
             index.start_over(Marker::make(&top, &path, repository.id(), starts_over)?.mark)?;
         }
-        let (listing, unasked) = Default::default();
-        Ok(Self { repository: repository.clone(), path, index, listing, unasked })
+        let (listing, unasked, is_undoing) = Default::default();
+        Ok(Self { repository: repository.clone(), path, index, listing, unasked, is_undoing })
+    }
+
+    /// From now on its rounds delete nothing for the others, and write again whatever was deleted here.
+    pub fn undo_deletions(&mut self) {
+        self.is_undoing = true;
     }
 
     /// Whether the replica has changes that the last round did not see.
@@ -202,7 +211,14 @@ impl SyncedFolder {
 
     /// It leaves unsettled an edit that is younger than `quiet`.
     async fn round(&mut self, quiet: Option<Duration>) -> Result<Outcome, FolderError> {
-        let Self { repository, path, index, listing, unasked } = self;
+        let outcome = self.try_round(quiet).await;
+        // A folder that is not there holds no changes.
+        self.index.set_failure(outcome.as_ref().err().filter(|_| self.path.exists()));
+        outcome
+    }
+
+    async fn try_round(&mut self, quiet: Option<Duration>) -> Result<Outcome, FolderError> {
+        let Self { repository, path, index, listing, unasked, is_undoing } = self;
         let status = repository.status().await?;
         let absent = if status.is_revoked { WriteError::Revoked } else { WriteError::NotArrived };
         let may_write = status.role.ok_or(absent)? >= Role::Writer;
@@ -215,7 +231,7 @@ impl SyncedFolder {
             outcome.has_started_over = true;
         }
         listing.refresh(repository).await?;
-        let (rules, scan, has_undone, committed) = Default::default();
+        let (rules, scan, committed) = Default::default();
         let mut round = Round {
             repository,
             path,
@@ -227,13 +243,14 @@ impl SyncedFolder {
             may_write,
             quiet,
             unasked,
-            has_undone,
+            is_undoing: *is_undoing,
             committed,
             outcome,
         };
         round.scan(listing)?;
         round.marker.check(&round.tree.top)?;
         round.push(listing).await?;
+        let uncommitted = round.outcome.failed.len();
         listing.refresh(repository).await?;
         if may_write {
             round.follow_renames(listing).await?;
@@ -243,6 +260,7 @@ impl SyncedFolder {
         }
         round.index.set_anchor(listing.latest())?;
         round.pull(listing).await?;
+        round.index.set_unwritten(&reasons(&round.outcome.failed[uncommitted..]))?;
         Ok(Outcome { adapted: round.tree.adapted, ..round.outcome })
     }
 }
@@ -256,6 +274,7 @@ impl Round<'_> {
     ) -> Result<bool, FolderError> {
         match made {
             Ok(_) => return Ok(true),
+            Err(WriteError::MissingBlock(_)) if self.scan.without_room.contains(name) => {}
             Err(WriteError::MissingBlock(_)) => self.outcome.waiting += 1,
             Err(error @ WriteError::TooLarge(_)) => self.fail(name, crate::describe(&error)),
             Err(error) => return Err(error.into()),
@@ -274,6 +293,10 @@ impl Round<'_> {
         }
         Ok(())
     }
+}
+
+fn reasons(failed: &[(PathBuf, String)]) -> index::Reasons {
+    failed.iter().map(|(path, why)| (path.display().to_string(), why.clone())).collect()
 }
 
 /// One path for a folder, however it was named and whether or not it is there.

@@ -7,6 +7,7 @@ use crate::{docs, files, folder};
 
 /// Beyond this many, queued changes are only counted.
 const MAX_QUEUED_ITEMS: usize = 1000;
+const MAX_NOT_ARRIVED: usize = 10;
 
 #[derive(Serialize)]
 #[serde(rename_all = "camelCase")]
@@ -73,8 +74,8 @@ impl Standing {
     pub async fn of(repository: &Repository) -> Result<Self, SyncError> {
         let mut held =
             Vec::from_iter(files::held(repository).await?.into_iter().map(HeldItem::from));
-        let (uncommitted, deletions) =
-            (folder::uncommitted(repository), folder::held_deletions(repository));
+        let (folder::Problems { uncommitted, unwritten }, deletions) =
+            (folder::problems(repository), folder::held_deletions(repository));
         let is_all_committed = uncommitted.is_empty() && deletions.is_empty();
         let item = |(name, reason)| HeldItem { name: Some(name), cause: "folder", reason };
         held.extend(uncommitted.into_iter().map(item));
@@ -119,6 +120,7 @@ impl Standing {
                 .iter()
                 .map(ToString::to_string)
                 .chain(deletions.iter().map(ToString::to_string))
+                .chain(not_arrived(&unwritten))
                 .collect(),
             communities: communities.into_iter().map(place).collect(),
             folders: folder::synced_paths(repository)
@@ -127,6 +129,14 @@ impl Standing {
                 .collect(),
         })
     }
+}
+
+fn not_arrived(all: &[(String, String)]) -> impl Iterator<Item = String> {
+    let named = all.iter().take(MAX_NOT_ARRIVED);
+    let more = all.len() - named.len();
+    let named =
+        named.map(|(name, why)| format!("{name} has not reached your synced folder: {why}"));
+    named.chain((more > 0).then(|| format!("nor have {more} more, which `lofleet folder` names")))
 }
 
 pub fn role_label(role: Role) -> &'static str {

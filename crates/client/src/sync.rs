@@ -13,11 +13,14 @@ mod radio;
 mod reach;
 mod retry;
 mod rival;
+mod room;
 mod session;
 mod supply;
 mod upgrade;
 mod upload;
 mod watch;
+
+use std::collections::HashSet;
 
 use futures::future::join_all;
 use lofleet_wire::{Digest, Reached};
@@ -88,7 +91,10 @@ enum Job<'a> {
     Exchange,
     /// Groups of trees, each of which fits one walk.
     Download(&'a [Vec<Digest>], &'a Meter),
-    DownloadAll(&'a Meter),
+    /// But for the files that have these ids.
+    DownloadAll(&'a HashSet<Digest>, &'a Meter),
+    /// Downloads these, and none of their children.
+    Blocks(&'a [Digest]),
     Reach,
     Mesh {
         ids: &'a [Digest],
@@ -155,8 +161,13 @@ impl Repository {
     /// Brings every file of every commit in the replica into it, old versions too. It can then be
     /// read offline, and can refill a broker that lost data.
     pub async fn download_all(&self) -> Result<Downloaded, SyncError> {
+        self.download_all_but(&HashSet::new()).await
+    }
+
+    /// The same, but for the files that have these ids, such as those [without room](Self::without_room).
+    pub async fn download_all_but(&self, ids: &HashSet<Digest>) -> Result<Downloaded, SyncError> {
         let meter = self.client.progress().start(Stage::Receiving, None);
-        self.download_from_any(Job::DownloadAll(&meter)).await
+        self.download_from_any(Job::DownloadAll(ids, &meter)).await
     }
 
     pub(crate) async fn download_attached(
@@ -382,7 +393,7 @@ impl Repository {
 
     async fn run(&self, host: &Host, job: Job<'_>) -> Result<Tally, SyncError> {
         let (mut tally, mut retry) = (Tally::default(), Retry::new());
-        if let Job::Download(_, meter) | Job::DownloadAll(meter) = job {
+        if let Job::Download(_, meter) | Job::DownloadAll(_, meter) = job {
             tally.meter = Some(meter.clone());
         }
         loop {
@@ -414,7 +425,7 @@ impl Repository {
         let mut session = Session::open(self, host, tally).await?;
         retry.handle_connected();
         match job {
-            Job::Read | Job::Relay | Job::DownloadAll(_) if !session.is_admitted => Ok(()),
+            Job::Read | Job::Relay | Job::DownloadAll(..) if !session.is_admitted => Ok(()),
             Job::Read => session.catch_up().await,
             Job::Relay => session.download_for_others().await,
             Job::Exchange => {
@@ -422,7 +433,8 @@ impl Repository {
                 session.full.map_or(Ok(()), Err)
             }
             Job::Download(groups, _) => session.download_groups(groups).await,
-            Job::DownloadAll(_) => session.download_history(false).await,
+            Job::DownloadAll(but, _) => session.download_history_but(false, but).await,
+            Job::Blocks(ids) => session.download_blocks(ids).await,
             Job::Reach => session.ask_reach().await,
             Job::Mesh { .. } if !session.is_upgraded => Ok(()),
             Job::Mesh { ids, is_asking } => {

@@ -3,10 +3,10 @@
 use std::fs;
 use std::process::Command;
 
-use lofleet_tests::{Broker, Outcome, User};
+use lofleet_tests::{Broker, Outcome, Process, User};
 
-use super::{assert_holds, contents, in_step, rename, settle, sync};
-use crate::notes::{json, names, pair, write};
+use super::{assert_holds, contents, in_step, rename, settle, sync, wait_for_line};
+use crate::notes::{json, names, pair, put, write};
 
 #[test]
 fn a_synced_folder_or_a_home_within_is_neither_sent_nor_written_nor_deleted() {
@@ -136,4 +136,110 @@ fn a_copy_that_is_behind_and_incomplete_neither_brings_back_nor_deletes() {
     settle(&[&bo, &ada]);
     assert_holds(&ada, &[("kept", "2"), ("uncopied", "3")]);
     assert_eq!(super::contents_at(&bo.path("copy")), contents(&bo));
+}
+
+#[test]
+fn put_and_get_leave_ignore_files_alone_and_put_obeys_those_above() {
+    let broker = Broker::start();
+    let (ada, bo) = in_step(&broker, &[("p/readme", "1")]);
+    write(&bo, "f/p/.lofleetignore", "*.key");
+    write(&bo, "f/p/id.key", "secret");
+    write(&ada, "p/.lofleetignore", "*.o");
+    write(&ada, "p/main", "2");
+    ada.run(["put", "notes", "p"]).ok();
+    ada.run(["put", "notes", "p/.lofleetignore"]).fails_with("each device keeps its own");
+    assert_eq!(names(&bo), ["p/main", "p/readme"]);
+
+    write(&ada, "planted", "!*");
+    ada.run(["put", "notes", "planted", "--as", "p/.lofleetignore"]).ok();
+    for name in ["p", "p/.lofleetignore"] {
+        bo.run(["get", "notes", name, "-o", "f/p"]).fails_with("keeps that name for itself");
+    }
+    write(&bo, "f/.lofleetignore", "/p/deep/*.pem");
+    ["id.key", "x.pem", "open"].iter().for_each(|it| write(&bo, &format!("f/p/deep/{it}"), it));
+    bo.run(["put", "notes", "f/p/deep"]).ok();
+    bo.run(["put", "notes", "f/p/id.key"]).fails_with("an ignore file");
+    sync(&bo);
+    assert_eq!(names(&ada), ["deep/open", "p/.lofleetignore", "p/deep/open", "p/main", "p/readme"]);
+}
+
+#[test]
+fn a_synced_folder_that_lost_its_marker_stays_out_whatever_becomes_of_the_outer_one() {
+    let broker = Broker::start();
+    let (ada, bo) = in_step(&broker, &[("club/rules", "1")]);
+    ada.run(["repo", "create", "money"]).ok();
+    write(&ada, "f/club/money/arrears", "private");
+    ada.run(["folder", "money", "f/club/money"]).ok();
+    sync(&ada);
+    fs::remove_dir_all(ada.path("f/club/money/.lofleet")).unwrap();
+    let stays_out = |command| {
+        let said = ada.run([command, "notes", "moved"]).stderr;
+        assert!(said.contains("money: it was another synced folder"), "{said}");
+        assert!(!names(&bo).iter().any(|name| name.contains("arrears")));
+    };
+    fs::rename(ada.path("f"), ada.path("moved")).unwrap();
+    stays_out("folder");
+    fs::remove_dir_all(ada.home().join("folders")).unwrap();
+    stays_out("folder");
+    fs::rename(ada.path("moved/club"), ada.path("moved/society")).unwrap();
+    ["folder", "folder", "put"].into_iter().for_each(stays_out);
+}
+
+#[test]
+fn a_folder_that_only_loses_a_file_gives_its_rules_to_no_other() {
+    let broker = Broker::start();
+    let (ada, bo) = in_step(&broker, &[("build/notes", "1"), ("build/readme", "2")]);
+    write(&bo, "f/build/.lofleetignore", "*\n!readme\n!notes");
+    write(&ada, "f/docs/plan", "3");
+    rename(&ada, "build/notes", "docs/notes");
+    settle(&[&ada, &bo]);
+    write(&bo, "f/docs/report", "4");
+    settle(&[&bo, &ada]);
+    assert_eq!([&contents(&bo)["docs/plan"], &contents(&ada)["docs/report"]], ["3", "4"]);
+}
+
+#[test]
+fn no_member_makes_a_shared_folder_pass_for_a_home_or_a_home_for_a_shared_folder() {
+    let broker = Broker::start();
+    let (ada, bo) = in_step(&broker, &[("d/a", "1")]);
+    let [forged, real] = [(); 2].map(|()| User::new());
+    [&forged, &real].iter().for_each(|user| drop(user.key()));
+    for part in ["replica.db", "lock", "key"] {
+        let content = fs::read(forged.home().join(part)).unwrap();
+        ["", "d/"].iter().for_each(|folder| drop(put(&ada, &format!("{folder}{part}"), &content)));
+    }
+    ["f/project/replica.db", "f/project/lock"].iter().for_each(|name| write(&bo, name, "ours"));
+    sync(&bo);
+    write(&bo, "f/d/b", "2");
+    assert_eq!(sync(&bo)["skipped"], serde_json::json!([]));
+    assert!(["d/b", "project/lock"].iter().all(|name| names(&ada).contains(&name.to_string())));
+
+    fs::remove_dir_all(bo.path("f/d")).and(fs::rename(real.home(), bo.path("f/d"))).unwrap();
+    let said = bo.run(["folder", "notes", "f"]).stderr;
+    assert!(said.contains("d: it is the home folder of a member"), "{said}");
+}
+
+#[test]
+fn status_names_what_an_unusable_ignore_file_holds_up() {
+    let broker = Broker::start();
+    let (ada, _) = in_step(&broker, &[("d/a", "1")]);
+    let assert_held = || {
+        let status = ada.run(["status"]).ok();
+        assert!(status.contains("line 1") && status.contains("has not confirmed"), "{status}");
+    };
+    write(&ada, "f/d/.lofleetignore", "[");
+    write(&ada, "f/d/a", "22");
+    ada.run(["folder", "notes", "f"]).fails_with("line 1");
+    assert_held();
+    fs::remove_file(ada.path("f/d/.lofleetignore")).unwrap();
+    sync(&ada);
+
+    write(&ada, "f/.lofleetignore", "[");
+    let watch = Process::spawn(&mut ada.command(["folder", "notes", "f", "--watch"]));
+    wait_for_line(&watch, "Paused");
+    assert_held();
+    drop(watch);
+    fs::remove_file(ada.path("f/.lofleetignore")).unwrap();
+    sync(&ada);
+    assert!(ada.run(["status"]).ok().contains("has your changes"));
 }

@@ -19,7 +19,7 @@ fn skewed(user: &User, offset: &str, args: &[&str]) -> Outcome {
 }
 
 /// The owner of `notes`, whose home is on a small disk.
-fn on_disk(disk: &Disk, broker: &Broker) -> User {
+pub(super) fn on_disk(disk: &Disk, broker: &Broker) -> User {
     let user = User::new();
     fs::create_dir(disk.path().join("home")).unwrap();
     symlink(disk.path().join("home"), user.home()).unwrap();
@@ -28,12 +28,12 @@ fn on_disk(disk: &Disk, broker: &Broker) -> User {
     user
 }
 
-fn free_mebibytes(disk: &Disk) -> u64 {
+pub(super) fn free_mebibytes(disk: &Disk) -> u64 {
     let stat = rustix::fs::statvfs(disk.path()).unwrap();
     (stat.f_bavail * stat.f_frsize) >> 20
 }
 
-fn fill(disk: &Disk, mebibytes_left: u64) {
+pub(super) fn fill(disk: &Disk, mebibytes_left: u64) {
     let length = (free_mebibytes(disk) - mebibytes_left) << 20;
     fs::write(disk.path().join("filler"), vec![1; length as usize]).unwrap();
 }
@@ -153,4 +153,13 @@ fn a_clock_that_is_ahead_for_a_while_loses_neither_the_queue_nor_others_files() 
     for user in [&ada, &cy] {
         assert_eq!(["theirs", "queued", "later"].map(|name| get(user, name)), [b"1", b"2", b"3"]);
     }
+}
+
+#[test]
+fn how_long_ago_counts_from_the_brokers_clock() {
+    let Some(_) = program("faketime") else { return };
+    let broker = Broker::start();
+    let (ada, _) = pair(&broker);
+    put(&ada, "plan", "1");
+    skewed(&ada, "+1d", &["restore", "notes", "plan", "--time", "1h"]).fails_with("no plan then");
 }

@@ -6,7 +6,7 @@ use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, chown};
 use lofleet_tests::{Broker, User, skip};
 use rustix::fs::{XattrFlags, getxattr, setxattr};
 
-use super::{contents, in_step, rename, settle, sync};
+use super::{contents, in_step, latest_version, rename, settle, sync};
 use crate::notes::{pair, write};
 
 const ACCESS: &str = "system.posix_acl_access";
@@ -177,4 +177,40 @@ fn holes_stay_holes() {
         assert!(fs::read(&path).unwrap() == fs::read(ada.path("f/image")).unwrap());
         assert!(path.metadata().unwrap().blocks() * 512 < 100_000, "{path:?}");
     }
+}
+
+#[test]
+fn a_private_file_stays_so_through_a_restored_rename_a_swap_and_renames_that_were_compacted() {
+    let broker = Broker::start();
+    let names = ["a", "c", "open", "plain", "s", "x", "y"];
+    let (ada, bo) = in_step(&broker, &names.map(|name| (name, name)));
+    names.iter().for_each(|name| chmod(&bo, name, 0o644));
+    ["a", "c", "s", "x", "y"].iter().for_each(|name| chmod(&bo, name, 0o600));
+    let version = latest_version(&ada);
+    for (from, to) in [("a", "a2"), ("c", "c2")] {
+        rename(&ada, from, to);
+        write(&ada, &format!("f/{to}"), format!("{from}, edited"));
+    }
+    settle(&[&ada, &bo]);
+    for scope in ["a", "."] {
+        ada.run(["restore", "notes", scope, "--version", &version]).ok();
+        settle(&[&ada, &bo]);
+    }
+    assert_eq!(["a", "c"].map(|it| mode(&bo, it)), ["600"; 2]);
+
+    for (one, other) in [("x", "open"), ("y", "plain")] {
+        [(one, "t"), (other, one), ("t", other)].iter().for_each(|it| rename(&ada, it.0, it.1));
+    }
+    write(&ada, "f/plain", "y, edited");
+    settle(&[&ada, &bo]);
+    assert_eq!(["open", "plain"].map(|it| mode(&bo, it)), ["600"; 2]);
+
+    for (from, to) in [("s", "s2"), ("s2", "s3")] {
+        rename(&ada, from, to);
+        write(&ada, &format!("f/{to}"), to);
+        sync(&ada);
+    }
+    ada.run(["repo", "compact", "notes"]).ok();
+    sync(&bo);
+    assert_eq!((contents(&bo), &*mode(&bo, "s3")), (contents(&ada), "600"));
 }

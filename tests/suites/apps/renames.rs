@@ -130,3 +130,15 @@ fn a_conflict_is_no_removal_in_the_log() {
     assert_eq!(kinds, ["conflict", "file", "file", "file"]);
     assert!(!ada.run(["log", "notes"]).ok().contains("removed"));
 }
+
+#[test]
+fn removing_one_empty_folder_and_making_another_moves_nobodys_files() {
+    let broker = Broker::start();
+    let (ada, bo) = in_step(&broker, &[]);
+    fs::create_dir(ada.path("f/inbox")).unwrap();
+    settle(&[&ada, &bo]);
+    fs::remove_dir(ada.path("f/inbox")).and(fs::create_dir(ada.path("f/public"))).unwrap();
+    write(&bo, "f/inbox/tax", "1");
+    settle(&[&ada, &bo]);
+    [ada, bo].iter().for_each(|user| assert_holds(user, &[("inbox/tax", "1"), ("public/", "")]));
+}

@@ -166,3 +166,57 @@ fn a_time_restores_what_there_was_and_removes_nothing_whose_past_is_unknown() {
     outcome.fails_with("edited: a compaction has dropped what it was then");
     assert_eq!(names(&bo), ["edited", "kept"]);
 }
+
+#[test]
+fn an_undoing_deletes_nothing_and_brings_back_the_ignore_file() {
+    let broker = Broker::start();
+    let (ada, bo) = with_files(&broker, 60);
+    write(&bo, "f/other", "1");
+    write(&bo, "f/d/.lofleetignore", "*.key");
+    sync(&bo);
+    let whole = contents(&bo);
+    fs::remove_dir_all(bo.path("f/d")).unwrap();
+    for _ in 0..2 {
+        bo.run(["folder", "notes", "f"]).fails_with("60 files");
+    }
+    fs::remove_file(bo.path("f/other")).unwrap();
+    let undo = || json(&bo, &["folder", "notes", "f", "--undo-deletions"])["committed"].clone();
+    assert_eq!((&undo()["removed"], &contents(&bo)), (&0.into(), &whole));
+
+    // Nothing is held now, and these are few.
+    delete(&bo, 0..10);
+    write(&bo, "f/d/id.key", "secret");
+    assert_eq!(undo()["removed"], 0);
+    assert_eq!((names(&ada).len(), contents(&bo).len()), (61, whole.len() + 1));
+}
+
+#[test]
+fn a_file_that_was_deleted_and_added_again_outlasts_a_restore_past_a_compaction() {
+    let broker = Broker::start();
+    let (ada, bo) = pair(&broker);
+    ["again", "kept"].iter().for_each(|name| drop(put(&ada, name, "old")));
+    let version = latest_version(&ada);
+    ada.run(["rm", "notes", "again"]).ok();
+    put(&ada, "again", "new");
+    ada.run(["repo", "compact", "notes"]).ok();
+    ada.run(["restore", "notes", ".", "--version", &version]).fails_with("again: a compaction");
+    assert_eq!(names(&bo), ["again", "kept"]);
+}
+
+#[test]
+fn restoring_a_folder_moves_back_what_was_moved_into_it() {
+    let broker = Broker::start();
+    let (ada, bo) = in_step(&broker, &[("d/a", "1"), ("o/b", "2"), ("o/c", "3"), ("o/e", "4")]);
+    let version = latest_version(&ada);
+    for (from, to) in [("o/b", "d/b"), ("o/c", "d/a"), ("o/e", "d/e")] {
+        rename(&ada, from, to);
+    }
+    sync(&ada);
+    [("f/d/b", "edited"), ("f/o/e", "5"), ("f/d/later", "6")]
+        .iter()
+        .for_each(|(name, text)| write(&ada, name, text));
+    sync(&ada);
+    ada.run(["restore", "notes", "d", "--version", &version]).fails_with("d/e: it was moved here");
+    sync(&bo);
+    assert_holds(&bo, &[("d/a", "1"), ("d/e", "4"), ("o/b", "edited"), ("o/c", "3"), ("o/e", "5")]);
+}

@@ -39,6 +39,10 @@ impl Permissions {
         false
     }
 
+    pub(crate) fn is_secret(&self) -> bool {
+        false
+    }
+
     pub(crate) fn confine_to(&mut self, _folder: &Self) {}
 
     pub(crate) fn restrict(&self, _file: &File) -> io::Result<()> {

@@ -53,7 +53,7 @@ choice! {
         1 => To(String),
         /// On a removal: the folder of this name was renamed to that.
         2 => FolderTo(String),
-        /// On a version: it lost that name in a conflict.
+        /// On a version: it stems from the file of that name, as the loser of a conflict does.
         3 => CopyOf(String),
         /// On a removal: it ends a conflict.
         4 => Conflict,
@@ -153,7 +153,7 @@ impl Entry {
         self.renamed_to().filter(|_| matches!(self.link, Some(Link::FolderTo(_))))
     }
 
-    /// The name that this version left, by a rename or in a conflict.
+    /// The name of the file that this version stems from, by a rename or as a copy.
     pub(crate) fn origin(&self) -> Option<Name> {
         match &self.link {
             Some(Link::From(name) | Link::CopyOf(name)) if self.item != Item::Removed => {

@@ -10,11 +10,12 @@ use lofleet_client::{Meter, ReadError, Repository, Stage, StorageError, SyncErro
 
 use super::edit::FileItem;
 use super::unfinished::{Unfinished, sweep};
-use super::{Content, Entry, Listing, Name, Report, bounds};
+use super::{Content, Entry, Listing, NO_ROOM, Name, Report};
 use crate::disk::{self, Folder, Tree};
 use crate::folder::rules::is_reserved;
 
 const WAITS: &str = "is still on the far side of a radio link; it comes once there is a fast path, or with `lofleet get --over-radio`";
+const RESERVED: &str = "each device keeps that name for itself";
 
 #[derive(Debug, thiserror::Error)]
 pub enum GetError {
@@ -26,6 +27,10 @@ pub enum GetError {
     Download { name: Name, source: SyncError },
     #[error("{0} {WAITS}")]
     Waits(Name),
+    #[error("cannot get {0}: {NO_ROOM}")]
+    NoRoom(Name),
+    #[error("cannot get {0} under its own name: {RESERVED}; choose another with -o")]
+    Reserved(Name),
     #[error("cannot write {path}")]
     Write { path: PathBuf, source: io::Error },
     #[error("cannot get {path}")]
@@ -51,10 +56,17 @@ pub async fn get(
         Some(name) => name,
         None => path.and("the repository".parse().ok()).ok_or(GetError::Nameless)?,
     };
+    let is_named = if file.is_some() { split_output(path).1.is_some() } else { path.is_some() };
+    if !is_named && is_reserved(name.last_part()) {
+        return Err(GetError::Reserved(name.clone()));
+    }
     let contents: Vec<_> = entries.iter().filter_map(|entry| entry.content()).collect();
-    let downloaded = repository.download(&contents).await;
     let failed = |source| GetError::Download { name: name.clone(), source };
-    let waiting = match downloaded.map_err(failed)?.waiting_files {
+    let (downloaded, left_out) = repository.download_what_fits(&contents).await.map_err(failed)?;
+    if file.is_some() && !left_out.is_empty() {
+        return Err(GetError::NoRoom(name.clone()));
+    }
+    let waiting = match downloaded.waiting_files {
         0 => Default::default(),
         _ if file.is_some() => return Err(GetError::Waits(name.clone())),
         _ => repository.mesh_status(&contents).await.map_err(failed)?.waiting,
@@ -71,17 +83,19 @@ pub async fn get(
     let top_path = path.unwrap_or(respelt.as_deref().unwrap_or(own).as_ref());
     let mut tree = Tree::new(Folder::open_or_make(top_path).map_err(unwritable(top_path))?);
     tree.adapted.extend(respelt.clone().map(|part| (name.clone(), part)));
-    let is_synced = bounds::is_synced(&tree.top).map_err(unwritable(top_path))?;
     let mut report = Report::default();
     for entry in entries {
         let rest = of.and_then(|of| entry.name.within(of)).unwrap_or_else(|| entry.name.clone());
         let path = top_path.join(rest.as_str());
-        if is_synced && rest.as_str().split('/').any(is_reserved) {
-            report.skipped.push((path, "a synced folder keeps that name for itself".into()));
-            continue;
-        }
-        if entry.content().is_some_and(|content| waiting.contains_key(&content.id())) {
-            report.skipped.push((path, format!("it {WAITS}")));
+        let reason = match entry.content().map(|content| content.id()) {
+            // Another member's ignore file could have this device send what its own hides.
+            _ if rest.as_str().split('/').any(is_reserved) => Some(RESERVED.into()),
+            Some(id) if left_out.contains(&id) => Some(NO_ROOM.into()),
+            Some(id) if waiting.contains_key(&id) => Some(format!("it {WAITS}")),
+            _ => None,
+        };
+        if let Some(reason) = reason {
+            report.skipped.push((path, reason));
             continue;
         }
         let written = match entry.file() {

@@ -6,6 +6,7 @@ use std::time::SystemTime;
 
 use lofleet_client::{Meter, Repository, Stage, StorageError, WriteError, Writer};
 
+use super::bounds::Bounds;
 use super::edit::{Batch, Edit, FileItem, Item};
 use super::scan::{Found, Scan, unreadable};
 use super::{Listing, Name, Report, add_content};
@@ -45,10 +46,11 @@ pub async fn put(
     expiry: Option<SystemTime>,
 ) -> Result<Report, PutError> {
     let name = name.map_or_else(|| own_name(path), Ok)?;
-    let (top, home) = (path.to_owned(), repository.client().home().to_owned());
-    let scan = tokio::task::spawn_blocking(move || Scan::run(top, name, &home)).await;
-    let Scan { found, skipped, .. } = scan.map_err(|error| unreadable(path)(error.into()))??;
+    let (top, home) = (path.to_owned(), repository.client().home());
     let listing = Listing::read(repository).await?;
+    let bounds = Bounds::new(home, &listing).map_err(unreadable(home))?;
+    let scan = tokio::task::spawn_blocking(move || Scan::run(top, name, &bounds)).await;
+    let Scan { found, skipped, .. } = scan.map_err(|error| unreadable(path)(error.into()))??;
     for Found { name, bytes, .. } in &found {
         check_clash(&listing, name, bytes.is_none()).map_err(PutError::Clash)?;
     }

@@ -95,7 +95,7 @@ impl Round<'_> {
             all.filter(|(name, losers)| !losers.all.is_empty() && !self.rules.ignore(name, false));
         let due = Vec::from_iter(due);
         let moved = due.iter().flat_map(|(_, losers)| &losers.moved);
-        self.download(&Vec::from_iter(moved.filter_map(|entry| entry.content()))).await?;
+        self.download(&Vec::from_iter(moved.copied())).await?;
         let mut writer = self.repository.main().writer();
         for (name, Losers { all, moved }) in due {
             let places = moved.iter().map(|entry| conflict_name(name, entry.time, &entry.commit));

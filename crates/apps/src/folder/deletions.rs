@@ -4,13 +4,14 @@
 
 use std::collections::VecDeque;
 use std::fmt;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use lofleet_client::Repository;
 
 use super::index::Description;
-use super::{FolderError, Round};
+use super::{FolderError, Round, rules};
 use crate::files::Name;
 
 /// The most files that go for everyone without a question...
@@ -22,7 +23,7 @@ const WINDOW: Duration = Duration::from_secs(3600);
 pub enum Answer {
     /// Delete the files for everyone.
     Confirm = 1,
-    /// Write them into the folder again.
+    /// Write them into the folder again, with any that were deleted since.
     Undo = 2,
 }
 
@@ -80,30 +81,65 @@ impl Unasked {
 }
 
 impl Round<'_> {
-    /// Gives those of the deleted files that go for everyone now. While some are held, further ones
-    /// join them.
-    pub(super) fn screen(&mut self, deleted: Vec<Name>) -> Result<Vec<Name>, FolderError> {
-        let (held, mut going, mut unanswered) = (self.index.held()?, Vec::new(), Vec::new());
-        for name in deleted {
-            match held.get(&name).copied().flatten() {
-                Some(Answer::Confirm) => going.push(name),
-                Some(Answer::Undo) => {
-                    self.index.set(&name, None);
-                    self.has_undone = true;
-                }
-                None => unanswered.push(name),
-            }
-        }
-        let was_held = unanswered.iter().any(|name| held.contains_key(name));
-        if unanswered.is_empty() && !held.is_empty() {
+    /// Gives those of the deleted files and empty folders that go for everyone now. While some are held,
+    /// further ones join them, and an undoing takes back all.
+    pub(super) fn screen(
+        &mut self,
+        files: Vec<Name>,
+        folders: Vec<Name>,
+    ) -> Result<Vec<Name>, FolderError> {
+        let held = self.index.held()?;
+        let is_confirmed = |name: &Name| held.get(name) == Some(&Some(Answer::Confirm));
+        let (mut going, mut rest): (Vec<_>, Vec<_>) =
+            files.into_iter().partition(|name| is_confirmed(name) && !self.is_undoing);
+        let is_undoing = self.is_undoing || held.values().any(|it| *it == Some(Answer::Undo));
+        if !held.is_empty() && (is_undoing || rest.is_empty()) {
             *self.unasked = Unasked::default();
         }
-        if !was_held && self.unasked.admit(unanswered.len(), Instant::now()) {
-            going.append(&mut unanswered);
+        let was_held = rest.iter().any(|name| held.contains_key(name));
+        if !is_undoing && !was_held && self.unasked.admit(rest.len(), Instant::now()) {
+            going.append(&mut rest);
         }
-        self.outcome.held = HeldDeletions::new(self.repository, self.path, unanswered.len() as u64);
-        self.scan.held.extend(unanswered);
+        self.outcome.committed.removed += going.len() as u64;
+        let waiting = if is_undoing { 0 } else { rest.len() as u64 };
+        self.outcome.held = HeldDeletions::new(self.repository, self.path, waiting);
+        // Empty folders share the fate of the files.
+        if is_undoing || waiting > 0 { &mut rest } else { &mut going }.extend(folders);
+        self.keep_rules(&rest, is_undoing)?;
+        if is_undoing {
+            rest.iter().for_each(|name| self.index.set(name, None));
+        } else {
+            self.scan.held.extend(rest);
+        }
         Ok(going)
+    }
+
+    /// An ignore file that went with the names that are `kept` waits in the index, and comes back with them.
+    fn keep_rules(&mut self, kept: &[Name], are_back: bool) -> Result<(), FolderError> {
+        let (mut texts, mut lost) = (self.rules.texts(), self.index.rules()?);
+        lost.retain(|folder, _| !texts.contains_key(folder));
+        for (key, text) in lost {
+            let folder = key.parse::<Name>().ok();
+            let is_closed = folder.as_ref().is_some_and(|it| self.scan.is_closed(it));
+            let is_kept =
+                kept.iter().any(|name| folder.as_ref().is_none_or(|it| name.is_at_or_within(it)));
+            if is_kept
+                && are_back
+                && let Err(error) = self.write_rules(folder.as_ref(), &text)
+            {
+                self.outcome.failed.push((Path::new(&key).join(rules::FILE), error.to_string()));
+            }
+            texts.extend((is_kept || is_closed).then_some((key, text)));
+        }
+        self.index.set_rules(&texts)
+    }
+
+    fn write_rules(&mut self, name: Option<&Name>, text: &[u8]) -> io::Result<()> {
+        self.rules.insert(name.map_or("", Name::as_str), text.into()).map_err(io::Error::other)?;
+        let folder = self.tree.make(name)?;
+        let mut file = folder.create(rules::FILE, None, false)?;
+        file.write_all(text).and_then(|()| self.tree.flush(&file))?;
+        self.tree.flush_folder(&folder)
     }
 }
 

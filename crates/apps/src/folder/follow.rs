@@ -96,7 +96,7 @@ impl Round<'_> {
         moves.retain(|Move { entry, to, .. }| {
             [&entry.name, to].iter().all(|name| !self.rules.ignore(name, entry.file().is_none()))
         });
-        self.download(&Vec::from_iter(moves.iter().filter_map(|it| it.entry.content()))).await?;
+        self.download(&Vec::from_iter(moves.iter().map(|it| it.entry))).await?;
         let mut writer = self.repository.main().writer();
         for chunk in moves.chunks(MOVES_AT_ONCE) {
             if commit(&mut writer, chunk).await.is_err() {

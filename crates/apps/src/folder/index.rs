@@ -4,18 +4,21 @@
 
 mod description;
 mod lists;
+mod problems;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{File, TryLockError};
 use std::path::{Path, PathBuf};
 
-use lofleet_client::{Position, Repository, system};
+use lofleet_client::{Position, Repository, StorageError, system};
 use lofleet_pages::Flush;
 use lofleet_wire::{Digest, PubKey, Wire, choice, record};
 use rusqlite::{Connection, OptionalExtension};
 
 pub(super) use self::description::Description;
-pub use self::description::{synced_paths, uncommitted};
+pub use self::description::synced_paths;
+pub(super) use self::problems::Reasons;
+pub use self::problems::{Problems, problems};
 use super::marker::Mark;
 use super::stamp::Stamp;
 use super::{FolderError, unusable};
@@ -35,6 +38,8 @@ const SCHEMA: &str = "BEGIN;
     CREATE TABLE IF NOT EXISTS held (name TEXT PRIMARY KEY, answer INTEGER) STRICT, WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS apart (name TEXT PRIMARY KEY) STRICT, WITHOUT ROWID;
     CREATE TABLE IF NOT EXISTS uncommitted (name TEXT PRIMARY KEY, why TEXT NOT NULL) STRICT, WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS unwritten (name TEXT PRIMARY KEY, why TEXT NOT NULL) STRICT, WITHOUT ROWID;
+    CREATE TABLE IF NOT EXISTS rules (folder TEXT PRIMARY KEY, text BLOB NOT NULL) STRICT;
     PRAGMA user_version = 2; COMMIT";
 
 /// The replica's latest change at the last round.
@@ -71,7 +76,7 @@ pub(super) struct Index {
     mark: Option<Mark>,
     records: BTreeMap<Name, Record>,
     unsaved: BTreeSet<Name>,
-    _lock: File,
+    lock: File,
 }
 
 impl Index {
@@ -96,12 +101,12 @@ impl Index {
             }
             loaded => loaded,
         };
-        let loaded =
-            loaded.map_err(|source| FolderError::Index { path: db_path.clone(), source })?;
+        let loaded = loaded.inspect_err(|_| problems::set_failed(&lock, true));
+        let loaded = loaded.map_err(|source| unusable_index(&db_path, source))?;
         let (db, mark, records) =
             loaded.ok_or_else(|| FolderError::NewerFormat(db_path.clone()))?;
         let (of, unsaved) = (of.map(Vec::from), BTreeSet::new());
-        Ok(Self { db, db_path, of, mark, records, unsaved, _lock: lock })
+        Ok(Self { db, db_path, of, mark, records, unsaved, lock })
     }
 
     /// That of the folder which it describes. `None` before the first use.
@@ -123,25 +128,6 @@ impl Index {
         read_anchor(&self.db).map_err(self.failed())
     }
 
-    /// For `status`: the files whose changes stay here, and why.
-    pub(super) fn set_uncommitted(
-        &mut self,
-        all: &BTreeMap<String, String>,
-    ) -> Result<(), FolderError> {
-        let write = |db: &mut Connection| {
-            if read_uncommitted(db)? == *all {
-                return Ok(());
-            }
-            let transaction = db.transaction()?;
-            transaction.execute("DELETE FROM uncommitted", [])?;
-            for row in all {
-                transaction.execute("INSERT INTO uncommitted VALUES (?, ?)", row)?;
-            }
-            transaction.commit()
-        };
-        write(&mut self.db).map_err(self.failed())
-    }
-
     /// Notes the replica's latest change, for [`Self::fits`].
     pub(super) fn set_anchor(&self, latest: Option<Anchor>) -> Result<(), FolderError> {
         let sql = "INSERT INTO anchor VALUES (1, ?1, ?2) ON CONFLICT DO UPDATE
@@ -151,7 +137,7 @@ impl Index {
     }
 
     fn failed(&self) -> impl Fn(rusqlite::Error) -> FolderError {
-        |source| FolderError::Index { path: self.db_path.clone(), source }
+        |source| unusable_index(&self.db_path, source)
     }
 
     pub(super) fn records(&self) -> &BTreeMap<Name, Record> {
@@ -269,8 +255,11 @@ fn undecodable(cause: impl std::error::Error + Send + Sync + 'static) -> rusqlit
     rusqlite::Error::FromSqlConversionFailure(0, rusqlite::types::Type::Blob, cause.into())
 }
 
-fn read_uncommitted(db: &Connection) -> rusqlite::Result<BTreeMap<String, String>> {
-    db.prepare("SELECT name, why FROM uncommitted")?.query_map([], |row| row.try_into())?.collect()
+fn unusable_index(path: &Path, source: rusqlite::Error) -> FolderError {
+    match source.sqlite_error_code() {
+        Some(rusqlite::ErrorCode::DiskFull) => StorageError::Full.into(),
+        _ => FolderError::Index { path: path.into(), source },
+    }
 }
 
 fn is_damage(error: &rusqlite::Error) -> bool {

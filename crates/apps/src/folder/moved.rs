@@ -32,6 +32,7 @@ pub(super) fn take_over_index(
         marker.renew()?;
     }
     index.replace(marker.mark, records, anchor)?;
+    index.take_over_lists(&old)?;
     if is_moved {
         old.retire();
     }

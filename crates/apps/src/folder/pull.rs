@@ -5,12 +5,15 @@
 
 mod litter;
 mod moves;
+mod sources;
 mod write;
 
+use std::collections::HashSet;
 use std::io;
 use std::time::SystemTime;
 
-use lofleet_client::{FileRef, Stage, SyncError};
+use lofleet_client::{Stage, SyncError};
+use lofleet_wire::Digest;
 
 use super::conflicts::conflict_name;
 use super::index::{Known, Record};
@@ -18,7 +21,7 @@ use super::stamp::{self, Stamp};
 use super::{FolderError, Round, unusable};
 use crate::disk::ADAPTED_MARK;
 use crate::files::edit::FileItem;
-use crate::files::{Entry, Listing, Name};
+use crate::files::{Entry, Listing, NO_ROOM, Name};
 
 /// From this many changes on, the disk is flushed as a whole.
 const MANY_WRITES: usize = 32;
@@ -48,8 +51,8 @@ impl Round<'_> {
                 (Some(file), None) => files.push((entry, file)),
             }
         }
-        let contents = Vec::from_iter(files.iter().map(|(_, file)| file.content));
-        self.download(&contents).await?;
+        let left_out = self.download(&Vec::from_iter(files.iter().map(|it| it.0))).await?;
+        files.retain(|(_, file)| !left_out.contains(&file.content.id()));
         self.remove_what_is_gone(listing)?;
         self.restore_spellings();
         self.tree.expect_many_writes(folders.len() + files.len() >= MANY_WRITES);
@@ -64,7 +67,7 @@ impl Round<'_> {
             self.note(&entry.name, outcome);
         }
         self.save_after_writes()?;
-        let total_bytes = contents.iter().map(FileRef::length).fold(0, u64::saturating_add);
+        let total_bytes = files.iter().map(|it| it.1.content.length()).fold(0, u64::saturating_add);
         let meter = self.repository.client().progress().start(Stage::Writing, Some(total_bytes));
         self.write_files(listing, &files, &inherited, &meter).await
     }
@@ -75,14 +78,28 @@ impl Round<'_> {
             || self.scan.held.contains(name)
     }
 
-    /// What does not arrive is found missing when it is read.
-    pub(super) async fn download(&mut self, files: &[FileRef]) -> Result<(), FolderError> {
-        match self.repository.download(files).await {
-            Err(error) if !error.is_temporary() && !matches!(error, SyncError::NoBroker) => {
-                Err(error.into())
+    /// Reports the versions that the home has no room for, and gives the ids of their content. Whatever
+    /// else does not arrive is found missing when it is read.
+    pub(super) async fn download(
+        &mut self,
+        versions: &[&Entry],
+    ) -> Result<HashSet<Digest>, FolderError> {
+        let files = Vec::from_iter(versions.iter().filter_map(|entry| entry.content()));
+        let left_out = match self.repository.download_what_fits(&files).await {
+            Ok((_, left_out)) => left_out,
+            Err(error) if error.is_temporary() || matches!(error, SyncError::NoBroker) => {
+                HashSet::new()
             }
-            _ => Ok(()),
+            Err(error) => return Err(error.into()),
+        };
+        for entry in versions {
+            if entry.content().is_some_and(|it| left_out.contains(&it.id()))
+                && self.scan.without_room.insert(entry.name.clone())
+            {
+                self.fail(&entry.name, NO_ROOM);
+            }
         }
+        Ok(left_out)
     }
 
     fn save_after_writes(&mut self) -> Result<(), FolderError> {
@@ -184,7 +201,7 @@ impl Round<'_> {
     fn make_way(&mut self, listing: &Listing, name: &Name) -> io::Result<Way> {
         let aside = match self.index.file(name) {
             _ if self.scan.uncommitted.contains(name) => {
-                (SystemTime::now(), lofleet_wire::Digest(rand::random()))
+                (SystemTime::now(), Digest(rand::random()))
             }
             None => return Ok(Way::Free),
             Some(known) if self.open_unchanged(name, &known)?.is_none() => return Ok(Way::Changed),

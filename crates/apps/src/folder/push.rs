@@ -5,7 +5,7 @@
 mod removals;
 mod renames;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::pin::Pin;
@@ -32,6 +32,8 @@ struct Pending {
     damaged: BTreeSet<Name>,
     /// Files whose changes cannot be committed, and why.
     left: BTreeMap<String, String>,
+    /// For files that came from a name which another has taken, that name.
+    displaced: HashMap<Name, Name>,
 }
 
 enum Reading {
@@ -51,7 +53,8 @@ impl Round<'_> {
             (self.repository.main().writer(), Batch::default(), Vec::new());
         let held = files::held(self.repository).await?.into_iter();
         let damaged = held.filter(|it| it.hold == Hold::Damaged).filter_map(|it| it.name).collect();
-        let mut pending = Pending { writer, batch, records, damaged, left: BTreeMap::new() };
+        let (left, displaced) = (BTreeMap::new(), self.find_displaced());
+        let mut pending = Pending { writer, batch, records, damaged, left, displaced };
         let gone = self.find_gone();
         let mut renames = self.find_renames(&gone);
         self.adopt_known_renames(listing, &mut renames);
@@ -88,6 +91,9 @@ impl Round<'_> {
         }
         self.commit(&mut pending).await?;
         self.push_folder_renames(&mut pending, &renames).await?;
+        pending.left.extend(super::reasons(&self.outcome.failed));
+        let changing = |name: &Name| (name.to_string(), "it changed while it was read".into());
+        pending.left.extend(self.outcome.unsettled.iter().map(changing));
         self.index.set_uncommitted(&pending.left)?;
         let files = self.scan.held.iter().filter(|name| self.index.file(name).is_some());
         self.index.set_held(&files.cloned().collect())
@@ -130,7 +136,13 @@ impl Round<'_> {
                     BTreeSet::from_iter(seen).into_iter().collect(),
                     Item::File(item),
                 );
-                let edit = Edit { link: from.map(|from| Link::From(from.to_string())), ..edit };
+                // Equal content shows by itself where a file came from.
+                let is_edited =
+                    |old: &&Name| self.index.file(old).is_some_and(|it| it.hash != hash);
+                let copy = pending.displaced.get(&name).filter(is_edited);
+                let link = from.map(|from| Link::From(from.to_string()));
+                let edit =
+                    Edit { link: link.or(copy.map(|it| Link::CopyOf(it.to_string()))), ..edit };
                 let (commit, is_own) = (UNCOMMITTED, true);
                 let known =
                     Known { commit, hash, is_executable, modified_unix_nanos, is_own, stamp };
@@ -152,7 +164,6 @@ impl Round<'_> {
                 self.scan.closed.extend(from.cloned().into_iter().chain([name]));
             }
             Reading::Failed(why) => {
-                pending.left.insert(name.to_string(), why.clone());
                 self.fail(&name, why);
                 self.scan.closed.extend(from.cloned().into_iter().chain([name]));
             }

@@ -2,7 +2,7 @@
 //!
 //! The files themselves are never synced, or another member could have this device send what they hide.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::fs::File;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
@@ -31,6 +31,9 @@ pub struct RulesError {
     path: PathBuf,
     problem: String,
 }
+
+/// The content of ignore files, by the folder that holds each.
+pub(super) type Texts = BTreeMap<String, Vec<u8>>;
 
 struct Level {
     matcher: Gitignore,
@@ -66,9 +69,20 @@ impl Rules {
         Ok(())
     }
 
-    /// Gives a renamed folder its rules, if it had any, and returns their text.
+    pub(super) fn texts(&self) -> Texts {
+        self.0.iter().map(|(folder, level)| (folder.clone(), level.text.clone())).collect()
+    }
+
+    /// Adds rules that were read before.
+    pub(super) fn insert(&mut self, folder: &str, text: Vec<u8>) -> Result<(), String> {
+        self.0.insert(folder.into(), Arc::new(Level { matcher: parse(&text)?, text }));
+        Ok(())
+    }
+
+    /// Gives a renamed folder its rules, if it had any and has none yet, and returns their text.
     pub(super) fn copy(&mut self, old: &Name, new: &Name) -> Option<Vec<u8>> {
-        let level = self.0.get(old.as_str())?.clone();
+        let level =
+            self.0.get(old.as_str()).filter(|_| !self.0.contains_key(new.as_str()))?.clone();
         self.0.insert(new.to_string(), level.clone());
         Some(level.text.clone())
     }

@@ -7,14 +7,13 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::index::Index;
+use super::apart::{Apart, WAS_SYNCED};
+use super::index::{Index, Record};
 use super::stamp::Stamp;
 use super::{FolderError, Round, rules, unusable};
 use crate::disk::{ADAPTED_MARK, Folder, Identity, Kind, Stat, adapted, as_some_list_it};
 use crate::files::bounds::{self, Bounds};
 use crate::files::{Listing, Name, NameError, is_unfinished, sweep};
-
-const WAS_SYNCED: &str = "it was another synced folder; rename it to share it";
 
 #[derive(Default)]
 pub(super) struct Scan {
@@ -28,6 +27,8 @@ pub(super) struct Scan {
     pub(super) uncommitted: HashSet<Name>,
     /// What has been deleted here, and waits for an answer.
     pub(super) held: HashSet<Name>,
+    /// Names with a version that the home's disk has no room for.
+    pub(super) without_room: HashSet<Name>,
     /// Renamed folders whose ignore file has been copied to their new place.
     pub(super) copied_rules: HashSet<Name>,
 }
@@ -121,27 +122,20 @@ fn reason_to_skip(top: Identity, folder: &Folder, part: &str, stat: &Stat) -> Op
 
 type Listed = (Arc<Folder>, HashSet<OsString>);
 
-/// The other synced folders within, at the last round and now. One that loses its marker, as while it
-/// is being deleted, stays out until it is empty or renamed.
-struct Apart {
-    bounds: Bounds,
-    before: HashSet<Name>,
-    now: HashSet<Name>,
-}
-
 impl Round<'_> {
     pub(super) fn scan(&mut self, listing: &Listing) -> Result<(), FolderError> {
         let top = self.tree.top.own_stat().map_err(unusable(self.path))?.identity;
-        let home = self.repository.client().home();
-        let bounds = Bounds::new(home).map_err(unusable(home))?;
-        let mut apart = Apart { bounds, before: self.index.apart()?, now: HashSet::new() };
+        let (bounds, mut apart) = (self.bounds(listing)?, self.read_apart()?);
+        if bounds.is_home(&self.tree.top).map_err(unusable(self.path))? {
+            return Err(FolderError::OtherHome(self.path.into()));
+        }
         self.rules.read(None, self.path)?;
         let (recogniser, mut unvisited) =
             (Recogniser::new(self.index, listing), vec![None::<Name>]);
         while let Some(parent) = unvisited.pop() {
             let entered = match &parent {
                 None => Some(self.list(None).map_err(unusable(self.path))?),
-                Some(name) => self.enter(name, &mut apart),
+                Some(name) => self.enter(name, &bounds, &mut apart),
             };
             let Some((folder, listed)) = entered else { continue };
             for part in &listed {
@@ -160,8 +154,18 @@ impl Round<'_> {
             }
         }
         self.outcome.skipped.sort();
-        apart.now.extend(apart.before.into_iter().filter(|name| self.scan.is_closed(name)));
-        self.index.set_apart(&apart.now)
+        self.save_apart(apart)
+    }
+
+    fn bounds(&self, listing: &Listing) -> Result<Bounds, FolderError> {
+        let home = self.repository.client().home();
+        let mut bounds = Bounds::new(home, listing).map_err(unusable(home))?;
+        for (name, record) in self.index.records() {
+            if let Record::File(known) = record {
+                bounds.note_shared(name, known.stamp.bytes, known.hash);
+            }
+        }
+        Ok(bounds)
     }
 
     fn list(&mut self, name: Option<&Name>) -> io::Result<Listed> {
@@ -171,10 +175,11 @@ impl Round<'_> {
     }
 
     /// Lists a folder and reads its rules, or else closes it.
-    fn enter(&mut self, name: &Name, apart: &mut Apart) -> Option<Listed> {
+    fn enter(&mut self, name: &Name, bounds: &Bounds, apart: &mut Apart) -> Option<Listed> {
         let entered = self.list(Some(name)).and_then(|(folder, listed)| {
-            let was_synced = apart.before.contains(name) && !listed.is_empty();
-            let reason = apart.bounds.reason_to_keep_out(&folder)?;
+            let is_new = !self.index.records().contains_key(name);
+            let was_synced = apart.has(name, is_new) && !listed.is_empty();
+            let reason = bounds.reason_to_keep_out(&folder)?;
             if let Some(reason) = reason.or(was_synced.then_some(WAS_SYNCED)) {
                 return Ok(Err(reason));
             }
@@ -189,7 +194,7 @@ impl Round<'_> {
         match entered {
             Ok(Ok(listed)) => return Some(listed),
             Ok(Err(reason)) => {
-                apart.now.extend((reason == bounds::SYNCED).then(|| name.clone()));
+                apart.now.extend((reason != bounds::HOME).then(|| name.clone()));
                 self.exclude(name, reason);
             }
             Err(error) => match error.kind() {

@@ -40,7 +40,7 @@ pub(super) async fn sync(repository: &Repository, global: &Global) -> anyhow::Re
         Err(error) if error.is_full() => (Synced::default(), Err(error)),
         outcome => (outcome?, Ok(())),
     };
-    let downloaded = repository.download_all().await?;
+    let (downloaded, left_out) = files::download_all(repository).await?;
     let status = repository.status().await?;
     let value = json!({
         "sent": sent,
@@ -71,8 +71,17 @@ pub(super) async fn sync(repository: &Repository, global: &Global) -> anyhow::Re
         let files = count(downloaded.waiting_files, "file");
         output::note(format!("Not yet across the radio link: {files}; see `lofleet ls`"));
     }
+    for name in left_out.current.iter().take(MISSING_SHOWN) {
+        output::note(output::printable(&format!("Skipped {name}: {}", files::NO_ROOM)));
+    }
+    if left_out.old > 0 {
+        let versions = count(left_out.old, "old version");
+        output::note(format!("Note: the home folder's disk has no room for {versions}"));
+    }
     queue::require_sent(repository, |it| it.hold.is_owed()).await?;
     full?;
+    let skipped = left_out.current.len() as u64;
+    ensure!(skipped == 0, "{} could not be downloaded, and all else was", count(skipped, "file"));
     if downloaded.missing_blocks > 0 { report_missing(repository).await } else { Ok(()) }
 }
 

@@ -40,7 +40,7 @@ pub(crate) struct Args {
     /// Delete for everyone the files whose deletion waits, since there were more than 50
     #[arg(long, env = "LOFLEET_FOLDER_CONFIRM_DELETIONS", value_parser = BoolishValueParser::new())]
     confirm_deletions: bool,
-    /// Write those files into the folder again
+    /// Write those files, and any others that were deleted here since the last sync, into the folder again
     #[arg(long, env = "LOFLEET_FOLDER_UNDO_DELETIONS", value_parser = BoolishValueParser::new())]
     undo_deletions: bool,
 }
@@ -87,7 +87,11 @@ pub(super) async fn run(args: Args, client: &Client, global: &Global) -> anyhow:
             );
             Ok(output::data(global, &json!({"answered": answered}), text)?)
         }
-        // An answer covers the files that were asked about. If there were none, it covers this run's.
+        Ok(mut folder) if answer == Some(Answer::Undo) => {
+            folder.undo_deletions();
+            once(folder, &repository, None, global).await
+        }
+        // A confirmation covers the files that were asked about. If there were none, it covers this run's.
         opened => {
             once(opened?, &repository, answer.filter(|_| answered == 0).zip(Some(&*path)), global)
                 .await

@@ -1,6 +1,6 @@
 //! `lofleet restore`.
 
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::ensure;
 use lofleet_apps::files::{self, Listing, Restored};
@@ -25,17 +25,24 @@ pub(crate) struct Args {
     version: Option<String>,
     /// As it was at this time in UTC, such as 2026-12-24T18:00:00Z, or this long ago, such as 2h
     #[arg(long, env = "LOFLEET_RESTORE_TIME", value_name = "TIME", value_parser = end_of)]
-    time: Option<SystemTime>,
+    time: Option<When>,
+}
+
+#[derive(Clone, Copy)]
+enum When {
+    At(SystemTime),
+    /// It counts from the broker's clock, which is known only after a sync.
+    Ago(Duration),
 }
 
 /// The log shows whole seconds, so a time from there includes its second.
-fn end_of(text: &str) -> Result<SystemTime, &'static str> {
+fn end_of(text: &str) -> Result<When, &'static str> {
     let text = text.trim();
     let time = match humantime::parse_duration(text.trim_end_matches(" ago")) {
-        Ok(age) => SystemTime::now().checked_sub(age),
-        Err(_) => humantime::parse_rfc3339_weak(text)
-            .ok()
-            .map(|time| time + Duration::from_millis(if text.contains('.') { 1 } else { 1000 })),
+        Ok(age) => Some(When::Ago(age)),
+        Err(_) => humantime::parse_rfc3339_weak(text).ok().map(|time| {
+            When::At(time + Duration::from_millis(if text.contains('.') { 1 } else { 1000 }))
+        }),
     };
     time.ok_or("expected a time in UTC such as 2026-12-24T18:00:00Z, or how long ago, such as 2h")
 }
@@ -45,7 +52,8 @@ pub(super) async fn run(args: Args, client: &Client, global: &Global) -> anyhow:
     refresh(&repository).await?;
     let listing = Listing::read(&repository).await?;
     let past = match args.time {
-        Some(time) => listing.before(time),
+        Some(When::At(time)) => listing.before(time),
+        Some(When::Ago(age)) => listing.before(client.now().checked_sub(age).unwrap_or(UNIX_EPOCH)),
         None => listing.as_of(&args.version.unwrap_or_default())?,
     };
     let Restored { report, removed, may_be_incomplete } =

@@ -41,6 +41,19 @@ fn insert_if_room(db: &Db, repo: i64, blocks: &[Raw<Block>]) -> Stored<Vec<Diges
     Ok(new)
 }
 
+/// The room in which [`insert_if_room`] takes this many bytes. The log holds one batch, and must have
+/// room for the next.
+pub(crate) fn room_needed(bytes: u64) -> u64 {
+    let logged = bytes.min(MAX_BATCH_BYTES as u64 * 5 / 2) * 3 / 2;
+    bytes.saturating_add(bytes / 8 + logged + RESERVE_BYTES)
+}
+
+/// `None` if the block is absent.
+pub(crate) fn children(db: &Db, repo: i64, id: &Digest) -> Stored<Option<Vec<Digest>>> {
+    let sql = "SELECT children FROM blocks WHERE repo = ? AND id = ?";
+    Ok(db.value::<W<Vec<Digest>>>(sql, params![repo, blob(id)])?.map(|it| it.0))
+}
+
 /// `Some(None)` for a block that fails its hash.
 fn checked(db: &Db, repo: i64, id: &Digest) -> Stored<Option<Option<Raw<Block>>>> {
     let sql = "SELECT bytes FROM blocks WHERE repo = ? AND id = ?";

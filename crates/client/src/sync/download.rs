@@ -1,6 +1,6 @@
 //! Fetches the blocks that the replica lacks, level by level, so nothing is fetched twice.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::time::SystemTime;
 
 use lofleet_wire::limits::MAX_TREE_BLOCKS;
@@ -82,6 +82,14 @@ impl Session<'_> {
 
     /// Downloads what the commits need: all, or only those that some broker lacks.
     pub(super) async fn download_history(&mut self, only_relayed: bool) -> Result<(), SyncError> {
+        self.download_history_but(only_relayed, &HashSet::new()).await
+    }
+
+    pub(super) async fn download_history_but(
+        &mut self,
+        only_relayed: bool,
+        left_out: &HashSet<Digest>,
+    ) -> Result<(), SyncError> {
         let (repo, mut after) = (self.repository.stored.row, 0);
         // What an upgraded repository started with has no event until an owner has vouched for it.
         let filter = "repo = ? AND commit_row ISNULL AND source IN (3, 4) AND dropped ISNULL AND attachments != x'00'";
@@ -90,11 +98,14 @@ impl Session<'_> {
         for change in loose.iter().filter(|_| !only_relayed) {
             let files =
                 change.attachments.iter().filter(|file| self.repository.is_alive(file.expiry));
-            self.download_files(files.map(|file| file.root.id).collect()).await?;
+            let ids = files.map(|file| file.root.id).filter(|id| !left_out.contains(id));
+            self.download_files(ids.collect()).await?;
         }
         while let Some((row, event)) = next_not_whole(self.repository, after, only_relayed).await? {
             after = row;
-            if self.download_files(self.repository.living_needs(&event).collect()).await? {
+            let (skipped, needs): (Vec<_>, _) =
+                self.repository.living_needs(&event).partition(|id| left_out.contains(id));
+            if self.download_files(needs).await? && skipped.is_empty() {
                 let mark = self.repository.replica().write(move |tx| {
                     tx.has_queued |= only_relayed;
                     events::mark_whole(tx.db, row)
@@ -103,6 +114,15 @@ impl Session<'_> {
             }
         }
         Ok(())
+    }
+
+    pub(super) async fn download_blocks(&mut self, ids: &[Digest]) -> Result<(), SyncError> {
+        let (replica, repo) = (self.repository.replica(), self.repository.stored.row);
+        let (mut walk, mut batch) = (Walk::default(), Batch::default());
+        walk.absent.extend(ids);
+        let outcome = self.fetch_absent(&mut walk, &mut batch).await;
+        batch.flush(replica, repo).await?;
+        outcome
     }
 
     /// Says whether the replica now has the whole of each tree.

@@ -54,6 +54,11 @@ impl Permissions {
         self.mode & 0o001 == 0
     }
 
+    /// Whether others cannot read this file.
+    pub(crate) fn is_secret(&self) -> bool {
+        self.mode & 0o004 == 0
+    }
+
     /// Takes away the access of those who could not enter a folder that held it.
     pub(crate) fn confine_to(&mut self, folder: &Self) {
         if folder.is_private() {

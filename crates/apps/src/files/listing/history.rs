@@ -122,22 +122,24 @@ impl Listing {
         found
     }
 
-    /// Whether a compaction has dropped what the file was before its first version here.
-    pub(crate) fn lacks_start_of(&self, name: &Name) -> bool {
-        self.versions(name).first().is_some_and(|first| {
-            let has_left =
-                |origin: Name| self.versions(&origin).iter().any(|it| it.commit == first.commit);
-            self.retained.contains(&(first.author, first.commit))
-                && (!first.replaces.is_empty() || first.origin().is_some_and(|it| !has_left(it)))
-        })
-    }
-
     /// Whether `past` ends within the changes that an owner vouched for, as a compaction does.
     pub(crate) fn may_lack_history_of(&self, past: &Self) -> bool {
-        past.all().all(|entry| self.retained.contains(&(entry.author, entry.commit)))
+        past.all().all(|entry| self.is_retained(entry))
     }
 
-    fn all(&self) -> impl Iterator<Item = &Entry> {
+    /// Whether an owner vouched for this version, as a compaction does.
+    pub(crate) fn is_retained(&self, entry: &Entry) -> bool {
+        self.retained.contains(&(entry.author, entry.commit))
+    }
+
+    /// Whether such a version is later than `past`. A name that `past` lacks may then have been there.
+    pub(crate) fn was_compacted_after(&self, past: &Self) -> bool {
+        let is_later =
+            |it: &Entry| !past.versions(&it.name).iter().any(|old| old.commit == it.commit);
+        self.all().any(|entry| self.is_retained(entry) && is_later(entry))
+    }
+
+    pub(crate) fn all(&self) -> impl Iterator<Item = &Entry> {
         self.names.values().flat_map(|versions| &versions.all)
     }
 }

@@ -9,15 +9,15 @@ use rusqlite::Connection;
 
 use super::{
     Anchor, FLUSH, FOLDER, FORMAT, Record, decode, format, read_anchor, read_records,
-    read_uncommitted,
+    unusable_index,
 };
 use crate::files::Name;
 use crate::folder::marker::Mark;
 use crate::folder::{Answer, FolderError};
 
 pub(in crate::folder) struct Description {
-    db: Connection,
-    db_path: PathBuf,
+    pub(super) db: Connection,
+    pub(super) db_path: PathBuf,
     /// Of the synced folder.
     pub(in crate::folder) path: PathBuf,
     pub(in crate::folder) mark: Mark,
@@ -50,7 +50,7 @@ impl Description {
         }
         let answered =
             self.db.execute("UPDATE held SET answer = ? WHERE answer ISNULL", [answer as u8]);
-        let failed = |source| FolderError::Index { path: self.db_path.clone(), source };
+        let failed = |source| unusable_index(&self.db_path, source);
         answered.map(|count| count as u64).map_err(failed)
     }
 
@@ -73,13 +73,6 @@ fn decode_path(bytes: Vec<u8>) -> PathBuf {
 #[cfg(windows)]
 fn decode_path(bytes: Vec<u8>) -> PathBuf {
     String::from_utf8_lossy(&bytes).into_owned().into()
-}
-
-/// The files of a repository's synced folders whose changes were not committed at the last round, and why.
-pub fn uncommitted(repository: &Repository) -> Vec<(String, String)> {
-    // An index of format 1 has no such list.
-    let of = |it: Description| read_uncommitted(&it.db).unwrap_or_default();
-    Description::all(repository).flat_map(of).collect()
 }
 
 /// The folders that have been kept in step with a repository on this device.

@@ -1,11 +1,14 @@
-//! The index's two lists of names: deletions that are held, and folders that are kept apart.
+//! The index's lists: deletions that are held, folders that are kept apart, and ignore files.
 //!
 //! They are read afresh in each round, since another command may write an answer into the first.
 
 use std::collections::{HashMap, HashSet};
 
-use super::{Index, name_at};
+use rusqlite::Connection;
+
+use super::{Description, Index, name_at};
 use crate::files::Name;
+use crate::folder::rules::Texts;
 use crate::folder::{Answer, FolderError};
 
 impl Index {
@@ -36,19 +39,42 @@ impl Index {
 
     /// The folders that were other synced folders at the last round.
     pub(in crate::folder) fn apart(&self) -> Result<HashSet<Name>, FolderError> {
-        self.names("apart").map_err(self.failed())
+        names(&self.db, "apart").map_err(self.failed())
     }
 
     pub(in crate::folder) fn set_apart(&self, names: &HashSet<Name>) -> Result<(), FolderError> {
         self.set_names("apart", names).map_err(self.failed())
     }
 
-    fn names(&self, table: &str) -> rusqlite::Result<HashSet<Name>> {
-        self.db.prepare(&format!("SELECT name FROM {table}"))?.query_map([], name_at)?.collect()
+    /// The ignore files of the last round, and those that went with a deletion that is held.
+    pub(in crate::folder) fn rules(&self) -> Result<Texts, FolderError> {
+        rules(&self.db).map_err(self.failed())
+    }
+
+    pub(in crate::folder) fn set_rules(&self, texts: &Texts) -> Result<(), FolderError> {
+        let write = || {
+            if rules(&self.db)? == *texts {
+                return Ok(());
+            }
+            let tx = self.db.unchecked_transaction()?;
+            tx.execute("DELETE FROM rules", [])?;
+            for row in texts {
+                tx.prepare_cached("INSERT INTO rules VALUES (?, ?)")?.execute(row)?;
+            }
+            tx.commit()
+        };
+        write().map_err(self.failed())
+    }
+
+    /// For a folder that was moved or copied. An index of format 1 has no lists.
+    pub(in crate::folder) fn take_over_lists(&self, old: &Description) -> Result<(), FolderError> {
+        self.set_held(&names(&old.db, "held").unwrap_or_default())?;
+        self.set_apart(&(&self.apart()? | &names(&old.db, "apart").unwrap_or_default()))?;
+        self.set_rules(&rules(&old.db).unwrap_or_default())
     }
 
     fn set_names(&self, table: &str, names: &HashSet<Name>) -> rusqlite::Result<()> {
-        let old = self.names(table)?;
+        let old = self::names(&self.db, table)?;
         if old == *names {
             return Ok(());
         }
@@ -63,4 +89,12 @@ impl Index {
         }
         tx.commit()
     }
+}
+
+fn names(db: &Connection, table: &str) -> rusqlite::Result<HashSet<Name>> {
+    db.prepare(&format!("SELECT name FROM {table}"))?.query_map([], name_at)?.collect()
+}
+
+fn rules(db: &Connection) -> rusqlite::Result<Texts> {
+    db.prepare("SELECT folder, text FROM rules")?.query_map([], |row| row.try_into())?.collect()
 }

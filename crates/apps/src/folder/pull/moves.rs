@@ -3,27 +3,40 @@
 //! Files move one by one, and what is not synced stays. A whole folder might take ignored files out from
 //! under the rule that hides them.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io::{self, Write};
 
 use crate::disk::Permissions;
+use crate::files::edit::Item;
 use crate::files::{Entry, Listing, Name};
-use crate::folder::index::Known;
+use crate::folder::index::{Known, Record};
 use crate::folder::stamp::Stamp;
 use crate::folder::{Round, rules};
+
+type Pairs = BTreeSet<(Name, Name)>;
+
+/// The name that a folder was given, if that is the last that happened to it.
+fn said_name(listing: &Listing, old: &Name) -> Option<Name> {
+    listing.versions(old).last()?.folder_renamed_to()
+}
 
 impl Round<'_> {
     /// Gives the permissions of the files that come from another name and have yet to be written.
     pub(super) fn move_renamed(&mut self, listing: &Listing) -> HashMap<Name, Permissions> {
-        let sources = self.find_sources(listing);
-        let folders = self.find_renamed_folders(listing, &sources);
+        let (sources, mut all) = (self.find_sources(listing), HashMap::new());
+        if let Some(narrowest) = self.narrowest_of_gone(listing, &sources) {
+            all.extend(sources.untraced.into_iter().map(|name| (name, narrowest.clone())));
+        }
+        let sources = sources.known;
+        let pairs = self.find_folder_pairs(listing, &sources);
+        let folders = self.find_renamed_folders(listing, &pairs);
+        self.model_empty_folders(listing);
         for (new, old) in &folders {
             // One that stays may be in the middle of its rename, or may only have lost a file.
             let is_gone = !listing.has_folder(old);
             let permissions = self.permissions(old).filter(|it| is_gone || it.is_private());
             self.tree.models.extend(permissions.map(|it| (new.clone(), it)));
         }
-        let mut all = HashMap::new();
         for (to, from) in &sources {
             let Some(mut permissions) = self.permissions(from) else { continue };
             let kept =
@@ -34,8 +47,10 @@ impl Round<'_> {
             all.insert(to.clone(), permissions);
         }
         self.tree.expect_many_writes(sources.len() >= super::MANY_WRITES);
-        for (new, old) in &folders {
-            if let Err(error) = self.copy_rules(old, new) {
+        for (old, new) in &pairs {
+            if self.is_renamed(listing, old, new)
+                && let Err(error) = self.copy_rules(old, new)
+            {
                 self.fail(new, error);
             }
         }
@@ -52,68 +67,62 @@ impl Round<'_> {
         self.tree.open(name.parent().as_ref()).ok()?.permissions(self.tree.part(name)).ok()?
     }
 
-    /// For each file that is to be written, the file here that it stems from. A restore, a compaction
-    /// or version 0.1 leaves only equal content to show that.
-    fn find_sources(&self, listing: &Listing) -> BTreeMap<Name, Name> {
-        let here = |name: &Name| self.index.file(name).filter(|_| self.scan.is_file(name));
-        let mut gone = HashMap::<_, BTreeMap<&str, Vec<&Name>>>::new();
-        for name in self.index.records().keys().filter(|name| !listing.is_file(name)) {
-            if let Some(known) = here(name) {
-                gone.entry(known.hash).or_default().entry(name.last_part()).or_default().push(name);
-            }
-        }
-        let is_older = |name: &Name, known: Known, than: &Entry| {
-            let mut versions = listing.versions(name).iter();
-            !versions.any(|it| it.commit == known.commit && it.position >= than.position)
-        };
-        let mut sources = BTreeMap::new();
-        for entry in listing.entries() {
-            let (name, own) = (&entry.name, self.index.file(&entry.name));
-            let Some(hash) = entry.hash().filter(|it| own.is_none_or(|own| own.hash != *it)) else {
-                continue;
-            };
-            if self.is_left_alone(name, false) || listing.has_folder(name) {
-                continue;
-            }
-            let arrivals = listing.arrivals(entry).into_iter();
-            let named = arrivals.take_while(|it| own.is_none_or(|own| is_older(name, own, it)));
-            let named =
-                named.filter_map(|it| Some((it.origin()?, it))).find(|(origin, arrival)| {
-                    origin != name && here(origin).is_some_and(|it| is_older(origin, it, arrival))
-                });
-            let source = named.map(|(origin, _)| origin).or_else(|| {
-                let equals = gone.get_mut(&hash)?;
-                let part = equals.get_key_value(name.last_part()).or(equals.first_key_value())?.0;
-                let (part, mut names) = equals.remove_entry(*part)?;
-                let source = names.remove(0);
-                equals.extend((!names.is_empty()).then_some((part, names)));
-                Some(source.clone())
-            });
-            sources.extend(source.map(|source| (name.clone(), source)));
-        }
-        sources
-    }
-
-    /// The old name of each folder that is to be made.
-    fn find_renamed_folders(
-        &self,
-        listing: &Listing,
-        sources: &BTreeMap<Name, Name>,
-    ) -> BTreeMap<Name, Name> {
+    /// The old and new names of the folders that files have moved between, or that are said to be renamed.
+    fn find_folder_pairs(&self, listing: &Listing, sources: &BTreeMap<Name, Name>) -> Pairs {
         let implied = sources.iter().flat_map(|(to, from)| from.renamed_folders(to));
-        let said = listing.renamed().filter_map(|old| {
-            Some((old.clone(), listing.versions(old).last()?.folder_renamed_to()?))
-        });
+        let said =
+            listing.renamed().filter_map(|old| Some((old.clone(), said_name(listing, old)?)));
+        let said = said.filter(|(_, new)| !self.scan.found.contains_key(new));
         let all = implied.chain(said).filter(|(old, new)| {
             self.scan.found.get(old) == Some(&None)
                 && self.index.records().contains_key(old)
-                && !self.scan.found.contains_key(new)
                 && listing.has_folder(new)
                 && !self.is_left_alone(new, true)
         });
+        all.collect()
+    }
+
+    /// The old name of each folder that is to be made.
+    fn find_renamed_folders(&self, listing: &Listing, pairs: &Pairs) -> BTreeMap<Name, Name> {
+        let all = pairs.iter().filter(|(_, new)| !self.scan.found.contains_key(new)).cloned();
         let (renamed, kept): (Vec<_>, Vec<_>) = all.partition(|(old, _)| !listing.has_folder(old));
         // Of two folders that fill a new one, the one that has gone counts.
         kept.into_iter().chain(renamed).map(|(old, new)| (new, old)).collect()
+    }
+
+    /// Whether the whole folder was renamed. The new one may be here already, since a large rename takes
+    /// several commits.
+    fn is_renamed(&self, listing: &Listing, old: &Name, new: &Name) -> bool {
+        let came_along = |entry: &Entry| {
+            let mut origins = listing.arrivals(entry).into_iter().filter_map(Entry::renamed_from);
+            entry.file().is_none() || origins.any(|it| it.is_at_or_within(old))
+        };
+        said_name(listing, old).as_ref() == Some(new)
+            || (!listing.has_folder(old)
+                && (!self.scan.found.contains_key(new) || listing.within(new).all(came_along)))
+    }
+
+    /// An empty folder may be a private one that went in the same commit, since its rename is not known.
+    fn model_empty_folders(&mut self, listing: &Listing) {
+        let folders = self.index.records().iter().filter(|(_, it)| **it == Record::Folder);
+        let gone = folders.map(|(name, _)| name).filter(|name| !listing.has_folder(name));
+        let mut private = HashMap::new();
+        for old in Vec::from_iter(gone.cloned()) {
+            let removal = listing.versions(&old).last().filter(|it| it.item == Item::Removed);
+            if let Some(removal) = removal
+                && let Some(permissions) = self.permissions(&old).filter(Permissions::is_private)
+            {
+                private
+                    .entry(removal.commit)
+                    .or_insert(permissions.clone())
+                    .narrow_to(&permissions);
+            }
+        }
+        for entry in listing.entries().filter(|it| it.item == Item::Folder) {
+            self.tree
+                .models
+                .extend(private.get(&entry.commit).map(|it| (entry.name.clone(), it.clone())));
+        }
     }
 
     /// The old folder keeps its own, for as long as it keeps anything.

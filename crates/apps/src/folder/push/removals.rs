@@ -69,14 +69,7 @@ impl Round<'_> {
                 Record::Folder => folders.push(name),
             }
         }
-        let mut going = self.screen(files)?;
-        self.outcome.committed.removed += going.len() as u64;
-        // Empty folders share the fate of the files.
-        match self.outcome.held {
-            Some(_) => self.scan.held.extend(folders),
-            None if self.has_undone => folders.iter().for_each(|name| self.index.set(name, None)),
-            None => going.extend(folders),
-        }
+        let going = self.screen(files, folders)?;
         for name in &going {
             let edit = Edit::new(name, self.seen(listing, name), Item::Removed);
             self.queue(pending, name, edit, None).await?;

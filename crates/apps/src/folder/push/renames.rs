@@ -61,6 +61,23 @@ impl Round<'_> {
         renames
     }
 
+    /// The old name of each file that has left it to another, as in a swap. That is no rename.
+    pub(super) fn find_displaced(&mut self) -> HashMap<Name, Name> {
+        let (mut left, mut come) = (HashMap::new(), Vec::new());
+        for (name, stamp) in self.scan.found.iter().filter_map(|(name, it)| Some((name, (*it)?))) {
+            let old = self.index.file(name).map(|known| known.stamp);
+            if old.is_none_or(|old| old.inode != stamp.inode) {
+                left.extend(old.map(|old| (old.inode, (name.clone(), old.changed_unix_nanos))));
+                come.push((name.clone(), stamp.inode));
+            }
+        }
+        let origin = |(to, inode): (Name, u64)| {
+            let (from, changed) = left.get(&inode)?;
+            self.was_made_by(&to, *changed).then(|| (to, from.clone()))
+        };
+        come.into_iter().filter_map(origin).collect()
+    }
+
     fn pair_by_inode(&mut self, renames: &mut Renames, unpaired: &mut Unpaired) {
         let gone =
             unpaired.gone.iter().map(|(name, it)| (it.stamp.inode, (name.clone(), it.stamp)));
@@ -121,21 +138,11 @@ impl Round<'_> {
             Some((old, new.pop_first()?)).filter(|_| new.is_empty())
         };
         renames.folders = places.into_iter().filter_map(only).collect();
-        let mut bare = Vec::new();
+        // Any other empty folder has nothing to be known by. A guess would move others' files.
         for old in gone.iter().filter(|(_, it)| **it == Record::Folder).map(|(name, _)| name) {
-            match carried(&renames.folders, old).filter(is_new) {
-                Some(new) => drop(renames.folders.entry(old.clone()).or_insert(new)),
-                None if gone.range(old.descendants()).next().is_none() => bare.push(old),
-                None => {}
+            if let Some(new) = carried(&renames.folders, old).filter(is_new) {
+                renames.folders.entry(old.clone()).or_insert(new);
             }
-        }
-        // An empty folder has nothing to be known by, but being the only one.
-        let taken = BTreeSet::from_iter(renames.folders.values());
-        let new = self.scan.found.keys().filter(|it| is_new(it) && self.scan.is_empty_folder(it));
-        if let ([old], [new]) =
-            (&bare[..], &Vec::from_iter(new.filter(|it| !taken.contains(it)))[..])
-        {
-            renames.folders.insert((*old).clone(), (*new).clone());
         }
     }
 }
