@@ -39,7 +39,7 @@ pub use restore::{RestoreError, Restored, restore};
 pub(crate) use unfinished::{is_unfinished, sweep, unfinished_name};
 
 /// Why a file was not downloaded.
-pub const NO_ROOM: &str = "the home folder's disk has no room for it; free some, and it can come";
+pub const NO_ROOM: &str = "it does not fit: the home folder's disk is full; free some room on it";
 
 /// What [`put`], [`get`], [`remove`] or [`restore`] did.
 #[derive(Debug, Default)]

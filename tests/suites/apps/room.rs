@@ -19,7 +19,7 @@ fn a_file_too_large_to_arrive_is_named_and_not_downloaded_and_comes_once_there_i
     write(&bo, "f/film", samples::bytes(12 << 20));
     write(&bo, "f/note", "1");
     sync(&bo);
-    let why = "film: the home folder's disk has no room";
+    let why = "film: it does not fit";
     let bytes = line.bytes_of(|| {
         ada.run(["folder", "notes", "f"]).fails_with(why);
         ada.run(["get", "notes", ".", "-o", "got"]).fails_with(why);

@@ -244,7 +244,7 @@ impl Links<'_> {
                 self.online.fetch_add(1, Relaxed);
             }
             // A file that is held is told of once, and is no reason to stop sending.
-            let short = session.full.is_some().then(|| session.offered.len());
+            let short = session.full.is_some().then_some(session.offered.len());
             let is_news = std::mem::replace(&mut was_short, short) != short;
             if !is_full && (history.send_at.take().is_some() || is_new || is_news) {
                 let no_room = SyncError::NoRoom { bytes_left: session.room_bytes };
