@@ -7,6 +7,7 @@ mod download;
 mod enter;
 mod exchange;
 mod federate;
+mod files;
 mod follow;
 mod publish;
 mod radio;
@@ -25,6 +26,7 @@ use std::collections::HashSet;
 use futures::future::join_all;
 use lofleet_wire::{Digest, Reached};
 
+pub use self::files::Downloaded;
 pub use self::radio::{MeshStatus, WaitingFile};
 pub use self::reach::Community;
 pub(crate) use self::retry::Retry;
@@ -33,9 +35,7 @@ pub use self::watch::{Update, Watch};
 use crate::replica::brokers::{self, Host};
 use crate::replica::{events, held, outbox, purge, repos};
 use crate::steps::user_repo;
-use crate::{
-    Change, Client, FileRef, Meter, Repository, Stage, SyncError, Unreached, WriteError, platform,
-};
+use crate::{Client, Meter, Repository, SyncError, Unreached, WriteError, platform};
 
 /// What one broker brings goes to the others in the next round, and so do the decisions made on it.
 const MAX_ROUNDS: usize = 4;
@@ -50,17 +50,6 @@ pub struct Synced {
     pub unreached: Vec<Unreached>,
     /// Why queued decisions were given up, each as a sentence.
     pub abandoned: Vec<String>,
-}
-
-/// What a download did.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Downloaded {
-    pub bytes: u64,
-    /// Blocks that neither the replica nor a broker has. Their files cannot be read.
-    pub missing_blocks: u64,
-    /// Files that have yet to cross a radio link. Their blocks are not counted as missing.
-    pub waiting_files: u64,
 }
 
 #[derive(Default)]
@@ -150,70 +139,6 @@ impl Repository {
             self.sync_surroundings().await?;
         }
         full.map_or(Ok(synced), Err)
-    }
-
-    /// Brings these files into the replica. It needs no broker if they are here already.
-    pub async fn download(&self, files: &[FileRef]) -> Result<Downloaded, SyncError> {
-        let total = files.iter().map(FileRef::length).fold(0, u64::saturating_add);
-        self.download_groups(download::runs(files, self.client.now()), Some(total)).await
-    }
-
-    /// Brings every file of every commit in the replica into it, old versions too. It can then be
-    /// read offline, and can refill a broker that lost data.
-    pub async fn download_all(&self) -> Result<Downloaded, SyncError> {
-        self.download_all_but(&HashSet::new()).await
-    }
-
-    /// The same, but for the files that have these ids, such as those [without room](Self::without_room).
-    pub async fn download_all_but(&self, ids: &HashSet<Digest>) -> Result<Downloaded, SyncError> {
-        let meter = self.client.progress().start(Stage::Receiving, None);
-        self.download_from_any(Job::DownloadAll(ids, &meter)).await
-    }
-
-    pub(crate) async fn download_attached(
-        &self,
-        changes: &[Change],
-    ) -> Result<Downloaded, SyncError> {
-        let roots = |change: &Change| {
-            let kept =
-                change.attachments.iter().filter(|file| change.files.contains(&file.root.id));
-            kept.filter(|file| self.is_alive(file.expiry)).map(|file| file.root.id).collect()
-        };
-        self.download_groups(changes.iter().map(roots).collect(), None).await
-    }
-
-    async fn download_groups(
-        &self,
-        groups: Vec<Vec<Digest>>,
-        total_bytes: Option<u64>,
-    ) -> Result<Downloaded, SyncError> {
-        let (lacking, present_bytes) = download::lacking(self, groups).await?;
-        if lacking.is_empty() {
-            return Ok(Downloaded::default());
-        }
-        let meter = self.client.progress().start(Stage::Receiving, total_bytes);
-        meter.advance(present_bytes);
-        self.download_from_any(Job::Download(&lacking, &meter)).await
-    }
-
-    /// Tries one broker after another until nothing is missing.
-    async fn download_from_any(&self, job: Job<'_>) -> Result<Downloaded, SyncError> {
-        let (mut outcome, mut bytes) = (Err(SyncError::NoBroker), 0);
-        let repo = self.stored.row;
-        self.upgrade().await?;
-        for host in self.replica().read(move |db| brokers::hosts(db, repo)).await? {
-            match self.run(&host, job).await {
-                Ok(Tally { downloaded, .. }) => {
-                    bytes += downloaded.bytes;
-                    outcome = Ok(Downloaded { bytes, ..downloaded });
-                    if downloaded.missing_blocks + downloaded.waiting_files == 0 {
-                        break;
-                    }
-                }
-                Err(error) => outcome = outcome.or(Err(error)),
-            }
-        }
-        outcome
     }
 
     /// Reads what may hold a revocation that concerns this repository: the user repository, and for
