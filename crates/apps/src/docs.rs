@@ -36,7 +36,7 @@ use lofleet_wire::PubKey;
 
 use self::edit::{Edit, Stored};
 pub use self::json::{Conflict, ConflictKind};
-pub use self::patch::{Patch, child_path};
+pub use self::patch::{Patch, check_integers, child_path};
 use self::state::State;
 pub use self::versions::{DocVersion, Revision, Source, Step};
 
@@ -54,6 +54,8 @@ pub enum DocError {
     BadPath(String),
     #[error("the document has no place {0:?}")]
     NoValue(String),
+    #[error("the integer {0:.40} is too large to keep exactly; send it as a string")]
+    IntegerTooLarge(String),
     #[error("the whole document can only be replaced, and by an object")]
     NotObject,
     #[error("{0:?} is not a string")]

@@ -4,7 +4,7 @@ use serde::Serialize;
 use serde_json::{Map, Value, json};
 
 use super::merged::{Draft, View};
-use super::{DocError, DocVersion, Document, Patch, edit};
+use super::{DocError, DocVersion, Document, Patch, child_path, edit};
 
 /// A value that does not show, though nobody who had seen it replaced it.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -51,8 +51,9 @@ impl Document {
         self.merge(&Map::from_iter([(key.into(), value.into())])).await
     }
 
+    /// Fails if it has no such key.
     pub async fn unset(&mut self, key: &str) -> Done {
-        self.merge(&Map::from_iter([(key.into(), Value::Null)])).await
+        self.patch(None, &[Patch::Remove { path: child_path("", key) }]).await
     }
 
     /// Applies a JSON merge patch (RFC 7386) as one edit. Only the items of a list and the words of a

@@ -11,7 +11,7 @@ use super::DocError;
 #[serde(tag = "op", rename_all = "lowercase", deny_unknown_fields)]
 #[non_exhaustive]
 pub enum Patch {
-    /// Sets a key, or inserts an item before an index. The index `-` is the end.
+    /// Sets a key as [`Self::Replace`] does, or inserts an item before an index. The index `-` is the end.
     Add {
         path: String,
         value: Value,
@@ -19,6 +19,7 @@ pub enum Patch {
     Remove {
         path: String,
     },
+    /// Sets a key or an item as one value, which is no edit if it equals the old one.
     Replace {
         path: String,
         value: Value,
@@ -47,6 +48,28 @@ impl Patch {
 /// The path of a key in the object at `path`.
 pub fn child_path(path: &str, key: &str) -> String {
     format!("{path}/{}", key.replace('~', "~0").replace('/', "~1"))
+}
+
+/// Refuses JSON text with an integer that parsing would round.
+pub fn check_integers(json: &str) -> Result<(), DocError> {
+    let (mut is_quoted, mut is_escaped) = (false, false);
+    let tokens = json.split(|letter: char| {
+        is_quoted ^= letter == '"' && !is_escaped;
+        is_escaped = letter == '\\' && !is_escaped;
+        is_quoted || !(letter.is_ascii_alphanumeric() || "+-.".contains(letter))
+    });
+    let is_integer = |token: &&str| {
+        let digits = token.strip_prefix('-').unwrap_or(token);
+        !digits.is_empty() && digits.bytes().all(|it| it.is_ascii_digit())
+    };
+    // JavaScript writes the float 1e20 with all its zeros.
+    let is_kept = |token: &str| {
+        token.parse::<i64>().is_ok()
+            || token.parse::<u64>().is_ok()
+            || token.parse::<f64>().is_ok_and(|it| it.to_string() == token)
+    };
+    let rounded = tokens.filter(is_integer).find(|token| !is_kept(token));
+    rounded.map_or(Ok(()), |token| Err(DocError::IntegerTooLarge(token.into())))
 }
 
 pub(super) fn keys(path: &str) -> Result<Vec<String>, DocError> {

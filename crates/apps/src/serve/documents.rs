@@ -8,6 +8,7 @@ use axum::response::{IntoResponse, Response};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use serde::Deserialize;
+use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 
 use super::conditions::Current;
@@ -60,8 +61,10 @@ pub(super) async fn patch(
     Path((_, name)): Named,
     Query(query): Query<Parameters>,
     headers: HeaderMap,
-    Json(body): Json<Value>,
+    Json(body): Json<Box<RawValue>>,
 ) -> Answer<Response> {
+    docs::check_integers(body.get())?;
+    let body: Value = serde_json::from_str(body.get()).map_err(Problem::bad)?;
     let is_steps = headers.get(CONTENT_TYPE).is_some_and(|it| {
         it.as_bytes().to_ascii_lowercase().starts_with(b"application/json-patch+json")
     });

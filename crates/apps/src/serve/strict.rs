@@ -1,7 +1,8 @@
-//! Refuses the parameters and headers that `openapi.yaml` does not give an operation.
+//! Refuses the parameters, headers and bodies that `openapi.yaml` does not give an operation.
 
 use std::sync::LazyLock;
 
+use axum::body::to_bytes;
 use axum::extract::{MatchedPath, Request};
 use axum::middleware::Next;
 use axum::response::Response;
@@ -18,7 +19,7 @@ pub(super) static DESCRIPTION: LazyLock<Value> = LazyLock::new(|| {
     serde_saphyr::from_str(include_str!("openapi.yaml")).expect("the description is YAML")
 });
 
-pub(super) async fn refuse_unknown(request: Request, next: Next) -> Answer<Response> {
+pub(super) async fn refuse_unknown(mut request: Request, next: Next) -> Answer<Response> {
     let route = request.extensions().get::<MatchedPath>().map_or("", MatchedPath::as_str);
     let method = request.method().as_str().to_lowercase().replace("head", "get");
     let operation = &DESCRIPTION["paths"][route.replace("{*", "{")][method];
@@ -38,6 +39,12 @@ pub(super) async fn refuse_unknown(request: Request, next: Next) -> Answer<Respo
     let is_sent = |name: &&str| request.headers().get_all(*name).iter().any(|it| it != "identity");
     if let Some(name) = DEMANDS.split(' ').filter(is_sent).find(|it| !takes("header", it)) {
         return Err(refuse(format!("header `{name}`")));
+    }
+    if operation.is_object()
+        && operation["requestBody"].is_null()
+        && to_bytes(std::mem::take(request.body_mut()), 0).await.is_err()
+    {
+        return Err(refuse("body".into()));
     }
     Ok(next.run(request).await)
 }

@@ -133,6 +133,7 @@ pub(super) async fn run(command: Command, client: &Client, global: &Global) -> a
             write(client, [&repo, &doc], &format!("Edited {doc}"), edit, global).await
         }
         Command::Patch { repo, doc, patch, base } => {
+            docs::check_integers(&patch)?;
             let patch: Value = serde_json::from_str(&patch).context("the patch is not JSON")?;
             let steps: Vec<Patch> = match patch {
                 Value::Object(_) => Vec::new(),

@@ -54,7 +54,8 @@ impl Author {
                 if self.rng.random_bool(0.2) {
                     let mut items = items.clone();
                     items.insert(at, self.value());
-                    return (json!({"op": "replace", "path": path, "value": items}), Value::Null);
+                    // Every item is written again, so only the conflicts in the old list go.
+                    return (json!({"op": "replace", "path": path, "value": items}), json!([]));
                 }
                 (at.to_string(), items.get(at))
             }

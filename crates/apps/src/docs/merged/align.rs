@@ -1,5 +1,7 @@
 //! Which items of two sequences are the same, by Myers's "An O(ND) Difference Algorithm".
 
+use std::collections::HashMap;
+use std::hash::Hash;
 use std::ops::Range;
 
 /// With more insertions and deletions than this, only what the two start and end with is matched.
@@ -23,11 +25,52 @@ pub(super) fn common_ends<T>(
 pub(super) fn gaps<T>(old: &[T], new: &[T], mut same: impl FnMut(&T, &T) -> bool) -> Vec<Gap> {
     let (start, end) = common_ends(old, new, &mut same);
     let (old, new) = (&old[start..old.len() - end], &new[start..new.len() - end]);
-    let (mut gaps, mut from) = (Vec::new(), (0, 0));
-    let matched = matches(old, new, same).unwrap_or_default();
-    for (x, y) in matched.into_iter().rev().chain([(old.len(), new.len())]) {
+    let matched = matches(old, new, same).unwrap_or_default().into_iter().rev();
+    let end = (start + old.len(), start + new.len());
+    between(matched.map(|(x, y)| (start + x, start + y)), (start, start), end)
+}
+
+/// The same for items that have a key, however many differ. Of the keys that occur once in each, it
+/// matches as many as keep their order.
+pub(super) fn gaps_by_key<T, K: Hash + Eq>(
+    old: &[T],
+    new: &[T],
+    key: impl Fn(&T) -> Option<K>,
+) -> Vec<Gap> {
+    let [in_old, in_new] = [old, new].map(|items| {
+        let mut places = HashMap::new();
+        for (at, key) in items.iter().enumerate().filter_map(|(at, it)| Some((at, key(it)?))) {
+            places.entry(key).and_modify(|it| *it = None).or_insert(Some(at));
+        }
+        places
+    });
+    let pairs = in_old.iter().filter_map(|(key, x)| x.zip(*in_new.get(key)?));
+    let mut pairs = Vec::from_iter(pairs);
+    pairs.sort_unstable();
+    // `ends[n]` is the pair that ends a rising run of `n + 1` earliest in `new`.
+    let (mut ends, mut previous) = (Vec::<usize>::new(), Vec::new());
+    for (index, (_, y)) in pairs.iter().enumerate() {
+        let length = ends.partition_point(|end| pairs[*end].1 < *y);
+        previous.push(ends[..length].last().copied());
+        match ends.get_mut(length) {
+            Some(end) => *end = index,
+            None => ends.push(index),
+        }
+    }
+    let run = Vec::from_iter(std::iter::successors(ends.last().copied(), |it| previous[*it]));
+    between(run.into_iter().rev().map(|it| pairs[it]), (0, 0), (old.len(), new.len()))
+}
+
+/// What lies between the `matched` pairs, which rise.
+fn between(
+    matched: impl Iterator<Item = (usize, usize)>,
+    mut from: (usize, usize),
+    end: (usize, usize),
+) -> Vec<Gap> {
+    let mut gaps = Vec::new();
+    for (x, y) in matched.chain([end]) {
         if (x, y) != from {
-            gaps.push((start + from.0..start + x, start + from.1..start + y));
+            gaps.push((from.0..x, from.1..y));
         }
         from = (x + 1, y + 1);
     }

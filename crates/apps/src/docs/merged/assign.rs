@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, HashSet};
 
 use serde_json::{Map, Value};
 
-use super::align::{Gap, gaps};
+use super::align::{Gap, gaps, gaps_by_key};
 use super::draft::{Container, Done, Entry, MAX_TEXT_CHARS, Node, Origin, Text};
 use super::view::{Shown, View};
 use crate::docs::DocError;
@@ -42,7 +42,7 @@ impl Node {
 
     pub(super) fn assign(&mut self, view: &View, value: &Value) -> Done {
         let is_edited = match (self.open(view), value) {
-            (Self::Map(map), Value::Object(new)) => assign_map(view, map, new).map(|()| true)?,
+            (Self::Map(map), Value::Object(new)) => assign_map(view, map, new)?,
             (Self::List(list), Value::Array(new)) => assign_list(view, list, new)?,
             (Self::Map(_) | Self::List(_), _) => false,
             (node, _) if is_same(&node.json(view)?, value) => true,
@@ -56,35 +56,40 @@ impl Node {
     }
 }
 
+/// Says whether it did. It does not if the new object has another id.
 fn assign_map(
     view: &View,
     map: &mut Container<BTreeMap<String, Entry>>,
     new: &Map<String, Value>,
-) -> Done {
-    let removed = map.entries.extract_if(.., |key, _| !new.contains_key(key));
-    map.removed.extend(removed.flat_map(|(_, entry)| entry.old));
-    for (key, value) in new {
-        map.entries.entry(key.clone()).or_insert((&Value::Null).into()).node.assign(view, value)?;
+) -> Result<bool, DocError> {
+    if let (Some(old), Some(new)) = (map.entries.get("id"), new.get("id"))
+        && !is_same(&old.node.json(view)?, new)
+    {
+        return Ok(false);
     }
-    Ok(())
+    map.keep_keys(new).try_for_each(|(node, value)| node.assign(view, value)).map(|()| true)
 }
 
-/// Says whether it did. Items are matched if they are equal, then if they are alike, then by place.
+/// Says whether it did. Items are matched if they are equal, then by id, then if they are alike, then
+/// by place.
 fn assign_list(
     view: &View,
     list: &mut Container<Vec<Entry>>,
     new: &[Value],
 ) -> Result<bool, DocError> {
     let old = list.entries.iter().map(|it| it.node.json(view)).collect::<Result<Vec<_>, _>>()?;
-    let refine = |(gone, come): Gap, same: fn(&Value, &Value) -> bool| {
+    let refine = |(gone, come): Gap, gaps: fn(&[Value], &[Value]) -> Vec<Gap>| {
         let shift = |(a, b): Gap| {
             (gone.start + a.start..gone.start + a.end, come.start + b.start..come.start + b.end)
         };
-        Vec::from_iter(gaps(&old[gone.clone()], &new[come.clone()], same).into_iter().map(shift))
+        Vec::from_iter(gaps(&old[gone.clone()], &new[come.clone()]).into_iter().map(shift))
     };
-    let unlike = gaps(&old, new, is_same).into_iter().flat_map(|gap| {
+    let unnamed = gaps(&old, new, is_same).into_iter().flat_map(|gap| {
+        refine(gap, |old, new| gaps_by_key(old, new, |it| Some(it.get("id")?.to_string())))
+    });
+    let unlike = unnamed.flat_map(|gap| {
         let is_small = gap.0.len().saturating_mul(gap.1.len()) <= MAX_PAIRS;
-        if is_small { refine(gap, is_alike) } else { vec![gap] }
+        if is_small { refine(gap, |old, new| gaps(old, new, is_alike)) } else { vec![gap] }
     });
     let replaced = Vec::from_iter(unlike.flat_map(|(gone, come)| {
         if gone.len() != come.len() {
@@ -112,7 +117,19 @@ fn assign_list(
     Ok(true)
 }
 
-/// Whether one is probably the other, edited. Two unrelated items often have the same flags.
+/// Whether a value helps to tell one item from another. Unrelated items often have the same flags and
+/// the same empty fields.
+fn tells(value: &Value) -> bool {
+    match value {
+        Value::Null | Value::Bool(_) => false,
+        Value::Number(_) => true,
+        Value::String(text) => !text.is_empty(),
+        Value::Array(items) => items.iter().any(tells),
+        Value::Object(map) => map.values().any(tells),
+    }
+}
+
+/// Whether one is probably the other, edited.
 fn is_alike(old: &Value, new: &Value) -> bool {
     let is_half = |shared: usize, a: usize, b: usize| shared > 0 && 2 * shared >= a.min(b);
     match (old, new) {
@@ -120,7 +137,7 @@ fn is_alike(old: &Value, new: &Value) -> bool {
             if let (Some(old), Some(new)) = (old.get("id"), new.get("id")) {
                 return is_same(old, new);
             }
-            let tells = |value: &&Value| !value.is_boolean() && !value.is_null();
+            let tells = |value: &&Value| tells(value);
             let shared = old.iter().filter(|(key, old)| {
                 new.get(*key)
                     .filter(tells)
@@ -141,12 +158,12 @@ fn is_alike(old: &Value, new: &Value) -> bool {
 fn is_edited_in_place(old: &Value, new: &Value) -> bool {
     match (old, new) {
         (Value::Object(a), Value::Object(b)) if !(a.contains_key("id") && b.contains_key("id")) => {
-            let is_kept = |(key, old)| {
-                b.get(key).is_some_and(|new: &Value| {
-                    is_same(old, new) || old.is_array() && new.is_array() || is_alike(old, new)
-                })
+            let mut telling = a.iter().filter(|it| tells(it.1)).map(|(key, old)| (old, b.get(key)));
+            let is_kept = |(old, new): (&Value, Option<&Value>)| {
+                new.is_some_and(|new| is_same(old, new) || is_alike(old, new))
             };
-            a.is_empty() || a.iter().any(is_kept)
+            telling.clone().any(is_kept)
+                || telling.all(|(old, new)| old.is_array() && new.is_some_and(Value::is_array))
         }
         (Value::Object(_), Value::Object(_)) => is_alike(old, new),
         _ => true,
@@ -169,7 +186,9 @@ impl Text {
         let is_related = ink(&old) == 0 || kept > 0 && 2 * kept >= ink(&old).min(ink(&new));
         let (deleted, inserted) =
             changed.iter().fold((0, 0), |sum, it| (sum.0 + it.0.len(), sum.1 + it.1.len()));
-        if !is_related || deleted > MAX_DELETIONS || inserted > MAX_TEXT_CHARS {
+        // Two members who each cut one half would leave nothing.
+        let is_halved = inserted == 0 && kept > 0 && 2 * kept <= ink(&old);
+        if !is_related || is_halved || deleted > MAX_DELETIONS || inserted > MAX_TEXT_CHARS {
             return false;
         }
         for (gone, come) in changed.into_iter().rev() {

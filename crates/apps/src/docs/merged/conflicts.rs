@@ -1,6 +1,6 @@
 //! Finds the values that somebody wrote, that nobody who had seen them replaced, and that do not show.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{HashMap, HashSet};
 
 use automerge::legacy::OpId;
 use automerge::{ObjType, ScalarValue};
@@ -8,6 +8,7 @@ use serde_json::Value;
 
 use super::model::{Content, Op};
 use super::view::{Shown, View};
+use super::words::Loser;
 use crate::docs::node::MAX_DEPTH;
 use crate::docs::patch::{child_path, is_same};
 use crate::docs::{Conflict, ConflictKind, DocError, blank};
@@ -100,14 +101,21 @@ impl Search<'_> {
             live.retain(|op| !ops.contains(op));
             if has_rivals && !(values.is_empty() && live.is_empty()) {
                 let value = view.json(&shown, depth).ok();
-                let is_repeated = value.as_ref().is_some_and(|value| {
-                    values.iter().flatten().any(|other: &Value| is_same(value, other))
+                let twin = values.iter().find(|(other, _): &&(Option<Value>, Option<usize>)| {
+                    value.as_ref().zip(other.as_ref()).is_some_and(|(a, b)| is_same(a, b))
                 });
                 let mut is_unseen = |op: &usize| self.gather(*op, depth, &mut Contents::default());
-                if !values.is_empty() && !is_repeated && ops.iter().any(&mut is_unseen) {
-                    self.report(ConflictKind::Lost, path, value.clone(), ops);
+                let mut reported = None;
+                match twin {
+                    // Equal losers are one conflict, and end together.
+                    Some(&(_, Some(conflict))) => self.found[conflict].ops.extend(ops),
+                    None if !values.is_empty() && ops.iter().any(&mut is_unseen) => {
+                        reported = Some(self.found.len());
+                        self.report(ConflictKind::Lost, path, value.clone(), ops);
+                    }
+                    _ => {}
                 }
-                values.push(value);
+                values.push((value, reported));
             }
             self.within(&shown, path, depth);
         }
@@ -128,7 +136,12 @@ impl Search<'_> {
         let Some(shown) = view.show(&[op]) else { return };
         let Op { removers, late_removers, .. } = &view.model.ops[op];
         self.removers.extend(removers.iter().chain(late_removers).filter(|it| view.has(**it)));
-        if self.gather(op, depth, &mut contents) {
+        let is_unseen = self.gather(op, depth, &mut contents);
+        // Of a late deletion from a text that a compaction has blanked, there is nothing to read.
+        let is_unreadable = matches!(shown, Shown::Text(_))
+            && contents.all.len() > 1
+            && contents.all.iter().all(|it| *it == op || contents.blanked.contains(it));
+        if is_unseen && !is_unreadable {
             let value = View { omitted: contents.blanked, ..view.clone() }.json(&shown, depth).ok();
             self.needed.extend(contents.all);
             let lineage = view.model.lineage(view.model.home(op));
@@ -141,20 +154,17 @@ impl Search<'_> {
 
     /// Gives, for each edit whose replacements lost, the text as it would be had they won.
     fn text(&mut self, text: usize, path: &str) {
-        let (view, mut losers) = (self.view, BTreeMap::<_, Vec<_>>::new());
-        let model = view.model;
-        for slot in model.elements(text).filter(|slot| model.slots[*slot].ops.len() > 1) {
-            let (live, winner) = (view.live([slot]), view.glyph(slot, None));
-            for op in live.iter().filter(|op| live.len() > 1 && Some(**op) != winner) {
-                let edit = model.ops[*op].edit;
-                let all = model.replacement(*op).filter(|op| view.is_live(*op));
-                losers.entry((model.graph.edits[edit].hash, edit)).or_default().extend(all);
+        let (view, start) = (self.view, self.found.len());
+        for Loser { ops, value, glyphs } in view.losers(text) {
+            let is_unseen = ops.iter().any(|op| self.is_unseen(view.model.ops[*op].edit));
+            if !is_unseen || value == view.text(text) {
+                continue;
             }
-        }
-        for ((_, edit), ops) in losers {
-            let value = view.text(text, Some(edit));
-            if self.is_unseen(edit) && value != view.text(text, None) {
-                self.report(ConflictKind::Lost, path, Some(value.into()), ops);
+            self.needed.extend(glyphs);
+            let value = Some(value.into());
+            match self.found[start..].iter_mut().find(|it| it.value == value) {
+                Some(twin) => twin.ops.extend(ops),
+                None => self.report(ConflictKind::Lost, path, value, ops),
             }
         }
     }

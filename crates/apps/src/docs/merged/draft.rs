@@ -87,8 +87,11 @@ impl<'a> Draft<'a> {
         }
         let Some(last) = keys.pop() else {
             return match patch {
-                Patch::Add { value, .. } | Patch::Replace { value, .. } if value.is_object() => {
-                    self.root.assign(view, value)
+                Patch::Add { value: Value::Object(new), .. }
+                | Patch::Replace { value: Value::Object(new), .. } => {
+                    let Node::Map(root) = self.root.open(view) else { return Err(missing()) };
+                    root.keep_keys(new).for_each(|(node, value)| node.set(view, value));
+                    Ok(())
                 }
                 _ => Err(DocError::NotObject),
             };
@@ -120,7 +123,7 @@ impl<'a> Draft<'a> {
             }
             (Patch::Remove { .. }, _) => return Err(missing()),
             (Patch::Add { value, .. } | Patch::Replace { value, .. }, parent) => {
-                parent.child(view, &last).ok_or_else(missing)?.assign(view, value)?
+                parent.child(view, &last).ok_or_else(missing)?.set(view, value)
             }
             (Patch::Splice { at, delete, insert, .. }, parent) => {
                 let text = parent.child(view, &last).ok_or_else(missing)?;
@@ -159,7 +162,29 @@ impl From<&Value> for Entry {
     }
 }
 
+impl Container<BTreeMap<String, Entry>> {
+    /// Gives it the keys of `new` and no others, and pairs each key's node with its value there.
+    pub(super) fn keep_keys<'a>(
+        &mut self,
+        new: &'a Map<String, Value>,
+    ) -> impl Iterator<Item = (&mut Node, &'a Value)> {
+        let removed = self.entries.extract_if(.., |key, _| !new.contains_key(key));
+        self.removed.extend(removed.flat_map(|(_, entry)| entry.old));
+        for key in new.keys() {
+            self.entries.entry(key.clone()).or_insert((&Value::Null).into());
+        }
+        self.entries.iter_mut().map(|(key, entry)| (&mut entry.node, &new[key]))
+    }
+}
+
 impl Node {
+    /// Replaces it as one value, unless it is that value already.
+    fn set(&mut self, view: &View, value: &Value) {
+        if !self.json(view).is_ok_and(|old| patch::is_same(&old, value)) {
+            *self = Entry::from(value).node;
+        }
+    }
+
     /// Makes the entries of a map or a list ready to be changed.
     pub(super) fn open(&mut self, view: &View) -> &mut Self {
         let entry = |old: Vec<usize>| Some(Entry { node: Self::Kept(view.show(&old)?), old });

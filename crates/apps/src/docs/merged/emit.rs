@@ -1,11 +1,14 @@
 //! Turns a draft into Automerge operations.
 
+use std::collections::BTreeSet;
+
 use automerge::legacy::{ElementId, Key, ObjectId, Op, OpId, OpType};
 use automerge::{ActorId, Change, ObjType, ScalarValue};
 use serde_json::Value;
 
 use super::draft::{Draft, Entry, Node, Origin, Text};
 use super::view::{Shown, View};
+use crate::docs::patch::is_same;
 use crate::docs::promotion::Promotion;
 
 /// The content of an edit.
@@ -111,11 +114,16 @@ impl Emitter<'_> {
             Node::Map(map) if map.objects.is_empty() => OpType::Make(ObjType::Map),
             Node::List(list) if list.objects.is_empty() => OpType::Make(ObjType::List),
             Node::Text(text) if text.is_changed => {
-                self.text(text, old);
+                self.delete_twins(old);
+                self.text(text);
                 return place;
             }
             _ => {
+                let before = self.out.ops.len();
                 self.contents(node, None);
+                if self.out.ops.len() > before {
+                    self.delete_twins(old);
+                }
                 return place;
             }
         };
@@ -127,15 +135,30 @@ impl Emitter<'_> {
         if old.is_empty() && !place.1.is_map_key() { (place.0, element(id)) } else { place }
     }
 
-    /// `rivals` are all the values of its key or item.
-    fn text(&mut self, text: &Text, rivals: &[usize]) {
-        let (view, model) = (self.view, self.view.model);
-        // An equal value was no conflict, and must not become one.
-        for rival in rivals.iter().rev().skip(1) {
-            let value = |shown: &Shown| view.json(shown, 0).ok();
-            if view.show(&[*rival]).is_some_and(|it| value(&it) == value(&text.old)) {
-                self.delete(*rival);
+    /// `live` are the values of a key or an item that is being edited. One that equals what shows was
+    /// no conflict, and must not become one.
+    fn delete_twins(&mut self, live: &[usize]) {
+        let (view, mut rest) = (self.view, live.to_vec());
+        let Some(winner) = view.show(live) else { return };
+        while let Some(shown) = view.show(&rest) {
+            let ops = view.makers(&shown);
+            rest.retain(|op| !ops.contains(op));
+            if shown != winner
+                && let (Ok(a), Ok(b)) = (view.json(&shown, 0), view.json(&winner, 0))
+                && is_same(&a, &b)
+            {
+                ops.into_iter().for_each(|op| self.delete(op));
             }
+        }
+    }
+
+    fn text(&mut self, text: &Text) {
+        let (view, model) = (self.view, self.view.model);
+        // The operations of replacements that lost, and that go with this edit.
+        let mut hidden = BTreeSet::new();
+        if let Shown::Text(object) = text.old {
+            let twins = view.losers(object).into_iter().filter(|it| it.value == view.text(object));
+            hidden.extend(twins.flat_map(|it| it.ops));
         }
         let (obj, old) = match text.old {
             Shown::Scalar(op) => self.promote(op),
@@ -168,10 +191,13 @@ impl Emitter<'_> {
             }
             // The replacements that had lost here would show once their first character is gone.
             let Some(&winner) = text.shown.get(at) else { continue };
-            let losers = view.live([model.ops[winner].slot]).into_iter().filter(|op| *op != winner);
-            let rest = losers.flat_map(|first| model.replacement(first).skip(1));
-            rest.filter(|op| view.is_live(*op)).for_each(|op| self.delete(op));
+            for first in view.live([model.ops[winner].slot]).into_iter().filter(|op| *op != winner)
+            {
+                hidden.extend(view.words(first));
+                hidden.remove(&first);
+            }
         }
+        hidden.into_iter().for_each(|op| self.delete(op));
     }
 
     /// Gives the text that a string becomes, and the element and operation of each character.

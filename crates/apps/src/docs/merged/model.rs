@@ -5,11 +5,12 @@
 use std::collections::{BTreeMap, HashMap};
 
 use automerge::legacy::{self, ElementId, Key, ObjectId, OpId, OpType};
-use automerge::{ObjType, ScalarValue};
+use automerge::{ExpandedChange, ObjType, ScalarValue};
 
 use super::graph::Graph;
 use crate::docs::blank;
 use crate::docs::history::History;
+use crate::docs::promotion::Promotion;
 use crate::docs::selection::Selection;
 
 /// The index of the document's own map.
@@ -25,7 +26,11 @@ pub(in crate::docs) struct Model {
     pub(super) touched: Vec<Vec<usize>>,
     /// Greater than every operation's counter.
     pub(super) next_op: u64,
+    /// By edit and text, how many characters the one deleted from the other.
+    pub(super) erased: HashMap<(usize, usize), usize>,
     by_id: HashMap<OpId, usize>,
+    /// For a string's operation, those that made a text of it.
+    promoted: HashMap<usize, Vec<usize>>,
 }
 
 pub(super) struct Object {
@@ -52,7 +57,9 @@ pub(super) struct Op {
     pub(super) edit: usize,
     pub(super) slot: usize,
     pub(super) content: Content,
-    /// The edits that overwrote or deleted it.
+    /// Whether its author wrote it over another value.
+    pub(super) overwrites: bool,
+    /// The edits that overwrote or deleted it, or the string that it made a text of.
     pub(super) removers: Vec<usize>,
     /// The edits that overwrote it too late for the compaction that blanked its key.
     pub(super) late_removers: Vec<usize>,
@@ -78,7 +85,9 @@ impl Default for Model {
             ops: Vec::new(),
             touched: Vec::new(),
             next_op: 1,
+            erased: HashMap::new(),
             by_id: HashMap::new(),
+            promoted: HashMap::new(),
         }
     }
 }
@@ -98,7 +107,10 @@ impl Model {
             let ops = blank::ids(&change).zip(change.operations);
             let mut touched = Vec::from_iter(ops.filter_map(|(id, op)| self.add(edit, id, op)));
             if history.confined(version).hash() != version.change.hash() {
-                self.note_late_remover(edit, &version.change.decode().operations);
+                self.note_late_overwrites(edit, &version.change.decode());
+            }
+            if self.is_promotion(edit) {
+                self.note_promotion(&version.change.decode());
             }
             touched.dedup();
             touched.shrink_to_fit();
@@ -144,13 +156,18 @@ impl Model {
             },
         };
         for old in op.pred.iter() {
-            let old = &mut self.ops[*self.by_id.get(old)?];
+            let index = *self.by_id.get(old)?;
+            self.remove_promoted(index, edit);
+            let old = &mut self.ops[index];
             match (&op.action, &old.content) {
                 (OpType::Increment(by), Content::Scalar(ScalarValue::Counter(_))) => {
                     old.increments.push((edit, *by))
                 }
                 _ => old.removers.push(edit),
             }
+        }
+        if op.action == OpType::Delete && self.objects[object].kind == ObjType::Text {
+            *self.erased.entry((edit, object)).or_default() += 1;
         }
         let (index, makes) = (self.ops.len(), op.obj_type());
         let content = match op.action {
@@ -184,6 +201,7 @@ impl Model {
             edit,
             slot,
             content,
+            overwrites: !op.pred.is_empty(),
             removers,
             late_removers,
             increments,
@@ -192,14 +210,52 @@ impl Model {
         Some(object)
     }
 
-    /// `ops` are as their author made them, with the predecessors that the history dropped.
-    fn note_late_remover(&mut self, edit: usize, ops: &[legacy::Op]) {
-        for (op, old) in ops.iter().flat_map(|op| op.pred.iter().map(move |old| (op, old))) {
-            if let Some(&old) = self.by_id.get(old)
-                && self.slots[self.ops[old].slot].key == blank::key()
-                && self.object_id(self.home(old)) == op.obj
-            {
-                self.ops[old].late_removers.push(edit);
+    /// `change` is as its author made it, with the predecessors that the history dropped.
+    fn note_late_overwrites(&mut self, edit: usize, change: &ExpandedChange) {
+        for (id, op) in blank::ids(change).zip(&change.operations) {
+            if let Some(&new) = self.by_id.get(&id) {
+                self.ops[new].overwrites = !op.pred.is_empty();
+            }
+            for old in op.pred.iter() {
+                if let Some(&old) = self.by_id.get(old)
+                    && self.is_key_blank(old)
+                    && self.object_id(self.home(old)) == op.obj
+                {
+                    self.ops[old].late_removers.push(edit);
+                    self.remove_promoted(old, edit);
+                }
+            }
+        }
+    }
+
+    fn is_key_blank(&self, op: usize) -> bool {
+        self.slots[self.ops[op].slot].key == blank::key()
+    }
+
+    fn is_promotion(&self, edit: usize) -> bool {
+        Promotion::may_be_by(&self.graph.edits[edit].actor)
+    }
+
+    /// A text is still the string that it was made of, so whoever removes the one removes the other.
+    fn note_promotion(&mut self, change: &ExpandedChange) -> Option<()> {
+        let text = *self.by_id.get(&blank::ids(change).next()?)?;
+        let string = *self.by_id.get(change.operations.first()?.pred.get(0)?)?;
+        let Op { slot, removers, late_removers, .. } = &self.ops[string];
+        if *slot == self.ops[text].slot
+            || self.is_key_blank(string) && self.home(string) == self.home(text)
+        {
+            let all = removers.iter().chain(late_removers).copied();
+            let removers = Vec::from_iter(all.filter(|edit| !self.is_promotion(*edit)));
+            self.ops[text].removers.extend(removers);
+            self.promoted.entry(string).or_default().push(text);
+        }
+        Some(())
+    }
+
+    fn remove_promoted(&mut self, string: usize, edit: usize) {
+        if !self.is_promotion(edit) {
+            for text in self.promoted.get(&string).into_iter().flatten() {
+                self.ops[*text].removers.push(edit);
             }
         }
     }

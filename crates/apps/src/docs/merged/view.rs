@@ -93,15 +93,18 @@ impl<'a> View<'a> {
         live
     }
 
-    /// The value that wins, with those that merge with it.
+    /// The value that wins, with those that merge with it. A map or a list that was written over
+    /// another value is one value, and merges with none.
     pub(super) fn show(&self, live: &[usize]) -> Option<Shown> {
         let object = |op: &usize| match self.model.ops[*op].content {
             Content::Object(object) => Some((object, self.model.objects[object].kind)),
             _ => None,
         };
         let winner = live.last()?;
+        let is_first = |op: &usize| !self.model.ops[*op].overwrites;
         let all = |kind| {
-            live.iter().filter_map(object).filter(|it| it.1 == kind).map(|it| it.0).collect()
+            let merged = live.iter().filter(|op| *op == winner || is_first(op) && is_first(winner));
+            merged.filter_map(object).filter(|it| it.1 == kind).map(|it| it.0).collect()
         };
         Some(match object(winner) {
             None => Shown::Scalar(*winner),
@@ -133,21 +136,6 @@ impl<'a> View<'a> {
         lists.iter().flat_map(|list| self.model.elements(*list))
     }
 
-    /// What an element of a text shows. Replacements rank by their edits, so that one edit wins in all
-    /// places where two meet. Those of the edit `favoured` come before all.
-    pub(super) fn glyph(&self, slot: usize, favoured: Option<usize>) -> Option<usize> {
-        let Model { ops, slots, graph, .. } = self.model;
-        let winner = |slot: usize| {
-            let live = slots[slot].ops.iter().copied().filter(|op| self.is_live(*op));
-            live.max_by_key(|op| {
-                let (id, edit) = (&ops[*op].id, ops[*op].edit);
-                (Some(edit) == favoured, graph.edits[edit].start_op, id.actor(), id.counter())
-            })
-        };
-        let has_lost = |first: usize| self.is_live(first) && winner(ops[first].slot) != Some(first);
-        winner(slot).filter(|op| !ops[*op].replacement.is_some_and(has_lost))
-    }
-
     /// An operation's string, if it has one.
     pub(super) fn string(&self, op: usize) -> Option<&'a str> {
         match &self.model.ops[op].content {
@@ -160,8 +148,8 @@ impl<'a> View<'a> {
         self.string(op).unwrap_or(EMBEDDED)
     }
 
-    pub(super) fn text(&self, text: usize, favoured: Option<usize>) -> String {
-        let glyphs = self.model.elements(text).filter_map(|slot| self.glyph(slot, favoured));
+    pub(super) fn text(&self, text: usize) -> String {
+        let glyphs = self.model.elements(text).filter_map(|slot| self.glyph(slot, None));
         glyphs.map(|op| self.glyph_text(op)).collect()
     }
 
@@ -169,7 +157,7 @@ impl<'a> View<'a> {
         let child = |live: Vec<usize>| Some(self.json(&self.show(&live)?, depth + 1));
         match shown {
             Shown::Scalar(op) => Ok(self.scalar(*op)),
-            Shown::Text(text) => Ok(self.text(*text, None).into()),
+            Shown::Text(text) => Ok(self.text(*text).into()),
             _ if depth >= MAX_DEPTH => Err(DocError::TooDeep),
             Shown::List(lists) => {
                 self.elements(lists).filter_map(|slot| child(self.live([slot]))).collect()
