@@ -26,10 +26,27 @@ impl View<'_> {
         let outer = |first: &usize| ops[slots[ops[*first].slot].ops[0]].replacement;
         let has_lost = std::iter::successors(ops[winner].replacement, outer)
             .take_while(|first| Some(ops[*first].edit) != favoured)
-            .any(|first| {
-                self.is_live(first) && self.winner(ops[first].slot, favoured) != Some(first)
-            });
+            .any(|first| self.beaten(ops[first].slot, favoured).contains(&first));
         (!has_lost).then_some(winner)
+    }
+
+    /// The operations that lost in an element, and those that only losers have overwritten.
+    fn beaten(&self, slot: usize, favoured: Option<usize>) -> Vec<usize> {
+        let Model { ops, slots, .. } = self.model;
+        let (mut beaten, winner) = (self.live([slot]), self.winner(slot, favoured));
+        beaten.retain(|op| Some(*op) != winner);
+        if beaten.is_empty() {
+            return beaten;
+        }
+        for &op in slots[slot].ops[1..].iter().rev() {
+            let mut removers = ops[op].removers.iter().filter(|edit| self.has(**edit)).peekable();
+            if removers.peek().is_some()
+                && removers.all(|edit| beaten.iter().any(|it| ops[*it].edit == *edit))
+            {
+                beaten.push(op);
+            }
+        }
+        beaten
     }
 
     /// Replacements rank by their edits, so that one edit wins in all places where two meet. The one
@@ -67,10 +84,22 @@ impl View<'_> {
             && overwritten.all(|mut rivals| rivals.any(deletes))
     }
 
-    /// The live operations of the replacement that `first` begins, and of those within its words.
+    /// `first`, which has lost, and the operations before it that lose through it.
+    fn lost_with(&self, first: usize) -> Vec<usize> {
+        let (ops, mut lost) = (&self.model.ops, vec![first]);
+        for op in self.beaten(ops[first].slot, None) {
+            if lost.iter().any(|it| ops[op].removers.contains(&ops[*it].edit)) {
+                lost.push(op);
+            }
+        }
+        lost
+    }
+
+    /// The live operations of the replacements that lose with `first`, and of those within their words.
+    /// `first` leads them.
     pub(super) fn words(&self, first: usize) -> Vec<usize> {
-        let model = self.model;
-        let (mut open, mut words) = (vec![first], Vec::new());
+        let (model, mut words) = (self.model, Vec::new());
+        let mut open = Vec::from_iter(self.lost_with(first).into_iter().rev());
         while let Some(first) = open.pop() {
             for op in model.replacement(first) {
                 words.extend(self.is_live(op).then_some(op));
@@ -100,7 +129,9 @@ impl View<'_> {
     fn loser(&self, slots: &[usize], edit: usize, firsts: &[(usize, usize)]) -> Loser {
         let model = self.model;
         let mut scope = Vec::from_iter((0..model.graph.edits.len()).map(|it| self.has(it)));
-        firsts.iter().flat_map(|it| self.rivals(it.1)).flatten().for_each(|it| scope[it] = false);
+        let lost = firsts.iter().flat_map(|it| self.lost_with(it.1));
+        lost.flat_map(|op| self.rivals(op)).flatten().for_each(|it| scope[it] = false);
+        scope[edit] = true;
         let unrivalled = View::new(model, Some(&scope));
         let mut glyphs = Vec::from_iter(slots.iter().map(|slot| self.glyph(*slot, Some(edit))));
         // Around each replacement the rivals are undone, up to a character that neither side touched.

@@ -249,6 +249,16 @@ fn a_replacement_within_one_that_lost_loses_with_it() {
 }
 
 #[test]
+fn a_replacement_whose_first_word_was_changed_still_loses_whole() {
+    let text = |words: &str| json!(format!("the door code is {words} for now, ask at the desk"));
+    let patch = |words| json!({"s": text(words)});
+    let mut all = at_once(patch("unknown so far"), patch("one two so far"), patch("lost"));
+    all.push(merge(ADA, &all[..2], patch("ONE two so far")));
+    assert_eq!(outcome(&all), (patch("lost"), vec![text("ONE two so far")]));
+    assert_eq!(outcome(&dismiss_first(&all)), (patch("lost"), vec![]));
+}
+
+#[test]
 fn equal_losers_are_dismissed_together() {
     for [old, a, b] in [["0", "1", "2"], ["meet at noon", "meet at one", "meet at two"]] {
         let first = [merge(ADA, &[], json!({"k": old}))];
@@ -271,7 +281,7 @@ fn a_late_deletion_from_a_text_that_a_compaction_blanked_is_no_conflict() {
 
 #[test]
 fn no_word_vanishes_when_three_members_reword_one_string() {
-    for seed in 0..60 {
+    for seed in 0..std::env::var("LOFLEET_DOC_SEEDS").map_or(60, |it| it.parse().unwrap()) {
         let mut rng = StdRng::seed_from_u64(seed);
         let mut unused = (0x2_0000..).filter_map(char::from_u32);
         let mut word = || String::from_iter(unused.by_ref().take(2));
@@ -280,7 +290,7 @@ fn no_word_vanishes_when_three_members_reword_one_string() {
         held.fill(vec![merge(ADA, &[], json!({"s": start}))]);
         let readable = |all: &[Stored]| json!(outcome(all)).to_string();
         let mut due = BTreeSet::new();
-        for _ in 0..6 {
+        for _ in 0..10 {
             let [who, from] = [(); 2].map(|()| rng.random_range(0..3));
             if rng.random_bool(0.3) {
                 held[who] = [&held[who][..], &held[from]].concat();
