@@ -47,13 +47,14 @@ impl Document {
         self.state.exists()
     }
 
+    /// As one value, which is never mixed with a concurrent one.
     pub async fn set(&mut self, key: &str, value: &str) -> Done {
-        self.merge(&Map::from_iter([(key.into(), value.into())])).await
+        self.patch(None, &[Patch::Add { path: child_path("", key), value: value.into() }]).await
     }
 
-    /// Fails if it has no such key.
+    /// A key that it does not have is no edit.
     pub async fn unset(&mut self, key: &str) -> Done {
-        self.patch(None, &[Patch::Remove { path: child_path("", key) }]).await
+        self.merge(&Map::from_iter([(key.into(), Value::Null)])).await
     }
 
     /// Applies a JSON merge patch (RFC 7386) as one edit. Only the items of a list and the words of a

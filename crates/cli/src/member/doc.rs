@@ -122,7 +122,12 @@ pub(super) async fn run(command: Command, client: &Client, global: &Global) -> a
             write(client, [&repo, &doc], &format!("Set {key}"), set, global).await
         }
         Command::Unset { repo, doc, key } => {
-            let unset = async |it: &mut Document| it.unset(&key).await;
+            let unset = async |it: &mut Document| {
+                if it.to_json(Some(&key))?.is_none() {
+                    output::note(output::printable(&format!("Note: {doc} has no key {key:?}")));
+                }
+                it.unset(&key).await
+            };
             write(client, [&repo, &doc], &format!("Unset {key}"), unset, global).await
         }
         Command::Splice { repo, doc, path, at, insert, delete, base } => {

@@ -168,7 +168,7 @@ pub(super) fn try_versions(server: &Server, user: &User) {
     );
     assert!(doc("log", &["--limit", "1"]).ok().contains(r#""at":1,"delete":1,"insert":"n""#));
     exchange(&[server]);
-    doc("unset", &["typo"]).fails_with("has no place");
+    assert!(doc("unset", &["typo"]).stderr.contains("has no key \"typo\""));
     let large = r#"{"n": 123456789012345678901234567890}"#;
     doc("patch", &[large]).fails_with("too large to keep exactly");
     assert_eq!(server.call("PATCH", DOC, &[JSON], large.to_owned().into()).0, 400);

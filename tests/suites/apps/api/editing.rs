@@ -26,6 +26,23 @@ fn letters(value: &Value) -> BTreeSet<char> {
     value.to_string().chars().filter(|it| u32::from(*it) >= FIRST_LETTER).collect()
 }
 
+/// Whether a merge patch can reach it.
+fn is_of_keys(path: &str) -> bool {
+    !path.contains(|it: char| it.is_ascii_digit())
+}
+
+/// The operation `merge` stands for a merge patch that sends the value whole.
+fn request(step: &Value) -> (&'static [(&'static str, &'static str)], Value) {
+    if step["op"] != "merge" {
+        return (STEPS, json!([step]));
+    }
+    let keys = step["path"].as_str().unwrap()[1..].rsplit('/');
+    (
+        &[("content-type", "application/json")],
+        keys.fold(step["value"].clone(), |value, key| json!({key: value})),
+    )
+}
+
 impl Author {
     fn word(&mut self) -> String {
         self.used += 2;
@@ -54,6 +71,9 @@ impl Author {
                 if self.rng.random_bool(0.2) {
                     let mut items = items.clone();
                     items.insert(at, self.value());
+                    if is_of_keys(path) {
+                        return (json!({"op": "merge", "path": path, "value": items}), Value::Null);
+                    }
                     // Every item is written again, so only the conflicts in the old list go.
                     return (json!({"op": "replace", "path": path, "value": items}), json!([]));
                 }
@@ -80,7 +100,8 @@ impl Author {
             let mut words = Vec::from_iter(text.split(' ').map(String::from));
             let at = self.rng.random_range(0..words.len());
             let old = std::mem::replace(&mut words[at], self.word());
-            return (json!({"op": "replace", "path": path, "value": words.join(" ")}), json!(old));
+            let op = if is_of_keys(path) { "merge" } else { "replace" };
+            return (json!({"op": op, "path": path, "value": words.join(" ")}), json!(old));
         }
         let at = self.rng.random_range(0..=text.chars().count());
         let old = String::from_iter(text.chars().skip(at).take(self.rng.random_range(0..3)));
@@ -126,11 +147,12 @@ fn run(seeds: std::ops::Range<u64>) {
                 }
             };
             let (step, old) = author.edit("", &shown);
+            let (headers, body) = request(&step);
             let (status, why) = server.call(
                 "PATCH",
                 &format!("{doc}?base={base}"),
-                STEPS,
-                json!([step]).to_string().into(),
+                headers,
+                body.to_string().into(),
             );
             if status == 410 {
                 continue;
