@@ -40,7 +40,7 @@ pub(crate) enum Command {
         /// Only this key [default: the whole document, as JSON]
         key: Option<String>,
         /// As it was at this version, from `doc log`
-        #[arg(long)]
+        #[arg(long, env = "LOFLEET_DOC_VERSION", value_name = "ID")]
         version: Option<String>,
     },
     /// Edit a text by position, counted in Unicode code points
@@ -57,10 +57,10 @@ pub(crate) enum Command {
         #[arg(allow_hyphen_values = true, default_value = "")]
         insert: String,
         /// How many code points to delete there
-        #[arg(long, default_value_t = 0)]
+        #[arg(long, env = "LOFLEET_DOC_DELETE", value_name = "COUNT", default_value_t = 0)]
         delete: usize,
         /// The version that you edited, from `doc log`; what came since merges with the edit
-        #[arg(long)]
+        #[arg(long, env = "LOFLEET_DOC_BASE", value_name = "ID")]
         base: Option<String>,
     },
     /// Edit a document with a JSON merge patch, or with a list of operations
@@ -72,7 +72,7 @@ pub(crate) enum Command {
         /// An object to merge, or an array of add, remove, replace and splice operations
         patch: String,
         /// The version that you edited, from `doc log`; what came since merges with the edit
-        #[arg(long)]
+        #[arg(long, env = "LOFLEET_DOC_BASE", value_name = "ID")]
         base: Option<String>,
     },
     /// List the values that lost to a concurrent edit
@@ -98,7 +98,7 @@ pub(crate) enum Command {
         /// The document's name
         doc: String,
         /// The most edits to list
-        #[arg(long, default_value_t = 100)]
+        #[arg(long, env = "LOFLEET_DOC_LIMIT", value_name = "COUNT", default_value_t = 100)]
         limit: usize,
     },
     /// Delete a document; its history stays until a compaction
