@@ -101,8 +101,8 @@ impl Server {
     /// The kinds and data of the events, up to one that holds `last`.
     fn events(&self, query: &str, last: &str, meanwhile: impl FnOnce()) -> Vec<(String, Value)> {
         let path = format!("{NOTES}/changes{query}");
-        let (mut stream, mut text) =
-            (self.start_call("GET", &path, &[], Bytes::new()), String::new());
+        let (mut stream, mut bytes) =
+            (self.start_call("GET", &path, &[], Bytes::new()), Vec::new());
         self.answers.borrow_mut().push(json!([
             "GET",
             path,
@@ -112,10 +112,11 @@ impl Server {
         ]));
         meanwhile();
         wait_until(last, || {
-            text += std::str::from_utf8(&self.runtime.block_on(stream.chunk()).unwrap().unwrap())
-                .unwrap();
-            text.contains(last) && text.ends_with("\n\n")
+            // A chunk may end inside a character.
+            bytes.extend(self.runtime.block_on(stream.chunk()).unwrap().unwrap());
+            bytes.ends_with(b"\n\n") && std::str::from_utf8(&bytes).unwrap().contains(last)
         });
+        let text = String::from_utf8(bytes).unwrap();
         let field = |name| text.lines().filter_map(move |line| line.strip_prefix(name));
         let events =
             field("event: ").zip(field("data: ")).filter(|(kind, _)| *kind != "connection");
