@@ -200,8 +200,7 @@ pub(crate) async fn run(command: Command, global: &Global) -> anyhow::Result<()>
         Command::Folder(args) => folder::run(args, &client, global).await,
         Command::Status { repo } => status::run(repo.as_deref(), &client, global).await,
         Command::Cancel { repo, name } => {
-            let name =
-                (name.trim_end_matches('/') != ".").then(|| typed_name(&name)).transpose()?;
+            let Scope(name) = typed_scope(&name)?;
             queue::cancel(&client.repository(&repo).await?, name.as_ref(), global).await
         }
         Command::Share(args) => share::share(args, &client, global).await,

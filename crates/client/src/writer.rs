@@ -165,9 +165,10 @@ impl Writer {
         let append = repository.write(move |work| {
             let unexpired = files.iter().copied().filter(|file| !work.tx.has_expired(file.expiry));
             check_blocks(work.db, work.repo.row, &Vec::from_iter(unexpired))?;
+            // A held file that is committed again goes with this commit, if it can.
             files
                 .iter()
-                .try_for_each(|file| held::revive(work.db, work.repo.row, &file.root.id))?;
+                .try_for_each(|file| held::remove(work.db, work.repo.row, &file.root.id))?;
             let id =
                 work.append(Draft { files, expiry, ..Draft::new(kind, id, work.tx.now, body) })?;
             if let Some(check) = validator {

@@ -152,8 +152,7 @@ pub async fn cancel(repository: &Repository, name: Option<&Name>) -> Result<Repo
     match name {
         // The same content may be waiting under another name.
         Some(name) => {
-            let others =
-                listing.entries().filter(|it| it.name != *name && it.name.within(name).is_none());
+            let others = listing.entries().filter(|it| !it.name.is_at_or_within(name));
             unsent = &cancelled - &others.filter_map(id_of).collect();
         }
         None => report.files += (unsent.len() - cancelled.len()) as u64,

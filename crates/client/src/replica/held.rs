@@ -48,8 +48,7 @@ pub(crate) fn expire(db: &Db, repo: i64, now: Timestamp) -> Stored<()> {
     db.run(sql, params![repo, now.0]).map(drop)
 }
 
-/// A file that is committed again goes with that commit, if it can.
-pub(crate) fn revive(db: &Db, repo: i64, id: &Digest) -> Stored<()> {
+pub(crate) fn remove(db: &Db, repo: i64, id: &Digest) -> Stored<()> {
     db.run("DELETE FROM held WHERE repo = ? AND id = ?", params![repo, blob(id)]).map(drop)
 }
 
@@ -59,7 +58,7 @@ pub(crate) fn given_up(db: &Db, repo: i64) -> Stored<HashSet<Digest>> {
 
 /// Notes that a broker has the whole of an object.
 pub(crate) fn mark_supplied(db: &Db, repo: i64, host: i64, id: &Digest) -> Stored<()> {
-    db.run("DELETE FROM held WHERE repo = ? AND id = ?", params![repo, blob(id)])?;
+    remove(db, repo, id)?;
     db.run("DELETE FROM lacking WHERE host = ? AND id = ?", params![host, blob(id)]).map(drop)
 }
 

@@ -135,7 +135,7 @@ fn delete_rows(db: &Db, due: &Due, has_deleted_blocks: bool) -> Stored<Vec<Diges
         db.run(sql, [repo])?;
         let roots = roots(db, repo)?;
         for (id, _) in held::all(db, repo)?.iter().filter(|it| !roots.contains(&it.0)) {
-            db.run("DELETE FROM held WHERE repo = ? AND id = ?", params![repo, blob(id)])?;
+            held::remove(db, repo, id)?;
         }
     }
     Ok(unused.into_iter().collect())
